@@ -1,0 +1,43 @@
+"""Checks, on import, that DOLFINx and its libraries are the ones the package needs."""
+
+import os
+
+from .errors import InstallationError
+
+_CURE = (
+    'Install the binary stack with `pip install "dolfinx-bspde[wheel]"` (in a clone: `pip install'
+    ' ".[wheel]"`), or activate an environment with DOLFINx 0.11, petsc4py and slepc4py built for'
+    " real double precision. See docs/installation.md."
+)
+
+
+def _check() -> None:
+    try:
+        from mpi4py import MPI
+
+        import dolfinx
+        import numpy as np
+        from petsc4py import PETSc
+        from slepc4py import SLEPc  # noqa: F401
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
+        raise InstallationError(
+            f"dolfinx_bspde cannot import DOLFINx, PETSc, SLEPc or MPI ({error}). {_CURE}"
+        ) from error
+
+    if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
+        raise InstallationError(
+            f"dolfinx_bspde needs DOLFINx 0.11, not {dolfinx.__version__}. {_CURE}"
+        )
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise InstallationError(
+            f"dolfinx_bspde needs real scalars, not {np.dtype(PETSc.ScalarType)}. {_CURE}"
+        )
+    launched = int(os.environ.get("OMPI_COMM_WORLD_SIZE", "1"))
+    if launched > 1 and MPI.COMM_WORLD.size == 1:
+        raise InstallationError(
+            f"Open MPI's launcher started {launched} processes, but mpi4py uses another MPI, so"
+            " each would run alone and overwrite the others' files. Use this environment's mpiexec."
+        )
+
+
+_check()

@@ -1,0 +1,37 @@
+"""The package's exceptions. Each is raised on every rank."""
+
+
+class BSPDEError(Exception):
+    """Base of every error the package raises. Each also derives from the fitting built-in."""
+
+
+class InputError(BSPDEError, ValueError):
+    """An argument, or what a user's callable returned, has a value that cannot be used."""
+
+
+class InputTypeError(InputError, TypeError):
+    """An argument is of the wrong kind."""
+
+
+class MeshError(BSPDEError, ValueError):
+    """A mesh or mesh file cannot be used."""
+
+
+class FileError(BSPDEError, OSError):
+    """A file cannot be read or written."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """A file does not exist."""
+
+
+class NonFiniteError(BSPDEError, FloatingPointError):
+    """A NaN or an infinity appeared."""
+
+
+class ConvergenceError(BSPDEError, RuntimeError):
+    """An iteration did not reach its tolerance."""
+
+
+class InstallationError(BSPDEError, ImportError):
+    """A library is missing, or is not the build that the package needs."""

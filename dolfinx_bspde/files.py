@@ -1,0 +1,25 @@
+"""Output paths: checked before the work that fills them."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from .errors import FileError
+from .parallel import Comm, on_root
+
+
+def prepare_output(comm: Comm, path: Path) -> None:
+    """Create the file's folder, and raise on every rank if the file cannot be written."""
+
+    def probe() -> None:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if path.is_dir():
+                raise IsADirectoryError("it is a folder")
+            if path.exists() and not os.access(path, os.W_OK):
+                raise PermissionError("it is read-only")
+            tempfile.TemporaryFile(dir=path.parent).close()
+        except OSError as error:
+            raise FileError(f"Cannot write {path}: {error}. Choose another path.") from error
+
+    on_root(comm, probe)

@@ -1,0 +1,1 @@
+"""Built-in domains, and mesh files turned into checked DOLFINx meshes."""

@@ -1,0 +1,90 @@
+"""Built-in domains. Their cells are curved, since the theory asks for a C² boundary."""
+
+import math
+import tempfile
+from pathlib import Path
+
+import dolfinx
+from dolfinx.mesh import GhostMode, Mesh
+
+from ..errors import InputError
+from ..parallel import Comm
+from ..validation import integer, positive
+from .read import read_mesh
+
+__all__ = ["annulus", "ball", "disk", "ellipse", "interval"]
+
+
+def interval(comm: Comm, *, length: float = 1.0, h: float | None = None) -> Mesh:
+    """The interval (0, length), in equal cells no longer than h (default: length / 100)."""
+    length = positive("length", length)
+    cells = math.ceil(length / _size(h, length / 100) - 1e-9)
+    return dolfinx.mesh.create_interval(
+        comm, cells, [0.0, length], ghost_mode=GhostMode.shared_facet
+    )
+
+
+def disk(comm: Comm, *, radius: float = 1.0, h: float | None = None, order: int = 2) -> Mesh:
+    """The disc about 0, in triangles of size h (default: radius / 20) and the given order."""
+    radius = positive("radius", radius)
+    return _mesh(comm, "Disk(1) = {0, 0, 0, 1};", radius, _size(h, radius / 20), order)
+
+
+def ellipse(
+    comm: Comm, *, a: float = 2.0, b: float = 1.0, h: float | None = None, order: int = 2
+) -> Mesh:
+    """The ellipse about 0 with semi-axes a along x[0] and b along x[1].
+
+    The cell size h defaults to a twentieth of the shorter one.
+    """
+    minor, major = sorted((positive("a", a), positive("b", b)))
+    shape = f"Disk(1) = {{0, 0, 0, 1, {minor / major!r}}};"
+    if b > a:  # OpenCASCADE puts the major axis along x
+        shape += " Rotate {{0, 0, 1}, {0, 0, 0}, Pi / 2} { Surface{1}; }"
+    return _mesh(comm, shape, major, _size(h, minor / 20), order)
+
+
+def annulus(
+    comm: Comm,
+    *,
+    inner_radius: float = 0.5,
+    outer_radius: float = 1.0,
+    h: float | None = None,
+    order: int = 2,
+) -> Mesh:
+    """The ring about 0. The cell size h defaults to a tenth of its width."""
+    inner, outer = positive("inner_radius", inner_radius), positive("outer_radius", outer_radius)
+    if inner >= outer:
+        raise InputError(f"inner_radius ({inner}) must be below outer_radius ({outer}).")
+    shape = (
+        f"Disk(1) = {{0, 0, 0, 1}}; Disk(2) = {{0, 0, 0, {inner / outer!r}}};"
+        " BooleanDifference { Surface{1}; Delete; } { Surface{2}; Delete; }"
+    )
+    return _mesh(comm, shape, outer, _size(h, (outer - inner) / 10), order)
+
+
+def ball(comm: Comm, *, radius: float = 1.0, h: float | None = None, order: int = 2) -> Mesh:
+    """The ball about 0, in tetrahedra of size h (default: radius / 5) and the given order."""
+    radius = positive("radius", radius)
+    return _mesh(comm, "Sphere(1) = {0, 0, 0, 1};", radius, _size(h, radius / 5), order)
+
+
+def _size(h: float | None, default: float) -> float:
+    return default if h is None else positive("h", h)
+
+
+def _mesh(comm: Comm, shape: str, scale: float, h: float, order: int) -> Mesh:
+    """Mesh a shape of unit size, as OpenCASCADE's tolerances are absolute, and then scale it."""
+    if integer("order", order) > 3:
+        raise InputError(f"order must be 1, 2 or 3, not {order}.")
+    script = (
+        f'SetFactory("OpenCASCADE");\n{shape}\n'
+        f"Mesh.MeshSizeMax = {h / scale!r}; Mesh.MeshSizeFromPoints = 0;\n"
+        f"Mesh.MinimumCirclePoints = 12; Mesh.ElementOrder = {int(order)};\n"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "domain.geo"
+        path.write_text(script)
+        mesh = read_mesh(path, comm).mesh
+    mesh.geometry.x[:] *= scale
+    return mesh

@@ -1,0 +1,117 @@
+"""Converts a file's cells to the one kind of complete Lagrange cell that a DOLFINx mesh has."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import combinations, product
+
+import basix
+import dolfinx
+import numpy as np
+
+from ..arrays import Array
+from ..errors import MeshError
+from .serial import CORNERS, Block, SerialMesh
+
+# Nodes of a cell that has none inside its faces, by order.
+_SERENDIPITY = {
+    "triangle": {9: 3},
+    "quadrilateral": {8: 2, 12: 3},
+    "tetrahedron": {16: 3},
+    "hexahedron": {20: 2, 32: 3},
+}
+# The two halves of the unit square, as an origin and the images of the unit vectors.
+_HALVES = (([0, 0], [[1, 0], [1, 1]]), ([0, 0], [[1, 1], [0, 1]]))
+
+
+@cache
+def lagrange_element(shape: str, order: int) -> basix.finite_element.FiniteElement:
+    """The element that maps the unit cell to a cell of the mesh."""
+    return basix.create_element(
+        basix.ElementFamily.P, basix.CellType[shape], order, basix.LagrangeVariant.equispaced
+    )
+
+
+def order_of(shape: str, nodes: int) -> int:
+    """The polynomial order of a cell with this many nodes."""
+    orders = {lagrange_element(shape, p).dim: p for p in range(1, 5)} | _SERENDIPITY.get(shape, {})
+    if nodes not in orders:
+        raise MeshError(f"it has {shape} cells of {nodes} nodes; save it with order 1, 2 or 3")
+    return orders[nodes]
+
+
+def unify_cells(mesh: SerialMesh) -> SerialMesh:
+    """The mesh with its cells in one first block, in DOLFINx's node order.
+
+    Missing nodes are added and quadrilaterals among triangles are halved. Each cell gets its own
+    copy of a node that is added, to be merged with its neighbours' afterwards.
+    """
+    dim = max(block.dim for block in mesh.blocks)
+    blocks = [block for block in mesh.blocks if block.dim == dim]
+    shapes = {block.shape for block in blocks}
+    if dim == 3 and shapes not in ({"tetrahedron"}, {"hexahedron"}):
+        raise MeshError(
+            f"its cells ({', '.join(sorted(shapes))}) are not supported: in 3-D they must be all"
+            " tetrahedra or all hexahedra"
+        )
+    shape = "triangle" if len(shapes) > 1 else blocks[0].shape
+    orders = [order_of(block.shape, block.nodes.shape[1]) for block in blocks]
+    target = lagrange_element(shape, max(orders)).points
+
+    points, pieces = [mesh.points], []
+    for block, order in zip(blocks, orders, strict=True):
+        halves = [origin + target @ axes for origin, axes in _HALVES if block.shape != shape]
+        for places in halves or [target]:
+            weights = _interpolation(block, order, places)
+            nodes = block.nodes[:, weights.argmax(axis=1)]
+            added = np.flatnonzero(~np.isclose(weights, weights.round()).all(axis=1))
+            if len(added):
+                first = sum(map(len, points))
+                nodes[:, added] = first + np.arange(len(nodes) * len(added)).reshape(len(nodes), -1)
+                points.append((weights[added] @ mesh.points[block.nodes]).reshape(-1, 3))
+            pieces.append(Block(shape, target, nodes, block.groups))
+    lower = [
+        replace(block, reference=None, nodes=block.corners)
+        for block in mesh.blocks
+        if block.dim < dim and block.shape in CORNERS
+    ]
+    by_shape = [[b for b in lower if b.shape == kind] for kind in CORNERS]
+    joined = [_join(group) for group in [pieces, *by_shape] if group]
+    return SerialMesh(np.concatenate(points), joined, mesh.names)
+
+
+def _join(blocks: list[Block]) -> Block:
+    rows: dict[int, list[Array]] = {}
+    start = 0
+    for block in blocks:
+        for tag, members in block.groups.items():
+            rows.setdefault(tag, []).append(start + members)
+        start += len(block.nodes)
+    nodes = np.concatenate([block.nodes for block in blocks])
+    return replace(blocks[0], nodes=nodes, groups={t: np.concatenate(r) for t, r in rows.items()})
+
+
+def _interpolation(block: Block, order: int, places: Array) -> Array:
+    """The matrix that takes a cell's nodes to the images of the given places of the unit cell."""
+    element = lagrange_element(block.shape, order)
+    size = block.nodes.shape[1]
+    reference = block.reference
+    if reference is None:  # VTK numbers a serendipity cell as the start of a complete one
+        permutation = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(block.shape), element.dim)
+        reference = element.points[np.argsort(permutation)][:size]
+
+    def polynomials(x: Array) -> Array:
+        if size == element.dim:
+            return element.tabulate(0, np.ascontiguousarray(x))[0, :, :, 0]
+        return _serendipity_polynomials(block.shape, order, x)
+
+    return polynomials(places) @ np.linalg.inv(polynomials(reference))
+
+
+def _serendipity_polynomials(shape: str, order: int, x: Array) -> Array:
+    if shape in ("triangle", "tetrahedron"):
+        barycentric = [1 - x.sum(axis=1), *x.T]
+        edges = [a * b * (a - b) ** k for a, b in combinations(barycentric, 2) for k in (0, 1)]
+        return np.column_stack(barycentric + edges)
+    powers = product(range(order + 1), repeat=x.shape[1])
+    kept = [p for p in powers if sum(k for k in p if k > 1) <= order]
+    return np.column_stack([np.prod(x**p, axis=1) for p in kept])

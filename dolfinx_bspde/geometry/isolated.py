@@ -1,0 +1,60 @@
+"""Runs Gmsh in a process of its own.
+
+Gmsh aborts on some files and keeps global state. In another process it can neither end the
+user's run nor touch a model that the user has open.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InstallationError, MeshError
+from .serial import Block, SerialMesh
+
+_GMSH_LIBRARIES = (
+    "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1"
+    " libxinerama1 libgomp1"
+)
+
+
+def run_worker(worker: str, source: Path) -> SerialMesh:
+    """Read a file with one of the scripts in `workers`."""
+    script = Path(__file__).parent / "workers" / f"{worker}.py"
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        process = subprocess.run(
+            [sys.executable, script, source.absolute(), folder],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+        )
+        if not (folder / "report.json").exists():
+            raise MeshError(
+                f"could not read it: the reader stopped with status {process.returncode}. The file"
+                " is corrupt or truncated, or is a script that calls Exit"
+            )
+        report = json.loads((folder / "report.json").read_text())
+        if report.get("kind") in ("ImportError", "ModuleNotFoundError"):
+            raise InstallationError(
+                f"A mesh library cannot be loaded ({report['error']}). The gmsh wheel needs these"
+                f" Debian packages: {_GMSH_LIBRARIES}."
+            )
+        if "error" in report:
+            raise MeshError(
+                f"could not read it; it may be truncated or corrupt ({report['error']})"
+            )
+        with np.load(folder / "arrays.npz", allow_pickle=False) as arrays:
+            blocks = [
+                Block(
+                    block["shape"],
+                    None if block["reference"] is None else np.array(block["reference"]),
+                    arrays[f"nodes {k}"],
+                    {tag: arrays[f"group {k} {tag}"] for tag in block["tags"]},
+                )
+                for k, block in enumerate(report["blocks"])
+            ]
+            names = {name: (dim, tag) for name, (dim, tag) in report["names"].items()}
+            return SerialMesh(arrays["points"], blocks, names)

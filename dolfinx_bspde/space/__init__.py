@@ -1,0 +1,1 @@
+"""The operator, its eigenbasis, and quadrature rules tabulated in that basis."""

@@ -1,0 +1,156 @@
+"""The lowest eigenpairs of the stiffness and mass matrices, by SLEPc, with none missed."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ..arrays import Array
+from ..errors import ConvergenceError
+from ..parallel import total
+from .operator import Matrices
+from .petsc import LinearSolver, cholesky_options, options_prefix
+
+_ROUNDS = 12
+_DENSE_SIZE = 300
+_LOBPCG = {
+    "eps_smallest_real": None,
+    "eps_tol": 1e-7,
+    "eps_max_it": 2000,
+    "st_ksp_type": "preonly",
+    "st_pc_type": "gamg",
+    "st_pc_gamg_threshold": 0.02,
+}
+
+
+class Eigenpairs(NamedTuple):
+    """Sorted eigenvalues, orthonormal columns, and each eigenvalue's rough relative error."""
+
+    values: Array
+    vectors: Array
+    errors: Array
+
+
+def lowest_eigenpairs(matrices: Matrices, n: int, options: Mapping[str, Any]) -> Eigenpairs:
+    """The lowest n eigenpairs, and any more that complete the last multiple eigenvalue."""
+    pencil = _Pencil(matrices)
+    size = pencil.mass.size[0]
+    values, vectors = np.empty(0), np.empty((len(matrices.free), 0))
+    wanted = n + 3
+    for _ in range(_ROUNDS):
+        if size <= max(_DENSE_SIZE, 2 * (len(values) + wanted) + 20):
+            values, vectors = pencil.solve(size, vectors[:, :0], {"eps_type": "lapack"})
+        else:
+            more_values, more_vectors = pencil.solve(wanted, vectors, options)
+            values, vectors = np.r_[values, more_values], np.c_[vectors, more_vectors]
+        order = np.argsort(values)
+        values, vectors = values[order], vectors[:, order]
+        errors = pencil.discretisation_errors(values, vectors)
+        # A mesh splits a multiple eigenvalue by less than the error it gives it.
+        apart = np.diff(values) > np.clip(errors[1:], 1e-7, 2e-3) * values[1:] + pencil.rounding
+        cut = n + int(np.argmax(np.r_[apart[n - 1 :], True]))
+        wanted = max(4, len(values) - n)
+        if cut < len(values) < size:
+            # Lanczos can miss a copy of a multiple eigenvalue; a block method cannot.
+            is_block = options.get("eps_type") == "lobpcg"
+            wanted = 0 if is_block else pencil.count_below(values[cut - 1 : cut + 1].mean()) - cut
+        if wanted == 0 or len(values) == size:
+            eigenvalues = values[:cut] - pencil.shift
+            eigenvalues[eigenvalues < pencil.rounding] = 0.0
+            modes = vectors[:, :cut] / np.sqrt(pencil.mass_scale)
+            return Eigenpairs(eigenvalues * pencil.unit, modes, errors[:cut])
+        if wanted < 0:
+            break
+    raise ConvergenceError(
+        "The eigenvalues found do not match the number that the matrices have in their range."
+        " Tighten eps_tol in petsc_options, or check the mesh for very thin cells."
+    )
+
+
+class _Pencil:
+    """The matrices scaled to be free of units, and shifted off a zero eigenvalue."""
+
+    def __init__(self, matrices: Matrices) -> None:
+        self._V = matrices.V
+        size = matrices.mass.size[0]
+        self.mass_scale = matrices.mass.getDiagonal().sum() / size
+        # The highest eigenvalues exceed the lowest by about this factor; the lowest become 1.
+        spread = size ** (2 / self._V.mesh.topology.dim)
+        self.unit = matrices.stiffness.getDiagonal().sum() / (size * self.mass_scale * spread)
+        self.rounding = 1e-14 * spread
+        self.shift = max(1e-5, 100 * self.rounding)
+        self.mass = matrices.mass / self.mass_scale
+        self.stiffness = self._plus_mass(
+            matrices.stiffness / (self.mass_scale * self.unit), self.shift
+        )
+
+    @property
+    def _cholesky(self) -> dict[str, Any]:
+        return cholesky_options(self.stiffness, self._V.mesh.topology.dim)
+
+    def _plus_mass(self, matrix: PETSc.Mat, factor: float) -> PETSc.Mat:
+        matrix.axpy(factor, self.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return matrix
+
+    def solve(self, count: int, known: Array, options: Mapping[str, Any]) -> tuple[Array, Array]:
+        """At least `count` lowest eigenpairs orthogonal to the known columns."""
+        eps = SLEPc.EPS().create(self.mass.comm)
+        eps.setOperators(self.stiffness, self.mass)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setDimensions(count)
+        if known.shape[1]:
+            fresh = np.random.default_rng([known.shape[1], self.mass.comm.rank])
+            eps.setDeflationSpace([self._vector(column) for column in known.T])
+            eps.setInitialSpace([self._vector(fresh.normal(size=len(known)))])
+        try:
+            with options_prefix(self._defaults(options.get("eps_type")) | dict(options)) as prefix:
+                eps.setOptionsPrefix(prefix)
+                eps.setFromOptions()
+                eps.solve()
+        except PETSc.Error as error:
+            raise ConvergenceError(
+                "SLEPc failed. Check petsc_options; if the factorisation ran out of memory, pass"
+                f" petsc_options={{'eps_type': 'lobpcg'}}. PETSc reports: {error}"
+            ) from error
+        if eps.getConverged() < count:
+            raise ConvergenceError(
+                f"SLEPc found only {eps.getConverged()} of {count} eigenpairs. Raise eps_max_it or"
+                " eps_ncv in petsc_options."
+            )
+        vector = self.mass.createVecLeft()
+        values, vectors = np.empty(count), np.empty((vector.local_size, count), order="F")
+        for k in range(count):
+            values[k] = eps.getEigenpair(k, vector).real
+            vectors[:, k] = vector.array_r
+        eps.destroy()
+        return values, vectors
+
+    def _defaults(self, method: str | None) -> dict[str, Any]:
+        if method == "lobpcg":
+            return _LOBPCG
+        if method == "lapack":
+            return {"eps_smallest_real": None}
+        lanczos = {"st_type": "sinvert", "eps_target": 0.0, "eps_tol": 1e-10, "eps_purify": 0}
+        return lanczos | {f"st_{key}": value for key, value in self._cholesky.items()}
+
+    def _vector(self, entries: Array) -> PETSc.Vec:
+        vector = self.mass.createVecLeft()
+        vector.array[:] = entries
+        return vector
+
+    def count_below(self, value: float) -> int:
+        """How many eigenvalues lie below a value, by Sylvester's law of inertia."""
+        options = self._cholesky | {"mat_mumps_icntl_24": 1}
+        solver = LinearSolver(self._plus_mass(self.stiffness.copy(), -value), options)
+        count = solver.ksp.pc.getFactorMatrix().getInertia()[0]
+        solver.ksp.destroy()
+        return count
+
+    def discretisation_errors(self, values: Array, vectors: Array) -> Array:
+        """Rough relative errors. A mode's energy over its diagonal part grows like (k h)²."""
+        diagonal = self.stiffness.getDiagonal().array
+        local = np.einsum("i,ik,ik->k", diagonal, vectors, vectors)
+        return (values / total(self._V.mesh.comm, local)) ** self._V.ufl_element().degree / 3

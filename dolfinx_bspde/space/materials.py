@@ -1,0 +1,136 @@
+"""Turns the forms in which users give a coefficient into one checked UFL expression."""
+
+from collections.abc import Mapping
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from ..arrays import Array
+from ..errors import InputError, InputTypeError
+from ..geometry.tags import find_group
+from ..parallel import anywhere, collective
+from ..validation import finite_array
+
+
+def owned_cells(mesh: Mesh) -> Array:
+    """The indices of the cells that this rank owns."""
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def as_expression(mesh: Mesh, name: str, value: object) -> Expr:
+    """A number, array, `Function` or UFL expression, as a UFL expression on the mesh."""
+    if not isinstance(value, Expr):
+        if callable(value):
+            raise InputTypeError(
+                f"{name} must be a number, an array, a Function or a UFL expression, not a Python"
+                " function. Write it with ufl.SpatialCoordinate(mesh), or interpolate it."
+            )
+        return fem.Constant(mesh, finite_array(name, value))
+    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
+        raise InputError(f"{name} is defined on another mesh. Interpolate it onto this one.")
+    return value
+
+
+def values_in_cells(mesh: Mesh, expression: Expr, points: Array) -> Array:
+    """An expression at points of the unit cell in each owned cell, (cells, points, ...)."""
+    if isinstance(expression, fem.Constant):
+        shape = (len(owned_cells(mesh)), len(points), *expression.ufl_shape)
+        return np.broadcast_to(expression.value, shape)
+    return fem.Expression(expression, points, comm=mesh.comm).eval(mesh, owned_cells(mesh))
+
+
+def diffusion_coefficient(data: MeshData, value: object) -> Expr:
+    """The diffusion, which must be symmetric and positive definite in every cell."""
+    mesh, gdim = data.mesh, data.mesh.geometry.dim
+    kappa = _material(data, "diffusion", value, [(), (gdim, gdim)], everywhere=True)
+    values = _probe(mesh, kappa)
+    with collective(mesh.comm):
+        if values.ndim == 3:
+            skew = abs(values - values.swapaxes(1, 2)).max(axis=(1, 2))
+            if (skew > 1e-10 * abs(values).max(axis=(1, 2))).any():
+                raise InputError(
+                    "diffusion must be symmetric positive definite, but it is not symmetric."
+                    " Advection belongs in the driver, through grad_q."
+                )
+            values = np.linalg.eigvalsh(values)[:, 0] if np.isfinite(values).all() else values
+        if not (np.isfinite(values) & (values > 0)).all():
+            raise InputError(
+                "diffusion must be finite and symmetric positive definite, but its least value or"
+                f" eigenvalue is {values.min():g}."
+            )
+    return kappa
+
+
+def potential_coefficient(data: MeshData, value: object) -> Expr:
+    """The potential, which must not be negative."""
+    potential = _material(data, "potential", value, [()], everywhere=False)
+    values = _probe(data.mesh, potential)
+    if anywhere(data.mesh.comm, not (np.isfinite(values) & (values >= 0)).all()):
+        raise InputError(
+            "potential must be finite and not negative, or the operator may not be positive"
+            " definite. Put a negative part c into the driver, as + c * q."
+        )
+    return potential
+
+
+def _probe(mesh: Mesh, expression: Expr) -> Array:
+    if isinstance(expression, fem.Constant):
+        return np.asarray(expression.value)[None]
+    points, _ = basix.make_quadrature(mesh.basix_cell(), 4)
+    return values_in_cells(mesh, expression, points).reshape(-1, *expression.ufl_shape)
+
+
+def _material(
+    data: MeshData, name: str, value: object, shapes: list[tuple[int, ...]], everywhere: bool
+) -> Expr:
+    def convert(entry: object) -> Expr:
+        expression = as_expression(data.mesh, name, entry)
+        if expression.ufl_shape not in shapes:
+            raise InputError(
+                f"{name} has shape {expression.ufl_shape}; on this mesh it must have shape"
+                f" {' or '.join(map(str, shapes))}."
+            )
+        return expression
+
+    if not isinstance(value, Mapping):
+        return convert(value)
+    mesh = data.mesh
+    regions = [find_group(data, mesh.topology.dim, key, name) for key in value]
+    cells = owned_cells(mesh)
+    cover = np.bincount(np.concatenate([cells[:0], *regions]), minlength=len(cells))[cells]
+    if anywhere(mesh.comm, (cover > 1).any()):
+        raise InputError(f"The groups in {name} overlap, so some cells have two values.")
+    if everywhere and anywhere(mesh.comm, (cover == 0).any()):
+        raise InputError(
+            f"{name} gives no value to the cells outside {list(value)}. Name every cell tag."
+        )
+    return _piecewise(mesh, regions, [convert(entry) for entry in value.values()])
+
+
+def _piecewise(mesh: Mesh, regions: list[Array], pieces: list[Expr]) -> Expr:
+    """The constant pieces share one cell-wise function, so their number does not grow the form."""
+    shape: tuple[int, ...] = max((piece.ufl_shape for piece in pieces), default=())
+    constants = fem.Function(fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0)))
+    result = constants
+    for cells, piece in zip(regions, pieces, strict=True):
+        promote = piece.ufl_shape != shape
+        if isinstance(piece, fem.Constant):
+            value = piece.value * np.eye(shape[0]) if promote else piece.value
+            constants.x.array.reshape(-1, *shape)[cells] = value
+        else:
+            inside = ufl.gt(indicator(mesh, cells), 0.5)
+            value = piece * ufl.Identity(shape[0]) if promote else piece
+            result = ufl.conditional(inside, value, result)
+    return result
+
+
+def indicator(mesh: Mesh, cells: Array) -> fem.Function:
+    """The function that is 1 in the given cells and 0 elsewhere."""
+    function = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    function.x.array[cells] = 1.0
+    return function

@@ -1,0 +1,157 @@
+"""The elliptic operator -div(κ grad) + c with its boundary conditions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from ..arrays import Array
+from ..errors import InputError, InputTypeError, MeshError
+from ..parallel import anywhere
+from .boundary import boundary_facets, select_facets
+from .materials import as_expression, diffusion_coefficient, potential_coefficient
+
+
+@dataclass(frozen=True)
+class Operator:
+    """The bilinear form ∫ κ∇u·∇v + c u v dx + Σ ∫ γ u v ds, on any Lagrange space of a mesh.
+
+    Attributes:
+        dirichlet: The local facets on which functions vanish.
+        robin: Pairs of local facets and their coefficient γ.
+    """
+
+    mesh: Mesh
+    diffusion: Expr
+    potential: Expr
+    dirichlet: Array
+    robin: list[tuple[Array, Expr]]
+
+    def form(self, u: Expr, v: Expr) -> ufl.Form:
+        """The bilinear form of two UFL arguments or functions."""
+        flux = self.diffusion * ufl.grad(u)
+        form = (ufl.dot(flux, ufl.grad(v)) + self.potential * u * v) * ufl.dx
+        for k, (_, coefficient) in enumerate(self.robin):
+            form += coefficient * u * v * self._ds(k)
+        return form
+
+    @cached_property
+    def _ds(self) -> ufl.Measure:
+        facets = np.concatenate([facets for facets, _ in self.robin])
+        labels = np.repeat(np.arange(len(self.robin)), [len(f) for f, _ in self.robin])
+        order = np.argsort(facets)
+        tags = dolfinx.mesh.meshtags(
+            self.mesh, self.mesh.topology.dim - 1, facets[order], labels[order].astype(np.int32)
+        )
+        return ufl.Measure("ds", domain=self.mesh, subdomain_data=tags)
+
+    def fixed_dofs(self, V: fem.FunctionSpace) -> Array:
+        """The local degrees of freedom on the Dirichlet boundary."""
+        return fem.locate_dofs_topological(V, self.mesh.topology.dim - 1, self.dirichlet)
+
+    def assemble(self, V: fem.FunctionSpace) -> "Matrices":
+        """The stiffness and mass matrices on V."""
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        index_map = V.dofmap.index_map
+        free = np.setdiff1d(np.arange(index_map.size_local), self.fixed_dofs(V))
+        rows = (index_map.local_range[0] + free).astype(PETSc.IntType)
+        kept = PETSc.IS().createGeneral(rows, comm=self.mesh.comm)
+
+        def restricted(form: ufl.Form) -> PETSc.Mat:
+            whole = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
+            whole.assemble()
+            matrix = whole.createSubMatrix(kept, kept)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            whole.destroy()
+            return matrix
+
+        return Matrices(V, free, restricted(self.form(u, v)), restricted(u * v * ufl.dx))
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """Stiffness and mass on the free unknowns. Dirichlet rows would add false eigenvalues.
+
+    Attributes:
+        free: The owned degrees of freedom of V that the local rows stand for.
+    """
+
+    V: fem.FunctionSpace
+    free: Array
+    stiffness: PETSc.Mat
+    mass: PETSc.Mat
+
+    def extend(self, columns: Array) -> Array:
+        """Columns of free unknowns, as columns of all local degrees of freedom with ghosts."""
+        vector = dolfinx.la.vector(self.V.dofmap.index_map, bs=columns.shape[1])
+        values = vector.array.reshape(-1, columns.shape[1])
+        values[self.free] = columns
+        vector.scatter_forward()
+        return values
+
+
+def create_operator(
+    data: MeshData, diffusion: object, potential: object, dirichlet: object, robin: object
+) -> Operator:
+    """The operator that the options of `eigenbasis` describe."""
+    mesh = data.mesh
+    boundary = boundary_facets(mesh)
+    conditions = _robin_conditions(data, boundary, {} if robin is None else robin)
+    exchanging = np.concatenate([boundary[:0], *(facets for facets, _ in conditions)])
+    if dirichlet is None:
+        if not anywhere(mesh.comm, len(boundary)):
+            raise MeshError(
+                f"{describe(mesh)} is a closed curve or surface: it has no boundary on which to set"
+                " q = 0. If only a part's boundary was saved, add a Physical Surface or Physical"
+                " Volume in Gmsh. To solve on the closed shape itself, pass dirichlet=[]."
+            )
+        fixed = np.setdiff1d(boundary, exchanging)
+    else:
+        fixed = select_facets(data, boundary, dirichlet, "dirichlet")
+    listed = np.concatenate([fixed, exchanging])
+    if anywhere(mesh.comm, len(np.unique(listed)) < len(listed)):
+        raise InputError("A facet has two conditions: the entries of dirichlet and robin overlap.")
+    kappa = diffusion_coefficient(data, 1.0 if diffusion is None else diffusion)
+    c = potential_coefficient(data, 0.0 if potential is None else potential)
+    return Operator(mesh, kappa, c, fixed, conditions)
+
+
+def describe(mesh: Mesh) -> str:
+    """How a message names a mesh."""
+    source = getattr(mesh, "source_file", None)
+    return "The mesh" if source is None else f"The mesh in {source}"
+
+
+def _robin_conditions(data: MeshData, boundary: Array, robin: object) -> list[tuple[Array, Expr]]:
+    if not isinstance(robin, Mapping):
+        raise InputTypeError("robin must be a dict from facet tags or group names to coefficients.")
+    mesh, conditions = data.mesh, []
+    for key, value in robin.items():
+        facets = select_facets(data, boundary, key, "robin")
+        if anywhere(mesh.comm, not np.isin(facets, boundary).all()):
+            raise InputError(f"robin names {key!r}, which holds facets inside the domain.")
+        coefficient = as_expression(mesh, "robin", value)
+        if coefficient.ufl_shape or _is_negative(mesh, facets, coefficient):
+            raise InputError(
+                f"robin[{key!r}] must be a finite scalar that is not negative, or the operator may"
+                " not be positive definite."
+            )
+        conditions.append((facets, coefficient))
+    return conditions
+
+
+def _is_negative(mesh: Mesh, facets: Array, coefficient: Expr) -> bool:
+    if isinstance(coefficient, fem.Constant):
+        return bool(coefficient.value < 0)
+    tags = dolfinx.mesh.meshtags(mesh, mesh.topology.dim - 1, facets, 1)
+    ds = ufl.Measure("ds", domain=mesh, subdomain_data=tags)
+    excess = fem.assemble_scalar(fem.form((abs(coefficient) - coefficient) * ds(1)))
+    return anywhere(mesh.comm, excess != 0)

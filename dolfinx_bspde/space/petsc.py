@@ -1,0 +1,87 @@
+"""PETSc options and linear solvers."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..errors import ConvergenceError, InstallationError
+
+_counter = itertools.count()
+
+
+@contextmanager
+def options_prefix(options: Mapping[str, Any]) -> Iterator[str]:
+    """Put options into PETSc's database under a new prefix, for the length of the block."""
+    prefix = f"dolfinx_bspde_{next(_counter)}_"
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield prefix
+    finally:
+        for key in options:
+            del database[key]
+
+
+def cholesky_options(matrix: PETSc.Mat, dim: int) -> dict[str, Any]:
+    """The fastest factorisation for many solves with a matrix from a mesh of this dimension."""
+    options = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+    if matrix.comm.size == 1 and (dim < 3 or not has_mumps):
+        # The fronts of a 2-D mesh are too small to repay MUMPS's overhead in each solve.
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        return options | {"pc_factor_mat_ordering_type": ordering}
+    if not has_mumps:
+        raise InstallationError(
+            "This PETSc has no MUMPS, so it cannot factorise on several ranks. Rebuild it with"
+            " MUMPS, or pass petsc_options={'eps_type': 'lobpcg'} to eigenbasis."
+        )
+    # ICNTL(13) keeps ScaLAPACK off the root front, where it would spoil the count of the inertia.
+    return options | {
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_13": 1,
+        "mat_mumps_icntl_14": 50,
+    }
+
+
+class LinearSolver:
+    """Solves with one symmetric matrix for many right-hand sides."""
+
+    def __init__(self, matrix: PETSc.Mat, options: Mapping[str, Any]) -> None:
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        with options_prefix(options) as prefix:
+            self.ksp.setOptionsPrefix(prefix)
+            self.ksp.setOperators(matrix)
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        self._solution, self._load = matrix.createVecs()
+
+    def __call__(self, loads: Array) -> Array:
+        """The solution for each column."""
+        solutions = np.empty_like(loads)
+        for k in range(loads.shape[1]):
+            self._load.array[:] = loads[:, k]
+            self.ksp.solve(self._load, self._solution)
+            if self.ksp.getConvergedReason() < 0:
+                raise ConvergenceError(
+                    "A finite-element solve failed, with PETSc's KSPConvergedReason"
+                    f" {self.ksp.getConvergedReason()}. Check the mesh's quality and free memory."
+                )
+            solutions[:, k] = self._solution.array_r
+        return solutions
+
+
+def multiply(matrix: PETSc.Mat, columns: Array) -> Array:
+    """The local rows of a distributed matrix times distributed columns."""
+    x, y = matrix.createVecs()
+    products = np.empty((y.local_size, columns.shape[1]))
+    for k in range(columns.shape[1]):
+        x.array[:] = columns[:, k]
+        matrix.mult(x, y)
+        products[:, k] = y.array_r
+    return products

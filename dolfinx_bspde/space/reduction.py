@@ -1,0 +1,108 @@
+"""Picks a few of the mesh's quadrature points, with positive weights, that integrate as well.
+
+The rule is fitted to the integrals of u φ_i, for every mode φ_i and every u among the modes, their
+gradients and some snapshots of the driver. These products are never tabulated: their Gram matrix
+between two points is the product of the two small Gram matrices.
+"""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dpstrf
+
+from ..arrays import Array, row_norms
+from ..parallel import concatenate, on_root, total
+from .rule import Rule
+
+
+def expected_size(n: int, dim: int) -> int:
+    """About how many points a reduced rule has: products of modes reach twice the wave number."""
+    return int(1.3 * 2**dim * n) + 60
+
+
+def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> Rule:
+    """A rule of at most `size` points, whole on every rank. Collective.
+
+    Args:
+        sensitivity: (n,), how much an error in each mode's integral matters, up to 1.
+        snapshots: (Q, count), integrands at this rank's points.
+    """
+    comm, weights = full.comm, full.weights
+    amplitude = np.sqrt(sensitivity)
+    tables = [(full.modes, amplitude), (snapshots, _inverse_norms(full, snapshots))]
+    tables += [(g, 0.3 * amplitude * _inverse_norms(full, g)) for g in full.gradients]
+    integrals = [_moments(full, table) * scale[:, None] for table, scale in tables[1:]]
+    moments = np.concatenate([np.diag(amplitude), *integrals]) * sensitivity
+
+    # Candidates are dense where the integrands are large, so a small hot spot gets its share.
+    density = sum(np.einsum("pk,pk,k->p", table, table, scale**2) for table, scale in tables)
+    density = density / total(comm, np.array([weights @ density])) + 0.5 / total(
+        comm, np.array([weights.sum()])
+    )
+    keys = _scatter(full) / (weights * density)
+    limit = np.sort(concatenate(comm, np.sort(keys)[: 3 * size]))[: 3 * size][-1]
+    chosen = np.flatnonzero(keys <= limit)
+    order = np.argsort(concatenate(comm, keys[chosen]))
+    candidates = full[chosen].gathered(MPI.COMM_SELF)[order]
+    factors = np.hstack([table[chosen] * scale for table, scale in tables])
+    factors = concatenate(comm, factors)[order]
+
+    def fit() -> tuple[Array, Array]:
+        return _fit_weights(factors, candidates.modes * sensitivity, moments, size)
+
+    points, fitted = on_root(comm, fit)
+    return replace(candidates[points], weights=fitted)
+
+
+def _moments(rule: Rule, table: Array) -> Array:
+    return total(rule.comm, (table.T * rule.weights) @ rule.modes)
+
+
+def _inverse_norms(rule: Rule, table: Array) -> Array:
+    squares = total(rule.comm, np.einsum("p,pk,pk->k", rule.weights, table, table))
+    return np.divide(1, np.sqrt(squares), out=np.zeros_like(squares), where=squares > 0)
+
+
+def _scatter(rule: Rule) -> Array:
+    """A number in (0, 1) for each point, which looks random but depends on its place alone."""
+    x = rule.data["x"]
+    volume = total(rule.comm, np.array([rule.weights.sum()]))
+    x = x - (total(rule.comm, x @ rule.weights) / volume)[:, None]
+    x /= np.sqrt(total(rule.comm, np.array([np.sum(x**2 @ rule.weights)])) / volume)
+    return (1e3 * np.sin(np.array([211.3, 307.7, 401.9]) @ x + 1.0)) % 1.0
+
+
+def _fit_weights(factors: Array, modes: Array, moments: Array, size: int) -> tuple[Array, Array]:
+    """Rows and positive weights that make factorsᵀ diag(weights) modes close to the moments."""
+    scale = np.sqrt(row_norms(factors) * row_norms(modes)) + 1e-300
+    target = np.einsum("pi,pi->p", factors @ moments, modes) / scale
+    gram = factors @ factors.T
+    gram *= modes @ modes.T
+    gram /= np.outer(scale, scale)
+    _, pivots, rank, _ = dpstrf(gram, tol=1e-10 * gram.diagonal().max())
+    rows = pivots[: min(rank, size)] - 1
+    weights = _positive_minimiser(gram[np.ix_(rows, rows)], target[rows])
+    kept = weights > 1e-6 * weights.mean()
+    return rows[kept], weights[kept] / scale[rows[kept]]
+
+
+def _positive_minimiser(gram: Array, target: Array) -> Array:
+    """Minimise ½ wᵀ gram w - targetᵀ w over w > 0, by a primal-dual interior-point method.
+
+    It takes a dozen factorisations, where SciPy's `nnls` takes one sweep for each point.
+    """
+    w = np.full(len(target), target.sum() / gram.sum())
+    dual = np.full(len(target), 1e-2 * target.mean())
+    for _ in range(40):
+        gap = w @ dual / len(w)
+        if gap < 1e-10 * w.mean() * target.mean():
+            break
+        factor = cho_factor(gram + np.diag(dual / w), check_finite=False, overwrite_a=True)
+        step = cho_solve(factor, target - gram @ w + 0.1 * gap / w, check_finite=False)
+        dual_step = (0.1 * gap - dual * (w + step)) / w
+        w = w + step / max(1.0, -1.02 * (step / w).min())
+        dual = dual + dual_step / max(1.0, -1.02 * (dual_step / dual).min())
+    return w

@@ -1,0 +1,50 @@
+"""Quadrature rules tabulated in the eigenbasis, as plain arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..parallel import Comm, concatenate
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Q points with their weights, and all that an integrand may need there.
+
+    Attributes:
+        weights: (Q,).
+        modes: (Q, n), the eigenfunctions.
+        gradients: (gdim, Q, n), their gradients; gdim is 0 if nothing needs them.
+        data: Arrays (..., Q) by name: `x`, the problem's coefficients, and the part of a field
+            that the modes leave out, such as the lifting of boundary values, under its name.
+        comm: The ranks that each hold a part of the points. COMM_SELF if each holds all.
+    """
+
+    weights: Array
+    modes: Array
+    gradients: Array
+    data: dict[str, Array]
+    comm: Comm
+
+    def __post_init__(self) -> None:
+        for values in self.data.values():  # users' callables are handed views of these
+            values.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, points: slice | Array) -> "Rule":
+        data = {name: values[..., points] for name, values in self.data.items()}
+        modes, gradients = self.modes[points], self.gradients[:, points]
+        return Rule(self.weights[points], modes, gradients, data, self.comm)
+
+    def gathered(self, comm: Comm) -> "Rule":
+        """The points of all ranks in one rule, which is shared among the ranks of `comm`."""
+
+        def join(values: Array, axis: int) -> Array:
+            whole = concatenate(self.comm, np.moveaxis(values, axis, 0))
+            return np.ascontiguousarray(np.moveaxis(whole, 0, axis))
+
+        data = {name: join(values, -1) for name, values in self.data.items()}
+        return Rule(join(self.weights, 0), join(self.modes, 0), join(self.gradients, 1), data, comm)

@@ -1,0 +1,83 @@
+"""Tabulates the mesh's own quadrature rule. Its points stay distributed with the cells."""
+
+from collections.abc import Mapping
+
+import basix
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from ..arrays import Array, slices
+from ..errors import NonFiniteError
+from ..geometry.quality import cell_maps, oriented_volumes
+from ..parallel import anywhere
+from .materials import as_expression, owned_cells, values_in_cells
+from .rule import Rule
+
+
+class MeshQuadrature:
+    """Gauss points in every owned cell, exact for products of two functions of a Lagrange space.
+
+    Attributes:
+        x: (3, Q).
+        weights: (Q,), all positive.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, degree: int | None = None) -> None:
+        self.V, mesh = V, V.mesh
+        if degree is None:
+            degree = 2 * V.ufl_element().degree
+        self._points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+        if weights.min() <= 0:
+            scheme = basix.QuadratureType.gauss_jacobi
+            self._points, weights = basix.make_quadrature(mesh.basix_cell(), degree, scheme)
+        self._dofs = V.dofmap.list[owned_cells(mesh)]
+        self._table = V.element.basix_element.tabulate(1, self._points)[..., 0]
+        x = np.empty((len(self._dofs), len(weights), 3))
+        volumes = np.empty(x.shape[:2])
+        for cells, x[cells], jacobians in cell_maps(mesh, self._points):
+            volumes[cells] = np.linalg.norm(oriented_volumes(jacobians), axis=-1)
+        self.x = np.ascontiguousarray(x.reshape(-1, 3).T)
+        self.weights = (volumes * weights).ravel()
+
+    def values(self, columns: Array) -> Array:
+        """The functions with these columns of degrees of freedom at the points, (Q, columns)."""
+        result = np.empty((len(self._dofs), len(self._points), columns.shape[1]))
+        for cells in slices(len(self._dofs), 256):
+            np.matmul(self._table[0], columns[self._dofs[cells]], out=result[cells])
+        return result.reshape(-1, columns.shape[1])
+
+    def gradients(self, columns: Array) -> Array:
+        """Their gradients, (gdim, Q, columns)."""
+        gdim = self.V.mesh.geometry.dim
+        result = np.empty((gdim, len(self._dofs), len(self._points), columns.shape[1]))
+        for cells, _, jacobians in cell_maps(self.V.mesh, self._points):
+            metric = jacobians.swapaxes(2, 3) @ jacobians
+            slopes = jacobians @ np.linalg.inv(metric) @ self._table[1:].swapaxes(0, 1)
+            result[:, cells] = slopes.transpose(2, 0, 1, 3) @ columns[self._dofs[cells]]
+        return result.reshape(gdim, -1, columns.shape[1])
+
+    def loads(self, values: Array) -> Array:
+        """The integrals of columns of point values against each owned basis function of V."""
+        count = values.shape[1]
+        weighted = (self.weights[:, None] * values).reshape(-1, len(self._points), count)
+        vector = dolfinx.la.vector(self.V.dofmap.index_map, bs=count)
+        np.add.at(vector.array.reshape(-1, count), self._dofs, self._table[0].T @ weighted)
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return vector.array.reshape(-1, count)[: self.V.dofmap.index_map.size_local]
+
+    def coefficient(self, name: str, value: object) -> Array:
+        """A number, `Function` or UFL expression at the points, (..., Q)."""
+        mesh, label = self.V.mesh, f"coefficients[{name!r}]"
+        expression = as_expression(mesh, label, value)
+        values = values_in_cells(mesh, expression, self._points)
+        if anywhere(mesh.comm, not np.isfinite(values).all()):
+            raise NonFiniteError(f"{label} is NaN or infinite somewhere in the domain.")
+        return np.moveaxis(values.reshape(-1, *expression.ufl_shape), 0, -1).copy()
+
+    def rule(self, modes: Array, coefficients: Mapping[str, object], gradients: bool) -> Rule:
+        """The rule for integrands of these modes and coefficients."""
+        values = self.values(modes)
+        slopes = self.gradients(modes) if gradients else np.empty((0, *values.shape))
+        data = {name: self.coefficient(name, value) for name, value in coefficients.items()}
+        return Rule(self.weights, values, slopes, {"x": self.x} | data, self.V.mesh.comm)

@@ -1,0 +1,75 @@
+"""Checks of users' arguments."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+import numpy as np
+
+from .arrays import Array
+from .errors import InputError, InputTypeError
+
+
+def positive(name: str, value: object) -> float:
+    """Return a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputTypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be positive and finite, not {value}.")
+    return float(value)
+
+
+def integer(name: str, value: object, minimum: int = 1) -> int:
+    """Return a whole number that is at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputTypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < minimum:
+        raise InputError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return one of the given strings."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def instance[T](name: str, value: object, kind: type[T], expected: str) -> T:
+    """Return an object of the given class, which `expected` describes."""
+    if not isinstance(value, kind):
+        raise InputTypeError(f"{name} must be {expected}, not {type(value).__name__}.")
+    return value
+
+
+def finite_array(name: str, value: object) -> Array:
+    """Return a new array of finite real numbers."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputTypeError(f"{name} must hold real numbers only, not {value!r}.") from error
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, not {value!r}.")
+    return array
+
+
+def partition(steps: object, T: float) -> Array:
+    """The times from 0 to T that a count of steps, or an array of times, stands for."""
+    if steps is None or np.isscalar(steps):
+        return np.linspace(0.0, T, integer("steps", steps) + 1)
+    times = finite_array("steps", steps)
+    if times.ndim != 1 or len(times) < 2:
+        raise InputError("steps must be a count, or a flat array of at least two times.")
+    if (np.diff(times) <= 0).any():
+        j = int(np.argmax(np.diff(times) <= 0))
+        raise InputError(
+            f"The times in steps must be sorted and strictly increasing, but {times[j]:g} is"
+            f" followed by {times[j + 1]:g}."
+        )
+    if abs(times[0]) > 1e-12 * T or abs(times[-1] - T) > 1e-12 * T:
+        raise InputError(
+            f"The times in steps must run from 0 to T = {T:g}, not from {times[0]:g} to"
+            f" {times[-1]:g}."
+        )
+    times[[0, -1]] = 0.0, T
+    return times
