@@ -1,0 +1,28 @@
+"""Backward stochastic parabolic PDEs, dq = (-Δq + f(t, x, q, r)) dt + r dW, on any DOLFINx mesh.
+
+The names in `__all__` are the interface. Everything else may change between releases.
+"""
+
+from . import _stack  # noqa: F401  (first, as it explains a missing or wrong DOLFINx)
+from .backward.problem import Problem
+from .errors import BSPDEError
+from .geometry import domains
+from .geometry.read import read_mesh
+from .results.solution import Solution
+from .solver import solve
+from .space.basis import Eigenbasis, eigenbasis
+from .stochastic.gaussian import Brownian
+from .stochastic.polynomials import Polynomials
+
+__all__ = [
+    "BSPDEError",
+    "Brownian",
+    "Eigenbasis",
+    "Polynomials",
+    "Problem",
+    "Solution",
+    "domains",
+    "eigenbasis",
+    "read_mesh",
+    "solve",
+]

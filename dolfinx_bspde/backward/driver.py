@@ -1,0 +1,59 @@
+"""The projected driver f_n, and the implicit equation that a scheme makes of it."""
+
+import numpy as np
+
+from ..arrays import Array, flatten_rows
+from ..parallel import collective
+from ..stochastic.level import Level
+from .implicit import ImplicitEquation, solve_implicit
+from .kernel import Call
+from .problem import Problem
+from .quadrature import Quadrature
+
+
+class ProjectedDriver:
+    """f_n(t, α, β) at the samples, for α (m, components, n) and β (m, components, noises, n)."""
+
+    def __init__(self, problem: Problem, quadrature: Quadrature) -> None:
+        self._problem, self._quadrature = problem, quadrature
+        self.depends_on_r = problem._names("r")
+
+    def calls(self, t: float, states: Array, alpha: Array, beta: Array) -> list[Call]:
+        """The driver with these arguments; nothing if f = 0."""
+        driver = self._problem._driver
+        return [] if driver is None else [self._problem._call(driver, t, states, q=alpha, r=beta)]
+
+    def solve(
+        self,
+        level: Level,
+        gain: Array,
+        b: Array,
+        beta: Array,
+        guess: Array,
+        tolerance: float | None = None,
+    ) -> Array:
+        """The α with α + gain f_n(t, α, β) = b at each sample. Collective."""
+        driver, quadrature = self._problem._driver, self._quadrature
+        if driver is None:
+            return b
+
+        def function(x: Array, rows: Array) -> Array:
+            alpha = x.reshape(len(x), *b.shape[1:])
+            (call,) = self.calls(level.t, level.states[rows], alpha, beta[rows])
+            return flatten_rows(quadrature.project(call))
+
+        with collective(level.comm):
+            if not self._problem._names("q"):
+                f = function(b, np.arange(len(b))).reshape(b.shape)
+                driver.require_finite(f, level.t)
+                return b - gain * f
+            equation = ImplicitEquation(
+                function,
+                np.tile(gain, b.shape[1]),
+                flatten_rows(b),
+                tolerance or quadrature.iteration_tolerance(level.h / self._problem.T),
+                quadrature.agree,
+                lambda values: driver.require_finite(values, level.t),
+                level.t,
+            )
+            return solve_implicit(equation, flatten_rows(guess), flatten_rows(b)).reshape(b.shape)

@@ -1,0 +1,170 @@
+"""Solves x + gain · F(x) = b for each sample by itself, so that the ranks need not talk."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, row_norms
+from ..errors import ConvergenceError
+
+_DEPTH = 6
+_ANDERSON_ITERATIONS = 30
+_NEWTON_ITERATIONS = 60
+_NEWTON_SAMPLES = 128
+_HALVINGS = 30
+
+
+@dataclass(frozen=True)
+class ImplicitEquation:
+    """The equation of one step.
+
+    Attributes:
+        function: F(x, rows), for the samples with these indices. It may return NaN.
+        gain: (d,), positive.
+        b: (m, d).
+        agree: Turns "I have work left" into "some rank has", where F is collective.
+        require_finite: Raises for values of F that are not finite.
+        t: The time, for messages.
+    """
+
+    function: Callable[[Array, Array], Array]
+    gain: Array
+    b: Array
+    tolerance: float
+    agree: Callable[[object], bool]
+    require_finite: Callable[[Array], None]
+    t: float
+
+    def residual(self, x: Array, rows: Array) -> Array:
+        """The left side minus the right."""
+        return x + self.gain * self.function(x, rows) - self.b[rows]
+
+    def threshold(self, x: Array, rows: Array) -> Array:
+        """The error that is small enough at each sample."""
+        return self.tolerance * (row_norms(x) + row_norms(self.b[rows]))
+
+
+def solve_implicit(equation: ImplicitEquation, guess: Array, safe_guess: Array) -> Array:
+    """Anderson's iteration from the guess; where that fails, Newton's from the safe one."""
+    x = guess.copy()
+    with np.errstate(all="ignore"):
+        failed = _anderson(equation, x)
+        faults = []
+        while equation.agree(len(failed)):
+            rows, failed = failed[:_NEWTON_SAMPLES], failed[_NEWTON_SAMPLES:]
+            x[rows] = safe_guess[rows]
+            faults.append(_newton(equation, x, rows))
+            if equation.agree(len(faults[-1])):
+                break
+    # Raised only now, as a rank must not leave while others wait for it in F.
+    for residuals in faults:
+        equation.require_finite(residuals)
+    if any(map(len, faults)):
+        raise ConvergenceError(
+            f"The implicit equation at t = {equation.t:.6g} did not converge to a stable solution."
+            " Use more steps: within one, the driver must not make q grow by its own size. If this"
+            " stays, the solution blows up or the driver is not continuous in q."
+        )
+    return x
+
+
+def _anderson(equation: ImplicitEquation, result: Array) -> Array:
+    """Improve `result` in place, and return the rows that failed."""
+    rows: Array = np.arange(len(result))
+    damping: Array = np.ones((len(rows), 1))
+    steps: Array = np.empty((len(rows), 0, result.shape[1]))
+    x, changes, failed = result.copy(), steps, [rows[:0]]
+    last_x = last_residual = x
+    for iteration in range(_ANDERSON_ITERATIONS):
+        if not equation.agree(len(rows)):
+            break
+        residual = equation.residual(x, rows)
+        if iteration:
+            step, change = x - last_x, residual - last_residual
+            steps = np.concatenate([steps[:, 1 - _DEPTH :], step[:, None]], axis=1)
+            changes = np.concatenate([changes[:, 1 - _DEPTH :], change[:, None]], axis=1)
+        if iteration == 1:
+            # The secant gives ∂f/∂q as one number; most of a stiff driver is that multiple of q.
+            slope = np.sum(step * (change - step) / equation.gain, axis=1) / row_norms(step) ** 2
+            damping = 1 / (1 + equation.gain * np.nan_to_num(slope).clip(0)[:, None])
+            folds = np.sum(step * change / equation.gain, axis=1) < 0
+            residual[folds] = np.nan  # left to Newton, which looks at the solution itself
+        update = damping * residual
+        error = row_norms(residual)  # bounds the error of x wherever f grows with q
+        sound = np.isfinite(error)
+        if iteration:
+            # The update shrinks the error once more, unless the driver is stiff.
+            rate = np.maximum(2 * error / row_norms(last_residual), 1 - damping.min(axis=1))
+            error *= np.minimum(1, rate)
+            update += _extrapolation(steps, changes * damping[:, None], update, sound)
+        last_x, last_residual, x = x, residual, x - update
+        result[rows] = x
+        failed.append(rows[~sound])
+        going = sound & ~(error <= equation.threshold(x, rows))
+        if not going.all():
+            rows, x, last_x, last_residual, steps, changes, damping = (
+                a[going] for a in (rows, x, last_x, last_residual, steps, changes, damping)
+            )
+    return np.concatenate([*failed, rows])
+
+
+def _extrapolation(steps: Array, changes: Array, residual: Array, sound: Array) -> Array:
+    """What Anderson's least-squares combination of the past iterates adds to the plain update."""
+    gram = changes @ changes.swapaxes(1, 2)
+    gram[~(sound & np.isfinite(gram).all(axis=(1, 2)))] = np.eye(gram.shape[1])
+    diagonal = np.einsum("mii->mi", gram)
+    diagonal += 1e-10 * diagonal + 1e-300
+    weights = np.linalg.solve(gram, changes @ residual[:, :, None])
+    return (weights.swapaxes(1, 2) @ (steps - changes))[:, 0]
+
+
+def _newton(equation: ImplicitEquation, result: Array, rows: Array) -> Array:
+    """Damped Newton in place, with a Jacobian of differences. Return the residuals of failures."""
+    x = result[rows]
+    residual = equation.residual(x, rows)
+    failures, going = [], np.isfinite(row_norms(residual))
+    failures.append(residual[~going])
+    for _ in range(_NEWTON_ITERATIONS):
+        rows, x, residual = rows[going], x[going], residual[going]
+        if not equation.agree(len(rows)):
+            break
+        jacobian = _jacobian(equation, x, rows, residual)
+        update = np.linalg.solve(jacobian, residual[:, :, None])[:, :, 0]
+        done = row_norms(update) <= equation.threshold(x, rows)
+        result[rows[done]] = (x - update)[done]
+        # A Jacobian that is not positive marks a root that is not the continuation of q.
+        unstable = np.linalg.eigvals(jacobian[done]).real.min(axis=1, initial=1.0) <= 0
+        stuck = _search_line(equation, x, rows, residual, update, np.flatnonzero(~done))
+        failures += [residual[done][unstable], residual[stuck]]
+        going = ~done
+        going[stuck] = False
+    else:
+        failures.append(residual[going])
+    return np.concatenate(failures)
+
+
+def _jacobian(equation: ImplicitEquation, x: Array, rows: Array, residual: Array) -> Array:
+    jacobian = np.empty((*x.shape, x.shape[1]))
+    size = 1e-7 * (row_norms(x) + row_norms(equation.b[rows]))
+    size = np.where(size > 0, size, 1e-7 * row_norms(residual) + 1e-100)[:, None]
+    for k, unit in enumerate(np.eye(x.shape[1])):
+        jacobian[:, :, k] = (equation.residual(x + size * unit, rows) - residual) / size
+    unusable = ~np.isfinite(np.linalg.slogdet(jacobian)[1])
+    jacobian[unusable] = np.eye(x.shape[1])
+    return jacobian
+
+
+def _search_line(
+    equation: ImplicitEquation, x: Array, rows: Array, residual: Array, update: Array, left: Array
+) -> Array:
+    """Move x and its residual in place until that falls. Return where it never does."""
+    for halvings in range(_HALVINGS):
+        if not equation.agree(len(left)):
+            break
+        trial = x[left] - update[left] / 2**halvings
+        new = equation.residual(trial, rows[left])
+        better = row_norms(new) < (1 - 1e-4 / 2**halvings) * row_norms(residual[left])
+        x[left[better]], residual[left[better]] = trial[better], new[better]
+        left = left[~better]
+    return left

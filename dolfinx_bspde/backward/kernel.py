@@ -1,0 +1,157 @@
+"""The kernel: rebuild fields at the points, evaluate an integrand, project it onto the modes."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..arrays import Array, slices
+from ..parallel import Comm, collective, total
+from ..space.rule import Rule
+
+# The fields of a block stay in the level-2 cache, and its products are still large enough for BLAS.
+_BLOCK = 2**15
+_BLOCK_SAMPLES = 128
+_EXCHANGE_SAMPLES = 1024
+
+
+class Integrand(Protocol):
+    """A pointwise function of fields.
+
+    Attributes:
+        names: The arguments it needs.
+        width: The number of fields it returns.
+    """
+
+    names: tuple[str, ...]
+    width: int
+
+    def __call__(self, arguments: Mapping[str, Any], samples: int, points: int) -> Array:
+        """Values that broadcast to (width, samples, points)."""
+
+    def require_finite(self, values: Array, t: float) -> None:
+        """Raise, naming the source, if the values hold a NaN or an infinity."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """An integrand with its arguments for a number of samples.
+
+    Attributes:
+        modal: Fields, as coefficients (samples, ..., n).
+        plain: Arguments that do not vary in space, (samples, ...).
+    """
+
+    integrand: Integrand
+    t: float
+    samples: int
+    modal: dict[str, Array]
+    plain: dict[str, Array]
+
+    @classmethod
+    def of(
+        cls,
+        integrand: Integrand,
+        t: float,
+        samples: int,
+        modal: Mapping[str, Array],
+        plain: Mapping[str, Array],
+    ) -> "Call":
+        """The call with only those arguments that the integrand needs."""
+        needed = {name.removeprefix("grad_") for name in integrand.names} | set(integrand.names)
+        modal, plain = ({k: v for k, v in part.items() if k in needed} for part in (modal, plain))
+        return cls(integrand, t, samples, modal, plain)
+
+    def __getitem__(self, rows: slice | Array) -> "Call":
+        count = len(range(self.samples)[rows]) if isinstance(rows, slice) else len(rows)
+        modal, plain = ({k: v[rows] for k, v in part.items()} for part in (self.modal, self.plain))
+        return Call(self.integrand, self.t, count, modal, plain)
+
+    def gathered(self, comm: Comm) -> tuple["Call", list[int]]:
+        """The samples of all ranks, and how many each gave."""
+        if comm.size == 1:
+            return self, [self.samples]
+        counts, *parts = zip(*comm.allgather((self.samples, self.modal, self.plain)), strict=True)
+        modal, plain = (
+            {k: np.concatenate([p[k] for p in part]) for k in part[0]} for part in parts
+        )
+        return replace(self, samples=sum(counts), modal=modal, plain=plain), list(counts)
+
+
+def project(rule: Rule, call: Call) -> Array:
+    """The coefficients (samples, width, n) of the integrand, for this rank's samples.
+
+    With a distributed rule this is collective: the samples travel to the points, in batches.
+    """
+    comm = rule.comm
+    if comm.size == 1:
+        return _project_locally(rule, call)
+    result = np.empty((call.samples, call.integrand.width, rule.modes.shape[1]))
+    most = max(comm.allgather(call.samples))
+    for rows in slices(most, max(1, _EXCHANGE_SAMPLES // comm.size)):
+        batch, counts = call[rows].gathered(comm)
+        with collective(comm):
+            partial = _project_locally(rule, batch)
+        sizes = np.array(counts) * result.shape[1] * result.shape[2]
+        comm.Reduce_scatter(partial, result[rows], sizes)
+    return result
+
+
+def evaluate(rule: Rule, call: Call) -> Array:
+    """The integrand at this rank's points, (Q, samples, width), for a few samples.
+
+    Collective if the rule is distributed; all its ranks must then pass the same samples.
+    """
+    result = np.empty((len(rule), call.samples, call.integrand.width))
+    with collective(rule.comm):
+        for rows, points, values in _blocks(rule, call):
+            result[points, rows] = values.T
+    return result
+
+
+def integrate(rule: Rule, values: Array) -> Array:
+    """The coefficients (..., n) of point values (Q, ...). Collective if the rule is distributed."""
+    weighted = np.moveaxis(values, 0, -1) * rule.weights
+    return total(rule.comm, np.tensordot(weighted, rule.modes, axes=1))
+
+
+def _project_locally(rule: Rule, call: Call) -> Array:
+    if call.samples > 1 and not call.modal and not call.plain:
+        return _project_locally(rule, call[:1]).repeat(call.samples, axis=0)
+    result = np.zeros((call.samples, call.integrand.width, rule.modes.shape[1]))
+    with np.errstate(all="ignore"):
+        for rows, points, values in _blocks(rule, call):
+            result[rows] += ((values * rule.weights[points]) @ rule.modes[points]).swapaxes(0, 1)
+    return result
+
+
+def _blocks(rule: Rule, call: Call) -> Iterator[tuple[slice, slice, Array]]:
+    names = call.integrand.names
+    data = {name: rule.data[name] for name in names if name in rule.data}
+    for rows in slices(call.samples, max(_BLOCK_SAMPLES, _BLOCK // max(len(rule), 1))):
+        samples = rows.stop - rows.start
+        modal = {name: np.moveaxis(values[rows], 0, -2) for name, values in call.modal.items()}
+        plain = {name: np.moveaxis(v[rows], 0, -1)[..., None] for name, v in call.plain.items()}
+        for values in plain.values():
+            values.flags.writeable = False
+        for points in slices(len(rule), min(_BLOCK // samples, _BLOCK // 4)):
+            arguments = {name: values[..., points] for name, values in data.items()}
+            for name, coefficients in modal.items():
+                if name in names:
+                    _add(arguments, name, coefficients @ rule.modes[points].T)
+                if f"grad_{name}" in names:
+                    slopes = np.stack([coefficients @ g[points].T for g in rule.gradients])
+                    _add(arguments, f"grad_{name}", slopes)
+            with np.errstate(all="ignore"):  # a NaN is reported later, once, with its time
+                values = call.integrand(
+                    arguments | plain | {"t": call.t}, samples, points.stop - points.start
+                )
+            yield rows, points, values
+
+
+def _add(arguments: dict[str, Array], name: str, field: Array) -> None:
+    """Set a field, adding the part of it that the rule holds outside the modes."""
+    if name in arguments:
+        field += arguments[name][..., None, :]
+    arguments[name] = field

@@ -1,0 +1,131 @@
+"""The rule that projects the driver: a reduced one, for as long as it agrees with the full one."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import Array, flatten_rows, row_norms
+from ..parallel import Comm, anywhere, collective, concatenate
+from ..reporting import Stopwatch, info, warn
+from ..space.reduction import expected_size, reduce_rule
+from ..space.rule import Rule
+from ..stochastic.level import Level
+from .kernel import Call, evaluate, integrate, project
+
+DEFAULT_TOLERANCE = 3e-4
+_MOST_POINTS = 2500
+_MOST_ENRICHMENTS = 6
+_MOST_SNAPSHOTS = 96
+_MOST_PROBES = 8
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Quadrature:
+    """Projects integrands with the full rule, or with a reduced rule that it keeps checking.
+
+    Attributes:
+        rule: The rule in use.
+        size: The number of points that the next reduced rule may have.
+        snapshots: The calls on which that rule is trained, the same on all ranks.
+    """
+
+    def __init__(
+        self, full: Rule, eigenvalues: Array, T: float, dim: int, tolerance: float, watch: Stopwatch
+    ) -> None:
+        self.full = self.rule = full
+        self.comm, self.tolerance, self.watch = full.comm, tolerance, watch
+        self.points = self.comm.allreduce(len(full))
+        # An error e in mode i of the driver moves q by about e / (λ_i + 1 / T).
+        self._response = 1 / (eigenvalues + 1 / T)
+        scale = (DEFAULT_TOLERANCE / tolerance) ** 0.15
+        self.size = int(scale * expected_size(len(eigenvalues), dim))
+        self.snapshots: list[Call] = []
+        self.enrichments = 0
+        self.requested = False
+
+    @property
+    def reduced(self) -> bool:
+        """Whether a reduced rule is in use."""
+        return self.rule is not self.full
+
+    def project(self, call: Call) -> Array:
+        """The call's coefficients (samples, width, n). Run it inside `collective`."""
+        return project(self.rule, call)
+
+    def agree(self, condition: object) -> bool:
+        """Whether the condition holds on any of the ranks that must project together."""
+        return anywhere(self.rule.comm, condition)
+
+    def iteration_tolerance(self, share: float) -> float:
+        """For the implicit equation of a step of this share of T: far below the rule's error."""
+        return 0.03 * self.tolerance * share if self.reduced else 1e-10
+
+    def worth_reducing(self, evaluations: int, steps: int) -> bool:
+        """Whether a reduced rule saves time in a sweep that projects so many samples in all."""
+        seconds_a_point = 2e-8 + 1.5e-10 * len(self._response)
+        saved = (evaluations * (self.points - self.size) - 40 * self.points) * seconds_a_point
+        checking = steps * (3e-4 + 4 * self.points * seconds_a_point)
+        return self.size <= _MOST_POINTS and saved > checking + 0.01 + 1e-9 * self.size**3
+
+    def train(self, calls: Sequence[Call]) -> None:
+        """Build a reduced rule that also suits these calls, or fall back. Collective."""
+        if self.size > self.points / 2:
+            self._fall_back(f"it would need {self.size} of the mesh's {self.points} points", info)
+            return
+        with self.watch.stage("rule"):
+            self.snapshots += calls
+            while sum(call.samples for call in self.snapshots) > _MOST_SNAPSHOTS:
+                del self.snapshots[len(self.snapshots) // 3]
+            values = np.hstack([flatten_rows(evaluate(self.full, c)) for c in self.snapshots])
+            values[~np.isfinite(values)] = 0.0  # if the sweep meets it too, it reports the time
+            sensitivity = self._response / self._response[0]
+            self.rule = reduce_rule(self.full, sensitivity, values, self.size)
+
+    def verify(self, calls: Sequence[Call], level: Level, scale: float) -> bool:
+        """Compare the rules at a few samples. On a miss improve the rule, and return False.
+
+        `scale` is the size of q. Collective.
+        """
+        if not self.reduced or not calls:
+            return True
+        with self.watch.stage("checks"):
+            affordable = level.process.sampling.count * len(self.rule) // (8 * self.points)
+            # The first step often holds a transient that the training has not seen.
+            fewest = 4 if level.j == len(level.process.times) - 2 else 1
+            probes = _probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
+            error = max(self._error(probe, scale) for probe in probes)
+        if error <= self.tolerance:
+            return True
+        self.enrichments += 1
+        self.size = int(1.2 * self.size)
+        if self.enrichments > _MOST_ENRICHMENTS or self.size > _MOST_POINTS:
+            reason = f"it misses by {error:.1e} at t = {level.t:.6g}"
+            self._fall_back(reason, warn if self.requested else info)
+        else:
+            info(
+                self.comm,
+                f"The reduced rule misses by {error:.1e} at t = {level.t:.6g}; enriching.",
+            )
+            self.train(_probes(calls, level, _MOST_PROBES))
+        return False
+
+    def _error(self, probe: Call, scale: float) -> float:
+        exact = integrate(self.full, evaluate(self.full, probe)) * self._response
+        with collective(self.comm):
+            probe.integrand.require_finite(exact, probe.t)
+            errors = row_norms(self.project(probe) * self._response - exact)
+        error = (errors / np.maximum(row_norms(exact), max(scale, 1e-300))).max()
+        return self.comm.bcast(float(error))  # ranks may round differently, but must agree
+
+    def _fall_back(self, reason: str, log: Callable[[Comm, str], None]) -> None:
+        self.rule = self.full
+        log(self.comm, f"Falling back from the reduced quadrature to the full one: {reason}.")
+
+
+def _probes(calls: Sequence[Call], level: Level, count: int) -> list[Call]:
+    """The calls at a few samples, on all ranks: others at each time, and mostly likely ones."""
+    chance = (level.design.index * _GOLDEN + (level.j + 0.5) * np.sqrt(2)) % 1.0
+    keys = chance / np.sqrt(level.weights)
+    rows = np.argsort(keys)[:count]
+    best = np.argsort(concatenate(level.comm, keys[rows]))[:count]
+    return [call[rows].gathered(level.comm)[0][best] for call in calls]

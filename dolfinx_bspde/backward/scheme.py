@@ -1,0 +1,29 @@
+"""What the sweep asks of a time scheme."""
+
+from typing import NamedTuple, Protocol
+
+from ..stochastic.fit import Fit
+from ..stochastic.level import Level
+from .kernel import Call
+
+
+class Fits(NamedTuple):
+    """Modal coefficients at one time: q and f (components, n), and r (components, noises, n)."""
+
+    q: Fit
+    r: Fit
+    f: Fit
+
+
+class Step(NamedTuple):
+    """The fits of a step, and the integrands that it projected, for the quadrature to check."""
+
+    fits: Fits
+    calls: list[Call]
+
+
+class Scheme(Protocol):
+    """A way back from one time to the one before."""
+
+    def step(self, level: Level, later: Fits) -> Step:
+        """The fits at a level, from those of the next time. Collective."""

@@ -1,0 +1,91 @@
+"""The settings of one sweep, with their checks and defaults."""
+
+from dataclasses import dataclass
+
+from ..arrays import Array
+from ..errors import InputError
+from ..stochastic.polynomials import Polynomials
+from ..stochastic.protocols import Regression, State
+from ..validation import instance, integer, one_of, partition, positive
+from .euler import BackwardEuler
+from .problem import Problem
+from .quadrature import DEFAULT_TOLERANCE
+
+SCHEMES = {"euler": BackwardEuler}
+_DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that was chosen for a solve, by the user or by default. See `solve`."""
+
+    times: Array
+    samples: int
+    seed: int
+    scheme: str
+    regression: Regression
+    quadrature: str
+    quadrature_tolerance: float
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps."""
+        return len(self.times) - 1
+
+
+def choose_settings(
+    problem: Problem,
+    *,
+    steps: object = None,
+    samples: int | None = None,
+    seed: int = 0,
+    scheme: str = "euler",
+    regression: Regression | None = None,
+    quadrature: str = "auto",
+    quadrature_tolerance: float | None = None,
+) -> Settings:
+    """Check what the user gave, and fill in the rest."""
+    state = problem.state
+    scheme = one_of("scheme", scheme, SCHEMES)
+    times = partition(SCHEMES[scheme].default_steps if steps is None else steps, problem.T)
+    samples = None if samples is None else integer("samples", samples)
+    if regression is None:
+        regression = default_regression(state, samples)
+    instance("regression", regression, Regression, "a space such as Polynomials(8)")
+    size = regression.size(state.dim)
+    if samples is None:
+        samples = default_samples(state, regression)
+    if samples < least_samples(size):
+        raise InputError(
+            f"samples = {samples} is too few for the regression on {regression}, which has {size}"
+            f" functions. Use at least {least_samples(size)} samples, or a smaller space."
+        )
+    if quadrature_tolerance is None:
+        quadrature_tolerance = DEFAULT_TOLERANCE
+    return Settings(
+        times,
+        samples,
+        integer("seed", seed, minimum=0),
+        scheme,
+        regression,
+        one_of("quadrature", quadrature, ("auto", "full", "reduced")),
+        positive("quadrature_tolerance", quadrature_tolerance),
+    )
+
+
+def least_samples(size: int) -> int:
+    """The fewest samples for a space of this size: least squares needs more than interpolation."""
+    return size + (size + 1) // 2
+
+
+def default_regression(state: State, samples: int | None) -> Polynomials:
+    """The highest degree that is cheap in the state's dimension and that the samples support."""
+    degree = _DEGREES.get(state.dim, 2)
+    while samples and degree > 2 and 2.4 * Polynomials(degree).size(state.dim) > samples:
+        degree -= 1
+    return Polynomials(degree)
+
+
+def default_samples(state: State, regression: Regression) -> int:
+    """A power of two, with enough samples for each function of the space."""
+    return 1 << (8 * regression.size(state.dim) - 1).bit_length()

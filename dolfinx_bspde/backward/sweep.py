@@ -1,0 +1,65 @@
+"""The one sweep from T back to 0, which every scheme, state and regression space goes through."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from ..arrays import Array
+from ..errors import NonFiniteError
+from ..reporting import progress
+from ..stochastic.fit import Fit
+from ..stochastic.level import Levels
+from .quadrature import Quadrature
+from .scheme import Fits, Scheme
+
+
+@dataclass
+class Progress:
+    """How far a sweep has come.
+
+    Attributes:
+        j: The index, in the process's partition, of the earliest time that is done.
+        latest: The fits at that time.
+        scale: The largest size of q so far.
+        q, r: The fits at the output times that are done, the last time first.
+    """
+
+    j: int
+    latest: Fits
+    scale: float = 0.0
+    q: list[Fit] = field(default_factory=list)
+    r: list[Fit] = field(default_factory=list)
+
+    def record(self, j: int, fits: Fits, keep: bool) -> None:
+        """Move on to an earlier time."""
+        self.j, self.latest = j, fits
+        self.scale = max(self.scale, fits.q.magnitude())
+        if keep:
+            self.q.append(fits.q)
+            self.r.append(fits.r)
+
+
+def sweep(
+    scheme: Scheme, levels: Levels, quadrature: Quadrature, outputs: Array, state: Progress
+) -> Iterator[Progress]:
+    """Advance `state` to t = 0, yielding after each step. `outputs` are the indices to keep."""
+    kept, steps = set(outputs.tolist()), len(levels.process.times) - 1
+    with progress(levels.comm, "sweep", steps, steps - state.j) as bar:
+        for j in reversed(range(state.j)):
+            level = levels[j]
+            while True:
+                fits, calls = scheme.step(level, state.latest)
+                _require_finite(fits, level.t)
+                if quadrature.verify(calls, level, state.scale):
+                    break
+            state.record(j, fits, j in kept)
+            bar.update()
+            yield state
+
+
+def _require_finite(fits: Fits, t: float) -> None:
+    # The fits come out of a sum over the ranks, so all ranks see the same.
+    if not all(abs(fit.coefficients).max() < 1e150 for fit in fits):
+        raise NonFiniteError(
+            f"The solution overflowed to infinity or NaN at t = {t:.6g}. Use more steps; if this"
+            " stays, the driver makes the solution blow up."
+        )

@@ -1,0 +1,116 @@
+"""Users' callables, which name the arguments they need."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+from .errors import BSPDEError, InputError, InputTypeError, NonFiniteError
+
+
+class NamedCallable:
+    """A callable that is given only those of the known arguments that it names.
+
+    Attributes:
+        role: What messages call it, such as "driver".
+        names: The arguments it asks for.
+    """
+
+    def __init__(self, role: str, function: Callable[..., Any], known: Collection[str]) -> None:
+        if not callable(function):
+            raise InputTypeError(
+                f"{role} must be a function of some of {', '.join(known)}, not {function!r}."
+                " For a constant, write `lambda: 1.0`."
+            )
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError) as error:
+            raise InputTypeError(
+                f"{role} does not name its arguments. Wrap it, as in `lambda q: np.sin(q)`."
+            ) from error
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        if parameters and not named:
+            raise InputTypeError(
+                f"{role} must name the arguments it needs, not take *args or **kwargs. Known"
+                f" names: {', '.join(known)}."
+            )
+        for p in named:
+            if p.name not in known and p.default is p.empty:
+                raise InputTypeError(
+                    f"{role} names the unknown argument '{p.name}'. Known names:"
+                    f" {', '.join(known)}."
+                )
+        self.role = role
+        self.names = tuple(p.name for p in named if p.name in known)
+        self._function = function
+        self._positional = [p for p in named if p.kind is p.POSITIONAL_ONLY]
+
+    def __call__(self, arguments: Mapping[str, Any], shape: tuple[int, ...], axes: int) -> Array:
+        """Call it and return an array that broadcasts to `shape`.
+
+        The first `axes` axes, such as components, must be there in full; they may be lists.
+        """
+        keywords = {name: arguments[name] for name in self.names}
+        positional = [keywords.pop(p.name, p.default) for p in self._positional]
+        try:
+            result = self._function(*positional, **keywords)
+        except Exception as error:
+            if not isinstance(error, BSPDEError):
+                error.add_note(f"Raised in {self.role}{_at(arguments.get('t'))}.")
+            raise
+        return self._stack(result, shape, axes, shape)
+
+    def _stack(
+        self, result: Any, shape: tuple[int, ...], axes: int, whole: tuple[int, ...]
+    ) -> Array:
+        if axes == 0:
+            return self._entry(result, shape, whole)
+        if isinstance(result, np.ndarray) and result.shape == shape and result.dtype == float:
+            return result
+        is_list = isinstance(result, list | tuple) or np.ndim(result) > 0
+        if not is_list:
+            return self._entry(result, shape, whole)
+        if len(result) != shape[0]:
+            raise InputError(
+                f"{self.role} returned the wrong shape: {len(result)} entries along a leading axis"
+                f" that needs {shape[0]}. The whole must have shape {whole}, and may be a list."
+            )
+        entries = [self._stack(entry, shape[1:], axes - 1, whole) for entry in result]
+        return np.stack(np.broadcast_arrays(*entries))
+
+    def _entry(self, result: Any, shape: tuple[int, ...], whole: tuple[int, ...]) -> Array:
+        try:
+            values = np.asarray(result)
+        except ValueError:  # a ragged list
+            values = np.asarray(None)
+        if values.dtype.kind not in "fiub":
+            found = "complex numbers" if values.dtype.kind == "c" else type(result).__name__
+            raise InputTypeError(
+                f"{self.role} must return real numbers in an array that broadcasts to shape"
+                f" {whole}, not {found}."
+            )
+        padded = (1,) * (len(shape) - values.ndim) + values.shape
+        while len(padded) > len(shape) and padded[0] == 1:
+            padded = padded[1:]
+        if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape)):  # noqa: B905
+            raise InputError(
+                f"{self.role} returned shape {values.shape}, which does not broadcast to {whole}."
+                " Samples run along the last axis but one and points along the last; pick a"
+                " coordinate with x[0] and a part of the state with state[0]."
+            )
+        return values.astype(float, copy=False).reshape(padded)
+
+    def require_finite(self, values: Array, t: float | None) -> None:
+        """Raise if what came of this callable holds a NaN or an infinity."""
+        if not np.isfinite(values).all():
+            raise NonFiniteError(
+                f"{self.role} returned NaN or infinity{_at(t)}. Look for an overflow, a division"
+                " by zero, or a root or logarithm of a negative number. It must be finite at every"
+                " point, for states up to 5.5 standard deviations from their mean."
+            )
+
+
+def _at(t: float | None) -> str:
+    return "" if t is None else f" at t = {t:.6g}"

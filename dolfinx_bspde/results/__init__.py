@@ -1,0 +1,1 @@
+"""Solutions: their fields, statistics and files."""

@@ -1,0 +1,44 @@
+"""Arrays of degrees of freedom as users get them: at any time, as functions, under names."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..arrays import Array
+from ..errors import InputError
+from ..validation import finite_array
+
+
+def locate(times: Array, t: float) -> list[tuple[int, float]]:
+    """The indices and weights that interpolate at t: one index if t is a time of the partition."""
+    slack = 1e-12 * times[-1]
+    value = finite_array("t", t)
+    if value.ndim or not -slack <= value <= times[-1] + slack:
+        raise InputError(f"t must be one time between 0 and T = {times[-1]:g}, not {t}.")
+    nearest = int(np.argmin(abs(times - value)))
+    if abs(times[nearest] - value) <= slack:
+        return [(nearest, 1.0)]
+    j = int(np.searchsorted(times, value))
+    weight = float((value - times[j - 1]) / (times[j] - times[j - 1]))
+    return [(j - 1, 1 - weight), (j, weight)]
+
+
+def as_functions(V: fem.FunctionSpace, name: str, dofs: Array) -> Any:
+    """A `Function`, in one level of lists for each leading axis that is longer than 1."""
+    if dofs.ndim > 1 and len(dofs) == 1:
+        return as_functions(V, name, dofs[0])
+    if dofs.ndim > 1:
+        return [as_functions(V, f"{name}_{k}", part) for k, part in enumerate(dofs)]
+    function = fem.Function(V, name=name)
+    function.x.array[:] = dofs
+    return function
+
+
+def labelled(field: str, suffix: str, dofs: Array) -> dict[str, Array]:
+    """Each field under a name such as `r_mean`, or `r_1_mean` for the second of several."""
+    dofs = dofs.reshape(*(size for size in dofs.shape[:-1] if size > 1), dofs.shape[-1])
+    return {
+        "_".join([field, *map(str, index), suffix]): dofs[index]
+        for index in np.ndindex(dofs.shape[:-1])
+    }

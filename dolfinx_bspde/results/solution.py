@@ -1,0 +1,161 @@
+"""The solution of a problem, as DOLFINx functions."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..backward.settings import Settings
+from ..backward.system import Trajectory
+from ..errors import InputError
+from ..parallel import single_threaded
+from ..reporting import warn
+from ..space.basis import Eigenbasis
+from ..space.paraview import write_series
+from ..stochastic.fit import Fit
+from ..validation import finite_array, integer, one_of
+from .fields import as_functions, labelled, locate
+
+
+class Solution:
+    """The fields q and r at any time and state. Made by `solve`.
+
+    Every method is collective. A field is a `Function`; with several components or noises it is a
+    list, and with both r[component][noise]. Between two times of the partition, fields and their
+    variances are interpolated linearly.
+
+    Attributes:
+        times: The partition, from 0 to T.
+        basis: The eigenbasis.
+        settings: The `steps`, `samples`, `seed`, `scheme`, `regression`, `quadrature` and
+            `quadrature_tolerance` that were used.
+        quadrature_points: The number of points of the rule that ended the sweep.
+        timings: Seconds that each stage of the solve took.
+    """
+
+    def __init__(self, basis: Eigenbasis, trajectory: Trajectory, settings: Settings) -> None:
+        self.basis, self.settings = basis, settings
+        self.times = settings.times
+        self.times.flags.writeable = False
+        self.quadrature_points = 0
+        self.timings: dict[str, float] = {}
+        self._trajectory = trajectory
+        self._comm = basis._comm
+
+    def __str__(self) -> str:
+        settings, highest = self.settings, self.basis.eigenvalues[-1]
+        seconds = ", ".join(f"{stage} {time:.2f}" for stage, time in self.timings.items())
+        return (
+            f"{self.basis}\n"
+            f"{settings.steps} {settings.scheme} steps to T = {self.times[-1]:g},"
+            f" lambda_n^2 h = {highest**2 * np.diff(self.times).max():.3g}\n"
+            f"{settings.samples} samples, {settings.regression},"
+            f" {self.quadrature_points} quadrature points\n"
+            f"seconds: {seconds}"
+        )
+
+    def q(self, t: float, state: Any = None) -> Any:
+        """The field q at time t and a state, by default the initial one."""
+        return as_functions(self.basis.V, "q", self._field("q", t, state))
+
+    def r(self, t: float, state: Any = None) -> Any:
+        """The field r at time t and a state, by default the initial one."""
+        return as_functions(self.basis.V, "r", self._field("r", t, state))
+
+    def mean(self, field: str, t: float) -> Any:
+        """The mean of "q" or "r" at time t, under the state's law."""
+        return as_functions(self.basis.V, f"{field}_mean", self._statistics(field, t)[0])
+
+    def std(self, field: str, t: float) -> Any:
+        """The standard deviation of "q" or "r" at time t, at each node."""
+        return as_functions(self.basis.V, f"{field}_std", self._statistics(field, t)[1])
+
+    def path(self, *, seed: int = 0) -> "SamplePath":
+        """The solution along a random path of the state."""
+        return SamplePath(self, self._trajectory.law.sample(integer("seed", seed, minimum=0)))
+
+    def write(self, path: str | os.PathLike[str], *, paths: int = 2, times: Any = None) -> None:
+        """Write a `.pvd` or `.xdmf` time series for ParaView.
+
+        It holds `q_mean`, `q_std`, `r_mean`, `r_std`, and `q_path_k` and `r_path_k` along
+        `path(seed=k)` for each k below `paths`. `times` defaults to the whole partition.
+        """
+        samples = [self.path(seed=k) for k in range(integer("paths", paths, minimum=0))]
+        times = self.times if times is None else np.unique(finite_array("times", times))
+        if not len(times):
+            raise InputError("times must hold at least one time.")
+        for t in times:
+            locate(self.times, t)
+
+        def frame(t: float) -> dict[str, Array]:
+            fields: dict[str, Array] = {}
+            for name in "qr":
+                mean, std = self._statistics(name, t)
+                fields |= labelled(name, "mean", mean) | labelled(name, "std", std)
+                for k, sample in enumerate(samples):
+                    fields |= labelled(name, f"path_{k}", self._field(name, t, sample.state(t)))
+            return fields
+
+        with single_threaded():
+            write_series(path, self.basis.V, ((float(t), frame(t)) for t in times))
+
+    def _fits(self, field: str, t: float) -> Iterator[tuple[int, float, Fit]]:
+        fits = getattr(self._trajectory, one_of("field", field, ("q", "r")))
+        return ((j, weight, fits[j]) for j, weight in locate(self.times, t))
+
+    def _checked_state(self, state: Any) -> Array:
+        initial = self._trajectory.law.initial
+        values = initial if state is None else finite_array("state", state).ravel()
+        if values.shape != initial.shape:
+            raise InputError(f"state must have {len(initial)} entries, not {len(values)}.")
+        return values
+
+    def _coefficients(self, field: str, t: float, state: Array) -> Array:
+        parts = list(self._fits(field, t))
+        if not any(fit.chart.covers(state) for _, _, fit in parts) and (
+            len(parts) == 1 or parts[0][2].chart.rank == len(state)
+        ):
+            warn(
+                self._comm,
+                f"The state {state} lies far outside the range that was sampled at t = {t:.6g}, so"
+                f" {field} there is an extrapolation and may be wrong.",
+            )
+        return np.sum([weight * fit(state[None])[0] for _, weight, fit in parts], axis=0)
+
+    def _field(self, field: str, t: float, state: Any) -> Array:
+        """Degrees of freedom, (components[, noises], dofs)."""
+        return self._coefficients(field, t, self._checked_state(state)) @ self.basis._modes.T
+
+    def _statistics(self, field: str, t: float) -> tuple[Array, Array]:
+        modes, means, variances = self.basis._modes.T, [], []
+        for j, weight, fit in self._fits(field, t):
+            mean, deviations = fit.moments(*self._trajectory.law.points(j))
+            means.append(weight * mean)
+            variances.append(weight * np.sum((deviations @ modes) ** 2, axis=0))
+        return np.sum(means, axis=0) @ modes, np.sqrt(np.sum(variances, axis=0))
+
+
+class SamplePath:
+    """The solution along one path of the state. Made by `Solution.path`.
+
+    Attributes:
+        times: The solution's times.
+        states: The state at each, (times, dim).
+    """
+
+    def __init__(self, solution: Solution, states: Array) -> None:
+        self.times, self.states, self._solution = solution.times, states, solution
+
+    def state(self, t: float) -> Array:
+        """The state at time t."""
+        return np.sum([weight * self.states[j] for j, weight in locate(self.times, t)], axis=0)
+
+    def q(self, t: float) -> Any:
+        """The field q at time t."""
+        return self._solution.q(t, self.state(t))
+
+    def r(self, t: float) -> Any:
+        """The field r at time t."""
+        return self._solution.r(t, self.state(t))

@@ -1,0 +1,1 @@
+"""State processes, sampling, regression and conditional expectations, on plain arrays."""

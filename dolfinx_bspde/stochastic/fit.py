@@ -1,0 +1,48 @@
+"""A function of the state, found by regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, flatten_rows, row_norms
+from .chart import Chart
+from .protocols import Space
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An array-valued function of the state, with coefficients (size of the space, ...)."""
+
+    space: Space
+    chart: Chart
+    coefficients: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the value at one state."""
+        return self.coefficients.shape[1:]
+
+    def __call__(self, states: Array) -> Array:
+        values = self.space.evaluate(self.chart(states), flatten_rows(self.coefficients))
+        return values.reshape(len(states), *self.shape)
+
+    def derivative(self, states: Array, vectors: Array) -> Array:
+        """The derivatives (m, k, ...) along vectors (m or 1, dim, k)."""
+        z, directions = self.chart(states), self.chart.push(states, vectors)
+        values = self.space.derivative(z, flatten_rows(self.coefficients), directions)
+        return values.reshape(len(states), vectors.shape[2], *self.shape)
+
+    def magnitude(self) -> float:
+        """The norm of a typical value: the largest at the centre and one deviation off it."""
+        axes = np.eye(self.chart.rank)
+        z = np.r_[np.zeros((1, self.chart.rank)), axes, -axes]
+        return float(row_norms(self.space.evaluate(z, flatten_rows(self.coefficients))).max())
+
+    def moments(self, states: Array, weights: Array) -> tuple[Array, Array]:
+        """The mean under a cubature rule, and deviations whose squares sum to the variance."""
+        values = self(states)
+        mean = np.tensordot(weights, values, axes=1)
+        deviations = flatten_rows(values - mean) * np.sqrt(weights)[:, None]
+        variances, axes = np.linalg.eigh(deviations.T @ deviations)
+        kept = variances > 1e-15 * variances[-1]
+        return mean, (axes[:, kept] * np.sqrt(variances[kept])).T.reshape(-1, *self.shape)

@@ -1,0 +1,153 @@
+"""Brownian motion, and what it shares with any state made of Wiener integrals."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..validation import integer
+from .chart import Chart
+from .cubature import Cubature, for_statistics
+from .protocols import Design
+from .sampling import Sampling
+
+SPREAD = 0.25
+"""Samples start with the variance of this share of T, so that t = 0 has some width too."""
+
+
+class WienerIntegrals(ABC):
+    """A state X(t) = ∫₀ᵗ e(s) dW(s), for a matrix e that is not random."""
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The number of entries."""
+
+    @property
+    @abstractmethod
+    def noises(self) -> int:
+        """The number of Brownian motions."""
+
+    @abstractmethod
+    def mean_integrand(self, start: Array, end: Array, T: float) -> Array:
+        """The means of e over intervals, which may have no length, (intervals, dim, noises)."""
+
+    @abstractmethod
+    def covariance(self, start: float, end: float, T: float) -> Array:
+        """The covariance of X(end) - X(start)."""
+
+    def discretise(self, times: Array, sampling: Sampling) -> "GaussianProcess":
+        """The state on a partition."""
+        return GaussianProcess(self, times, sampling)
+
+
+class Brownian(WienerIntegrals):
+    """The state W(t): `dim` independent Brownian motions, which callables name as `w`."""
+
+    names = ("w", "state")
+
+    def __init__(self, dim: int = 1) -> None:
+        self._dim = integer("dim", dim)
+
+    def __repr__(self) -> str:
+        return f"Brownian({self.dim})"
+
+    @property
+    def dim(self) -> int:
+        return self._dim
+
+    @property
+    def noises(self) -> int:
+        return self._dim
+
+    def arguments(self, states: Array, T: float) -> dict[str, Array]:
+        return {"w": states[:, 0] if self.dim == 1 else states, "state": states}
+
+    def mean_integrand(self, start: Array, end: Array, T: float) -> Array:
+        return np.broadcast_to(np.eye(self.dim), (len(start), self.dim, self.dim))
+
+    def covariance(self, start: float, end: float, T: float) -> Array:
+        return (end - start) * np.eye(self.dim)
+
+
+@dataclass(frozen=True)
+class AdditiveStep:
+    """The step that adds `factor` (dim, normals) times standard normals."""
+
+    factor: Array
+
+    @property
+    def normals(self) -> int:
+        return self.factor.shape[1]
+
+    def stride(self, chart: Chart) -> float:
+        return float(np.linalg.norm(chart.axes @ self.factor, axis=0).max())
+
+    def __call__(self, states: Array, nodes: Array) -> Array:
+        return states[:, None] + nodes @ self.factor.T
+
+
+class GaussianProcess:
+    """The same standardised samples serve every time, so one factorisation serves every fit."""
+
+    def __init__(self, state: WienerIntegrals, times: Array, sampling: Sampling) -> None:
+        self.times, self.sampling, self.noises = times, sampling, state.noises
+        self._state, self._T = state, float(times[-1])
+        self._index = np.array(sampling.rows, dtype=np.int64)
+        self._z = sampling.stratified_normals(state.dim)
+        self._initial = SPREAD * state.covariance(0.0, self._T, self._T)
+
+    def design(self, j: int) -> Design:
+        covariance = self._initial + self._state.covariance(0.0, self.times[j], self._T)
+        factor = np.linalg.cholesky(covariance)
+        return Design(self._index, self._z @ factor.T, Chart.gaussian(factor), self._z)
+
+    def transition(self, j: int) -> AdditiveStep:
+        start, end = self.times[j : j + 1], self.times[j + 1 : j + 2]
+        driven = self._state.mean_integrand(start, end, self._T)[0] * np.sqrt(end - start)
+        if self._state.dim == self._state.noises:
+            return AdditiveStep(driven)
+        rest = self._state.covariance(start[0], end[0], self._T) - driven @ driven.T
+        return AdditiveStep(np.c_[driven, _root(rest)[:, self._state.noises :]])
+
+    def volatility(self, j: int, states: Array) -> Array:
+        t = self.times[j : j + 1]
+        return self._state.mean_integrand(t, t, self._T)
+
+    def law(self, levels: Array) -> "GaussianLaw":
+        return GaussianLaw(self._state, self.times[levels])
+
+
+@dataclass(frozen=True)
+class GaussianLaw:
+    """The exact law of Wiener integrals."""
+
+    state: WienerIntegrals
+    times: Array
+
+    @property
+    def initial(self) -> Array:
+        return np.zeros(self.state.dim)
+
+    def points(self, j: int) -> Cubature:
+        nodes, weights = for_statistics(self.state.dim)
+        return nodes @ _root(self.state.covariance(0.0, self.times[j], self.times[-1])).T, weights
+
+    def sample(self, seed: int) -> Array:
+        times = np.union1d(self.times, np.linspace(0.0, self.times[-1], 257))
+        normals = np.random.default_rng(seed).normal(size=(len(times), self.state.noises))
+        increments = normals * np.sqrt(np.diff(times, prepend=0.0))[:, None]
+        return self.follow(times, increments.cumsum(axis=0))
+
+    def follow(self, times: Array, w: Array) -> Array:
+        integrand = self.state.mean_integrand(times[:-1], times[1:], times[-1])
+        increments = np.einsum("jdk,jk->jd", integrand, np.diff(w, axis=0))
+        states = np.r_[np.zeros((1, self.state.dim)), increments.cumsum(axis=0)]
+        return states[np.searchsorted(times, self.times)]
+
+
+def _root(covariance: Array) -> Array:
+    """A factor of a matrix that may be singular, with its smallest columns first."""
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(variances.clip(0))

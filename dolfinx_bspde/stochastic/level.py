@@ -1,0 +1,91 @@
+"""The samples at one time, and the regression on them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array, flatten_rows
+from ..parallel import Comm, collective
+from ..reporting import warn
+from .expectation import expect
+from .fit import Fit
+from .protocols import Process, Regression
+
+
+class Levels:
+    """Makes the levels of a sweep. Those with the same standardised samples share a projector."""
+
+    def __init__(self, process: Process, regression: Regression, comm: Comm) -> None:
+        self.process, self.regression, self.comm = process, regression, comm
+        self._last: Level | None = None
+        self._warned = False
+
+    def __getitem__(self, j: int) -> "Level":
+        level = Level(self.process, j, self.regression, self.comm)
+        if self._last is not None and self._last.design.z is level.design.z:
+            level.project = self._last.project
+        else:
+            level.project, ill_posed = level.space.projector(
+                level.design.z, level.weights, self.comm
+            )
+            if ill_posed and not self._warned:
+                self._warned = True
+                warn(
+                    self.comm,
+                    f"The regression on {self.regression} is ill-conditioned at t = {level.t:.6g},"
+                    " and was regularised. Use more samples or a smaller space.",
+                )
+        self._last = level
+        return level
+
+
+class Level:
+    """A rank's samples at one time of the partition.
+
+    Attributes:
+        weights: The ratio of the state's density to that of the samples, up to a factor.
+    """
+
+    project: Callable[[Array], Array]
+
+    def __init__(self, process: Process, j: int, regression: Regression, comm: Comm) -> None:
+        self.process, self.j, self.comm = process, j, comm
+        self.t = float(process.times[j])
+        self.design = process.design(j)
+        self.states = self.design.states
+        self.space = regression.space(self.design.chart.rank)
+        narrowing = 1 - process.sampling.widening**-2
+        self.weights = np.exp(-narrowing / 2 * np.sum(self.design.z**2, axis=1))
+
+    @property
+    def h(self) -> float:
+        """The length of the step to the next time."""
+        return float(self.process.times[self.j + 1]) - self.t
+
+    def fit(self, *values: Array) -> list[Fit]:
+        """The least-squares fit of each array (m, ...), in one collective call."""
+        columns = [flatten_rows(array) for array in values]
+        ends = np.cumsum([block.shape[1] for block in columns])
+        parts = np.split(self.project(np.hstack(columns)), ends[:-1], axis=1)
+        return [
+            Fit(self.space, self.design.chart, part.reshape(-1, *array.shape[1:]).copy())
+            for part, array in zip(parts, values, strict=True)
+        ]
+
+    def expect(self, *fits: Fit) -> tuple[list[Array], Array]:
+        """E[F] for fits F of one shape at the next time, and E[F ΔW] / h for the first.
+
+        The latter has the noises as its last axis but one. Collective.
+        """
+        first = fits[0]
+        joint = Fit(first.space, first.chart, np.stack([fit.coefficients for fit in fits], axis=1))
+        with collective(self.comm):
+            step = self.process.transition(self.j)
+            mean, slope = expect(joint, step, self.states, self.process.noises)
+        return list(mean.swapaxes(0, 1)), np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
+
+    def derivative(self, fit: Fit) -> Array:
+        """The factor of dW in Itô's formula for a fit at this time, shaped as in `expect`."""
+        with collective(self.comm):
+            volatility = self.process.volatility(self.j, self.states)
+        return np.moveaxis(fit.derivative(self.states, volatility), 1, -2)

@@ -1,0 +1,136 @@
+"""Regression on Hermite polynomials, which are orthonormal under the standard normal law."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..arrays import Array
+from ..parallel import Comm, total
+from ..validation import integer
+from .cubature import Cubature, fifth_degree, gauss_hermite
+
+_WORST_CONDITION = 1e12
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Polynomials of the state, of total degree up to `degree`. They suit smooth data.
+
+    Args:
+        degree: The highest total degree.
+        leading: If given, only this many principal directions of the state get that degree,
+            and the others enter linearly.
+    """
+
+    degree: int
+    _: KW_ONLY
+    leading: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", integer("degree", self.degree, minimum=0))
+        if self.leading is not None:
+            object.__setattr__(self, "leading", integer("leading", self.leading))
+
+    def __repr__(self) -> str:
+        return f"Polynomials({self.degree}{f', leading={self.leading}' if self.leading else ''})"
+
+    def size(self, rank: int) -> int:
+        full = min(rank, self.leading or rank)
+        return math.comb(full + self.degree, full) + (rank - full) * (self.degree > 0)
+
+    def widening(self, rank: int) -> float:
+        return math.sqrt(1 + min(self.degree, 12) / (2 * rank + 2))
+
+    def space(self, rank: int) -> "HermiteSpace":
+        return _space(rank, self.degree, min(rank, self.leading or rank))
+
+    def refined(self, rank: int) -> "Polynomials":
+        # Two degrees at least: the next one alone adds nothing to an even or an odd function.
+        more = max(2, self.degree // 2) if rank == 1 else 2
+        return Polynomials(self.degree + more, leading=self.leading)
+
+
+class HermiteSpace:
+    """Products of normalised Hermite polynomials. A term is the sorted tuple of its axes."""
+
+    def __init__(self, rank: int, degree: int, leading: int) -> None:
+        terms = [
+            term
+            for k in range(degree + 1)
+            for term in combinations_with_replacement(range(rank if k == 1 else leading), k)
+        ]
+        self._degree, position = degree, {term: p for p, term in enumerate(terms)}
+        # The rows of the table (power, axis) whose product is each term; row 0 holds ones.
+        self._factors = np.zeros((max(1, min(leading, degree)), len(terms)), dtype=np.intp)
+        # Differentiating along an axis takes each coefficient from the term of one power more.
+        self._raised = np.zeros((rank, len(terms)), dtype=np.intp)
+        self._slopes = np.zeros((rank, len(terms), 1))
+        for p, term in enumerate(terms):
+            for k, (axis, power) in enumerate(Counter(term).items()):
+                self._factors[k, p] = power * rank + axis
+                lower = position[term[: term.index(axis)] + term[term.index(axis) + 1 :]]
+                self._raised[axis, lower], self._slopes[axis, lower] = p, math.sqrt(power)
+
+    def matrix(self, z: Array) -> Array:
+        """The basis functions at the points, (m, size)."""
+        if not z.size:
+            return np.ones((len(z), self._factors.shape[1]))
+        table = np.ones((self._degree + 1, *z.T.shape))
+        table[1:2] = z.T
+        for k in range(2, self._degree + 1):
+            table[k] = (table[1] * table[k - 1] - math.sqrt(k - 1) * table[k - 2]) / math.sqrt(k)
+        table = table.reshape(-1, len(z))
+        values = table[self._factors[0]]
+        for rows in self._factors[1:]:
+            values *= table[rows]
+        return values.T
+
+    def projector(
+        self, z: Array, weights: Array, comm: Comm
+    ) -> tuple[Callable[[Array], Array], bool]:
+        matrix = self.matrix(z)
+        weighted = matrix.T * weights
+        spectrum, vectors = np.linalg.eigh(total(comm, weighted @ matrix))
+        kept = spectrum > spectrum[-1] / _WORST_CONDITION
+        half = vectors[:, kept] / np.sqrt(spectrum[kept])
+        weighted = half.T @ weighted
+        return lambda values: half @ total(comm, weighted @ values), not kept.all()
+
+    def evaluate(self, z: Array, coefficients: Array) -> Array:
+        return self.matrix(z) @ coefficients
+
+    def derivative(self, z: Array, coefficients: Array, directions: Array) -> Array:
+        if len(directions) == 1:
+            along = np.tensordot(directions[0], self._gradient(coefficients), axes=(0, 0))
+            return (self.matrix(z) @ along).swapaxes(0, 1)
+        gradients = self.matrix(z) @ self._gradient(coefficients)
+        return directions.swapaxes(1, 2) @ gradients.swapaxes(0, 1)
+
+    def cubature(self, normals: int, stride: float) -> Cubature:
+        if normals > 3:
+            return fifth_degree(normals)
+        # The error falls like (stride² degree) to the power of the number of nodes.
+        enough = 4 + math.ceil(2 * stride**2 * self._degree)
+        return gauss_hermite(min(enough, self._degree + 2, (16, 8, 5)[normals - 1]), normals)
+
+    def convolve(self, coefficients: Array, factor: Array) -> Array:
+        """The polynomial z ↦ E p(z + factor ξ): the heat semigroup, whose series ends."""
+        covariance, axes = factor @ factor.T, np.arange(len(factor))[:, None]
+        result = term = coefficients
+        for k in range(1, self._degree // 2 + 1):
+            gradient = self._gradient(term)
+            flux = (covariance @ gradient.reshape(len(factor), -1)).reshape(gradient.shape)
+            term = (self._slopes * flux[axes, self._raised]).sum(axis=0) / (2 * k)
+            result = result + term
+        return result
+
+    def _gradient(self, coefficients: Array) -> Array:
+        return self._slopes * coefficients[self._raised]
+
+
+_space = cache(HermiteSpace)

@@ -1,0 +1,134 @@
+"""What the sweep asks of a state and of a regression space."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from ..arrays import Array
+from ..parallel import Comm
+from .chart import Chart
+from .cubature import Cubature
+from .sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Design:
+    """A rank's samples at one time: global indices (m,), states (m, dim), and z = chart(states)."""
+
+    index: Array
+    states: Array
+    chart: Chart
+    z: Array
+
+
+class Transition(Protocol):
+    """One step of a state, as a function of standard normals. The first ones are ΔW / √h."""
+
+    @property
+    def normals(self) -> int:
+        """How many normals drive the step."""
+
+    def stride(self, chart: Chart) -> float:
+        """About how far the step moves the coordinates of the next time's chart."""
+
+    def __call__(self, states: Array, nodes: Array) -> Array:
+        """The next states (m, L, dim), for nodes (1 or m, L, normals)."""
+
+
+class Law(Protocol):
+    """A state's own law at the times of a solution, for statistics and sample paths."""
+
+    @property
+    def times(self) -> Array:
+        """The times of the solution."""
+
+    @property
+    def initial(self) -> Array:
+        """The state at t = 0."""
+
+    def points(self, j: int) -> Cubature:
+        """States and weights that stand for the law at the j-th time."""
+
+    def sample(self, seed: int) -> Array:
+        """The states (times, dim) along a random path."""
+
+    def follow(self, times: Array, w: Array) -> Array:
+        """The states along the Brownian path w (K, noises), at `times` that include the law's."""
+
+
+class Process(Protocol):
+    """A state on a partition, with a rank's samples."""
+
+    times: Array
+    sampling: Sampling
+    noises: int
+
+    def design(self, j: int) -> Design:
+        """The samples at the j-th time. The sweep asks for the last time first."""
+
+    def transition(self, j: int) -> Transition:
+        """The step from the j-th time to the next."""
+
+    def volatility(self, j: int, states: Array) -> Array:
+        """The factor of dW in the state's equation, (m or 1, dim, noises)."""
+
+    def law(self, levels: Array) -> Law:
+        """The law at the times with these indices."""
+
+
+@runtime_checkable
+class State(Protocol):
+    """What the data of a problem depend on."""
+
+    @property
+    def dim(self) -> int:
+        """The number of entries."""
+
+    @property
+    def noises(self) -> int:
+        """The number of Brownian motions."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The arguments that it offers the user's callables."""
+
+    def arguments(self, states: Array, T: float) -> dict[str, Array]:
+        """Those arguments, with the samples along the first axis."""
+
+    def discretise(self, times: Array, sampling: Sampling) -> Process:
+        """The state on a partition."""
+
+
+class Space(Protocol):
+    """Functions of z (m, rank), each given by a column of coefficients (size, columns)."""
+
+    def projector(
+        self, z: Array, weights: Array, comm: Comm
+    ) -> tuple[Callable[[Array], Array], bool]:
+        """The collective map from values to least-squares coefficients, and if it is ill-posed."""
+
+    def evaluate(self, z: Array, coefficients: Array) -> Array:
+        """The values (m, columns)."""
+
+    def derivative(self, z: Array, coefficients: Array, directions: Array) -> Array:
+        """The derivatives (m, k, columns) along directions (m or 1, rank, k)."""
+
+    def cubature(self, normals: int, stride: float) -> Cubature:
+        """A rule for expectations over a step that moves z by about `stride`."""
+
+
+@runtime_checkable
+class Regression(Protocol):
+    """A choice of regression space, for any number of coordinates."""
+
+    def size(self, rank: int) -> int:
+        """The number of basis functions."""
+
+    def widening(self, rank: int) -> float:
+        """How much wider than the state's law the samples should be spread."""
+
+    def space(self, rank: int) -> Space:
+        """The space itself."""
+
+    def refined(self, rank: int) -> "Regression":
+        """A space of the same kind whose error is a few times smaller."""
