@@ -1,0 +1,80 @@
+"""Runs a program, or a function of a test module, on several ranks and under a time limit."""
+
+import importlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+TIME_LIMIT = 150
+
+
+def start(ranks, *arguments, cwd=None):
+    """Start Python with these arguments, in a process group of its own."""
+    # The launcher beside this Python belongs to its MPI; another may come first on the PATH.
+    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    launcher = [mpiexec, "-n", str(ranks)] if ranks > 1 else []
+    path = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "demos"))
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": path},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def run(ranks, *arguments, cwd=None):
+    """What the program printed. It must end well and in time."""
+    process = start(ranks, *arguments, cwd=cwd)
+    try:
+        output, errors = process.communicate(timeout=TIME_LIMIT)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise AssertionError(f"hung on {ranks} ranks:\n{process.communicate()[1]}") from None
+    assert process.returncode == 0, output + errors
+    return output
+
+
+def call_arguments(function, folder, *arguments):
+    return (
+        __file__,
+        function.__module__,
+        function.__name__,
+        folder,
+        json.dumps(arguments, default=str),
+    )
+
+
+def on_ranks(ranks, function, *arguments):
+    """What `function(comm, *arguments)` returns on each rank, through JSON."""
+    with tempfile.TemporaryDirectory() as folder:
+        run(ranks, *call_arguments(function, folder, *arguments))
+        return [json.loads(Path(folder, str(rank)).read_text()) for rank in range(ranks)]
+
+
+def raised(action):
+    """The class and message of what an action raises."""
+    try:
+        action()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return "nothing"
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    module, name, folder, arguments = sys.argv[1:]
+    function = getattr(importlib.import_module(module), name)
+    result = function(MPI.COMM_WORLD, *json.loads(arguments))
+    text = json.dumps(result, default=lambda array: array.tolist())
+    Path(folder, str(MPI.COMM_WORLD.rank)).write_text(text)

@@ -1,0 +1,72 @@
+import re
+
+import numpy as np
+import pytest
+from launch import ROOT, run
+from scipy.integrate import solve_ivp
+from scipy.special import j0, j1, jn_zeros
+
+DEMOS = sorted(p for p in (ROOT / "demos").glob("*.py") if "argparse" in p.read_text())
+
+
+def demo(name, folder, *options, ranks=1):
+    """The figures that a demo prints, by their labels."""
+    output = run(ranks, ROOT / "demos" / f"{name}.py", "--output", folder, *options)
+    return {k: float(v) for k, v in re.findall(r"^(.+): ([-+.\de]+)$", output, re.MULTILINE)}
+
+
+@pytest.mark.parametrize("path", DEMOS, ids=lambda path: path.stem)
+def test_help(path):
+    assert "--output" in run(1, path, "--help")
+
+
+def radial_solution():
+    """The first example's q and r at the centre, from its PDE in (t, ρ, w): Bessel by Fourier."""
+    zeros, (nodes, weights) = jn_zeros(0, 12), np.polynomial.legendre.leggauss(60)
+    radius, w, k = (nodes + 1) / 2, np.arange(16) * np.pi / 8, np.fft.fftfreq(16, 1 / 16)
+    modes = j0(np.outer(radius, zeros))
+    project = (modes * (weights * radius)[:, None] / j1(zeros) ** 2).T
+
+    def in_w(a, symbol):
+        return np.fft.ifft(symbol * np.fft.fft(a)).real
+
+    def rate(_, a):
+        a = a.reshape(12, 16)
+        linear = in_w(a, -(k**2) / 2 - 0.5j * k) - zeros[:, None] ** 2 * a
+        return (linear - project @ np.sin(modes @ a)).ravel()
+
+    start = project @ np.outer(1 - radius**2, np.cos(w))
+    a = solve_ivp(rate, (0, 0.25), start.ravel(), rtol=1e-8).y[:, -1].reshape(12, 16)
+    return a[:, 0].sum(), in_w(a, 1j * k)[:, 0].sum()
+
+
+def test_first_example(tmp_path):
+    figures = demo("first_example", tmp_path)
+    # Backward Euler's relative error is about T h λ² / 2 = 2%.
+    q, r = radial_solution()
+    assert figures["q(0) at the centre"] == pytest.approx(1.025 * q, rel=0.005)
+    assert figures["r(0) at the centre"] == pytest.approx(r, rel=0.05)
+    assert (tmp_path / "disk.pvd").exists()
+
+
+@pytest.mark.parametrize("mesh", ["bean", "torus"])
+def test_own_mesh_agrees_with_its_script_on_other_ranks(tmp_path, mesh):
+    options = "--modes", 12, "--steps", 8
+    sizes = [
+        demo("own_mesh", tmp_path, "--mesh", ROOT / "meshes" / name, *options, ranks=ranks)
+        for name, ranks in [(f"{mesh}.msh", 2), (f"{mesh}.geo", 1)]
+    ]
+    first, second = (figures["root mean square of q(0)"] for figures in sizes)
+    assert 0.05 < first < 0.5  # the maximum principle bounds q by 1
+    assert first == pytest.approx(second, rel=1e-3)
+    assert (tmp_path / f"{mesh}.png").exists()
+
+
+def test_ball(tmp_path):
+    assert demo("ball", tmp_path, ranks=2)["relative error of q(0)"] < 4e-3
+
+
+def test_convergence(tmp_path):
+    figures = demo("convergence", tmp_path)
+    assert figures["slope against 1/lambda_{n+1}"] == pytest.approx(1, abs=0.15)
+    assert figures["slope against h"] == pytest.approx(1, abs=0.15)
