@@ -2,13 +2,23 @@ BIN := .venv/bin
 # The environment's own launcher: under that of another MPI every rank runs alone.
 MPIEXEC := $(BIN)/mpiexec
 
-.PHONY: demo test lint clean
+.PHONY: demo test bench bench-large lint clean
 
 demo: .venv/installed
 	$(MPIEXEC) -n 2 $(BIN)/python demos/own_mesh.py --mesh meshes/bean.msh --output out
 
 test: .venv/installed
 	$(BIN)/python -m pytest
+
+# One thread a rank. The benchmarks take the reference problems and the launcher of the tests.
+BENCH := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH=demos:tests MPI_TIME_LIMIT=3600 \
+	$(BIN)/python
+
+bench: .venv/installed
+	$(BENCH) benchmarks/run.py $(ONLY)
+
+bench-large: .venv/installed
+	$(BENCH) benchmarks/run.py large
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -3,13 +3,13 @@
 from typing import Any
 
 from .backward.problem import Problem
+from .backward.run import Run
 from .backward.settings import choose_settings
-from .backward.system import Run, System
 from .parallel import single_threaded
 from .reporting import Stopwatch
 from .results.solution import Solution
 from .space.basis import Eigenbasis
-from .space.tabulation import MeshQuadrature
+from .space.tabulation import tabulate
 from .stochastic.protocols import Regression
 from .validation import instance
 
@@ -34,7 +34,7 @@ def solve(
         steps: A number of equal time steps, or the times from 0 to T.
         samples: The number of states sampled at each time, on all ranks together.
         seed: Selects the samples, whatever the number of ranks.
-        scheme: "euler", the implicit backward Euler scheme.
+        scheme: "euler" for implicit backward Euler, or "exponential", which is of second order.
         regression: The functions of the state in which the solution is sought.
         quadrature: "full" projects the driver with all of the mesh's Gauss points, "reduced" with
             a few that are checked at every step, and "auto" with the cheaper of the two.
@@ -55,13 +55,8 @@ def solve(
     watch = Stopwatch()
     with single_threaded():
         with watch.stage("tables"):
-            gradients = problem._driver is not None and any(
-                n.startswith("grad_") for n in problem._driver.names
-            )
-            rule = MeshQuadrature(basis.V).rule(basis._modes, problem.coefficients, gradients)
-        run = Run(
-            System(problem, basis.eigenvalues, rule, basis.V.mesh.topology.dim), settings, watch
-        )
+            tables = tabulate(basis, problem.coefficients, problem._needs_gradients)
+        run = Run(problem, tables, settings, watch)
         solution = Solution(basis, run.finish(), settings)
     solution.timings = watch.seconds
     solution.quadrature_points = (

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-TIME_LIMIT = 150
+TIME_LIMIT = float(os.environ.get("MPI_TIME_LIMIT", "150"))
 
 
 def start(ranks, *arguments, cwd=None):
@@ -19,7 +19,7 @@ def start(ranks, *arguments, cwd=None):
     # The launcher beside this Python belongs to its MPI; another may come first on the PATH.
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     launcher = [mpiexec, "-n", str(ranks)] if ranks > 1 else []
-    path = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "demos"))
+    path = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "demos", "benchmarks"))
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,

@@ -117,3 +117,17 @@ def interval_eigenvalues(comm):
 def test_interval_on_two_ranks_with_and_without_ghosts():
     for eigenvalues in on_ranks(2, interval_eigenvalues)[0]:
         assert_allclose(eigenvalues, box_eigenvalues(1, 3), rtol=1e-7)
+
+
+def lobpcg_and_lanczos(comm):
+    mesh = bspde.domains.ball(comm, h=0.25)
+    return [
+        bspde.eigenbasis(mesh, 7, petsc_options=o).eigenvalues for o in ({"eps_type": "lobpcg"}, {})
+    ]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_lobpcg_needs_no_factorisation_and_agrees(ranks):
+    lobpcg, lanczos = on_ranks(ranks, lobpcg_and_lanczos)[0]
+    assert len(lobpcg) == 9
+    assert_allclose(lobpcg, lanczos, rtol=1e-8)

@@ -12,7 +12,7 @@ from ..space.rule import Rule
 
 # The fields of a block stay in the level-2 cache, and its products are still large enough for BLAS.
 _BLOCK = 2**15
-_BLOCK_SAMPLES = 128
+_BLOCK_SAMPLES = 256
 _EXCHANGE_SAMPLES = 1024
 
 
@@ -96,6 +96,13 @@ def project(rule: Rule, call: Call) -> Array:
         sizes = np.array(counts) * result.shape[1] * result.shape[2]
         comm.Reduce_scatter(partial, result[rows], sizes)
     return result
+
+
+def project_shared(rule: Rule, call: Call) -> Array:
+    """As `project`, for a few samples that all ranks of the rule pass alike and all get back."""
+    with collective(rule.comm):
+        partial = _project_locally(rule, call)
+    return total(rule.comm, partial)
 
 
 def evaluate(rule: Rule, call: Call) -> Array:

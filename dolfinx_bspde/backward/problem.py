@@ -72,6 +72,10 @@ class Problem:
             function = NamedCallable("driver", driver, (*known, *_FIELDS))
             self._driver = Pointwise(function, self.components)
 
+    @property
+    def _needs_gradients(self) -> bool:
+        return self._driver is not None and any(n.startswith("grad_") for n in self._driver.names)
+
     def _names(self, field: str) -> bool:
         """Whether the driver depends on a field or its gradient."""
         return self._driver is not None and bool({field, f"grad_{field}"} & {*self._driver.names})

@@ -8,15 +8,16 @@ from ..arrays import Array, flatten_rows, row_norms
 from ..parallel import Comm, anywhere, collective, concatenate
 from ..reporting import Stopwatch, info, warn
 from ..space.reduction import expected_size, reduce_rule
-from ..space.rule import Rule
+from ..space.rule import Rule, Tables
 from ..stochastic.level import Level
-from .kernel import Call, evaluate, integrate, project
+from .kernel import Call, evaluate, project, project_shared
 
 DEFAULT_TOLERANCE = 3e-4
 _MOST_POINTS = 2500
 _MOST_ENRICHMENTS = 6
 _MOST_SNAPSHOTS = 96
 _MOST_PROBES = 8
+_SCREENED_STEPS = 16
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -29,16 +30,15 @@ class Quadrature:
         snapshots: The calls on which that rule is trained, the same on all ranks.
     """
 
-    def __init__(
-        self, full: Rule, eigenvalues: Array, T: float, dim: int, tolerance: float, watch: Stopwatch
-    ) -> None:
-        self.full = self.rule = full
+    def __init__(self, space: Tables, T: float, tolerance: float, watch: Stopwatch) -> None:
+        self.full = self.rule = full = space.full
+        self._screen: Rule | None = space.centres
         self.comm, self.tolerance, self.watch = full.comm, tolerance, watch
         self.points = self.comm.allreduce(len(full))
         # An error e in mode i of the driver moves q by about e / (λ_i + 1 / T).
-        self._response = 1 / (eigenvalues + 1 / T)
+        self._response = 1 / (space.eigenvalues + 1 / T)
         scale = (DEFAULT_TOLERANCE / tolerance) ** 0.15
-        self.size = int(scale * expected_size(len(eigenvalues), dim))
+        self.size = int(scale * expected_size(len(space.eigenvalues), space.dim))
         self.snapshots: list[Call] = []
         self.enrichments = 0
         self.requested = False
@@ -91,10 +91,16 @@ class Quadrature:
         with self.watch.stage("checks"):
             affordable = level.process.sampling.count * len(self.rule) // (8 * self.points)
             # The first step often holds a transient that the training has not seen.
-            fewest = 4 if level.j == len(level.process.times) - 2 else 1
+            fewest = 4 if level.is_first else 1
             probes = _probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
-            error = max(self._error(probe, scale) for probe in probes)
+            # One point a cell is enough to vouch for the rule on a fine mesh, where it counts.
+            screen = None if level.is_first or level.j % _SCREENED_STEPS == 0 else self._screen
+            if screen is not None and self._error(screen, probes, scale) <= self.tolerance:
+                return True
+            error = self._error(self.full, probes, scale)
         if error <= self.tolerance:
+            if screen is not None:
+                self._screen = None  # too crude for this mesh or driver
             return True
         self.enrichments += 1
         self.size = int(1.2 * self.size)
@@ -109,13 +115,15 @@ class Quadrature:
             self.train(_probes(calls, level, _MOST_PROBES))
         return False
 
-    def _error(self, probe: Call, scale: float) -> float:
-        exact = integrate(self.full, evaluate(self.full, probe)) * self._response
-        with collective(self.comm):
-            probe.integrand.require_finite(exact, probe.t)
-            errors = row_norms(self.project(probe) * self._response - exact)
-        error = (errors / np.maximum(row_norms(exact), max(scale, 1e-300))).max()
-        return self.comm.bcast(float(error))  # ranks may round differently, but must agree
+    def _error(self, judge: Rule, probes: Sequence[Call], scale: float) -> float:
+        errors = []
+        for probe in probes:
+            exact = project_shared(judge, probe) * self._response
+            with collective(self.comm):
+                probe.integrand.require_finite(exact, probe.t)
+                missed = row_norms(self.project(probe) * self._response - exact)
+            errors.append(missed / np.maximum(row_norms(exact), max(scale, 1e-300)))
+        return self.comm.bcast(float(np.max(errors)))  # ranks may round differently, but must agree
 
     def _fall_back(self, reason: str, log: Callable[[Comm, str], None]) -> None:
         self.rule = self.full

@@ -8,10 +8,14 @@ from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Regression, State
 from ..validation import instance, integer, one_of, partition, positive
 from .euler import BackwardEuler
+from .exponential import ExponentialTrapezoid
 from .problem import Problem
 from .quadrature import DEFAULT_TOLERANCE
 
-SCHEMES = {"euler": BackwardEuler}
+SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
+    "euler": BackwardEuler,
+    "exponential": ExponentialTrapezoid,
+}
 _DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..backward.run import Trajectory
 from ..backward.settings import Settings
-from ..backward.system import Trajectory
 from ..errors import InputError
 from ..parallel import single_threaded
 from ..reporting import warn

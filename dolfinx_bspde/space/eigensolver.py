@@ -19,7 +19,10 @@ _LOBPCG = {
     "eps_smallest_real": None,
     "eps_tol": 1e-7,
     "eps_max_it": 2000,
-    "st_ksp_type": "preonly",
+    # One multigrid cycle a vector. With "preonly", PETSc 3.25 cycles on the whole block at once,
+    # which crashes on several ranks.
+    "st_ksp_type": "cg",
+    "st_ksp_max_it": 1,
     "st_pc_type": "gamg",
     "st_pc_gamg_threshold": 0.02,
 }
@@ -86,9 +89,8 @@ class _Pencil:
             matrices.stiffness / (self.mass_scale * self.unit), self.shift
         )
 
-    @property
-    def _cholesky(self) -> dict[str, Any]:
-        return cholesky_options(self.stiffness, self._V.mesh.topology.dim)
+    def _cholesky(self, many_solves: bool) -> dict[str, Any]:
+        return cholesky_options(self.stiffness, self._V.mesh.topology.dim, many_solves)
 
     def _plus_mass(self, matrix: PETSc.Mat, factor: float) -> PETSc.Mat:
         matrix.axpy(factor, self.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -100,7 +102,9 @@ class _Pencil:
         eps = SLEPc.EPS().create(self.mass.comm)
         eps.setOperators(self.stiffness, self.mass)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setDimensions(count)
+        # Orthogonalisation costs as much as the solves, so a short basis with restarts is faster.
+        is_lanczos = "eps_type" not in options
+        eps.setDimensions(count, int(1.3 * count) + 16 if is_lanczos else PETSc.DECIDE)
         if known.shape[1]:
             fresh = np.random.default_rng([known.shape[1], self.mass.comm.rank])
             eps.setDeflationSpace([self._vector(column) for column in known.T])
@@ -134,7 +138,7 @@ class _Pencil:
         if method == "lapack":
             return {"eps_smallest_real": None}
         lanczos = {"st_type": "sinvert", "eps_target": 0.0, "eps_tol": 1e-10, "eps_purify": 0}
-        return lanczos | {f"st_{key}": value for key, value in self._cholesky.items()}
+        return lanczos | {f"st_{key}": value for key, value in self._cholesky(True).items()}
 
     def _vector(self, entries: Array) -> PETSc.Vec:
         vector = self.mass.createVecLeft()
@@ -143,7 +147,7 @@ class _Pencil:
 
     def count_below(self, value: float) -> int:
         """How many eigenvalues lie below a value, by Sylvester's law of inertia."""
-        options = self._cholesky | {"mat_mumps_icntl_24": 1}
+        options = self._cholesky(False) | {"mat_mumps_icntl_24": 1}
         solver = LinearSolver(self._plus_mass(self.stiffness.copy(), -value), options)
         count = solver.ksp.pc.getFactorMatrix().getInertia()[0]
         solver.ksp.destroy()

@@ -28,11 +28,11 @@ def options_prefix(options: Mapping[str, Any]) -> Iterator[str]:
             del database[key]
 
 
-def cholesky_options(matrix: PETSc.Mat, dim: int) -> dict[str, Any]:
-    """The fastest factorisation for many solves with a matrix from a mesh of this dimension."""
+def cholesky_options(matrix: PETSc.Mat, dim: int, many_solves: bool) -> dict[str, Any]:
+    """The fastest factorisation of a matrix from a mesh of this dimension."""
     options = {"ksp_type": "preonly", "pc_type": "cholesky"}
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-    if matrix.comm.size == 1 and (dim < 3 or not has_mumps):
+    if matrix.comm.size == 1 and ((dim < 3 and many_solves) or not has_mumps):
         # The fronts of a 2-D mesh are too small to repay MUMPS's overhead in each solve.
         ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         return options | {"pc_factor_mat_ordering_type": ordering}
@@ -41,6 +41,8 @@ def cholesky_options(matrix: PETSc.Mat, dim: int) -> dict[str, Any]:
             "This PETSc has no MUMPS, so it cannot factorise on several ranks. Rebuild it with"
             " MUMPS, or pass petsc_options={'eps_type': 'lobpcg'} to eigenbasis."
         )
+    if dim < 3 and matrix.size[0] < 200_000:
+        options["mat_mumps_icntl_7"] = "0"  # minimum degree: nested dissection does not pay yet
     # ICNTL(13) keeps ScaLAPACK off the root front, where it would spoil the count of the inertia.
     return options | {
         "pc_factor_mat_solver_type": "mumps",

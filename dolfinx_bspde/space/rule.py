@@ -48,3 +48,19 @@ class Rule:
 
         data = {name: join(values, -1) for name, values in self.data.items()}
         return Rule(join(self.weights, 0), join(self.modes, 0), join(self.gradients, 1), data, comm)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """An eigenbasis as the sweep sees it.
+
+    Attributes:
+        full: The mesh's Gauss rule.
+        centres: The rule with one point in each cell.
+        dim: The mesh's dimension.
+    """
+
+    eigenvalues: Array
+    full: Rule
+    centres: Rule
+    dim: int

@@ -11,8 +11,9 @@ from ..arrays import Array, slices
 from ..errors import NonFiniteError
 from ..geometry.quality import cell_maps, oriented_volumes
 from ..parallel import anywhere
+from .basis import Eigenbasis
 from .materials import as_expression, owned_cells, values_in_cells
-from .rule import Rule
+from .rule import Rule, Tables
 
 
 class MeshQuadrature:
@@ -81,3 +82,12 @@ class MeshQuadrature:
         slopes = self.gradients(modes) if gradients else np.empty((0, *values.shape))
         data = {name: self.coefficient(name, value) for name, value in coefficients.items()}
         return Rule(self.weights, values, slopes, {"x": self.x} | data, self.V.mesh.comm)
+
+
+def tabulate(basis: Eigenbasis, coefficients: Mapping[str, object], gradients: bool) -> Tables:
+    """The rules for integrands of the modes, and of their gradients if asked. Collective."""
+    full, centres = (
+        MeshQuadrature(basis.V, degree).rule(basis._modes, coefficients, gradients)
+        for degree in (None, 1)
+    )
+    return Tables(basis.eigenvalues, full, centres, basis.V.mesh.topology.dim)

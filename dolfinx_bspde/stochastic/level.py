@@ -62,6 +62,11 @@ class Level:
         """The length of the step to the next time."""
         return float(self.process.times[self.j + 1]) - self.t
 
+    @property
+    def is_first(self) -> bool:
+        """Whether the next time is T, so that this is the first step of the sweep."""
+        return self.j == len(self.process.times) - 2
+
     def fit(self, *values: Array) -> list[Fit]:
         """The least-squares fit of each array (m, ...), in one collective call."""
         columns = [flatten_rows(array) for array in values]

@@ -1,4 +1,4 @@
-"""The projected system: a problem in an eigenbasis, ready to be swept with any settings."""
+"""Sets up one sweep of a problem: its samples, its terminal value and its quadrature rule."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, row_norms
 from ..parallel import collective, owned, total
 from ..reporting import Stopwatch, warn
-from ..space.rule import Rule
+from ..space.rule import Tables
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level, Levels
 from ..stochastic.protocols import Law
@@ -25,16 +25,6 @@ _POOR_FIT = 0.03
 
 
 @dataclass(frozen=True)
-class System:
-    """A problem, with the eigenvalues and the full rule of a basis on a mesh of dimension `dim`."""
-
-    problem: Problem
-    eigenvalues: Array
-    rule: Rule
-    dim: int
-
-
-@dataclass(frozen=True)
 class Trajectory:
     """The modal coefficients of q and r at each time of `law`, as functions of the state."""
 
@@ -44,22 +34,17 @@ class Trajectory:
 
 
 class Run:
-    """One sweep of a system."""
+    """One sweep of a problem in an eigenbasis."""
 
-    def __init__(self, system: System, settings: Settings, watch: Stopwatch) -> None:
-        self.system, self.settings, self.watch = system, settings, watch
-        problem, self.comm = system.problem, system.rule.comm
-        self.quadrature = Quadrature(
-            system.rule,
-            system.eigenvalues,
-            problem.T,
-            system.dim,
-            settings.quadrature_tolerance,
-            watch,
-        )
+    def __init__(
+        self, problem: Problem, tables: Tables, settings: Settings, watch: Stopwatch
+    ) -> None:
+        self.problem, self.tables, self.settings, self.watch = problem, tables, settings, watch
+        self.comm = tables.full.comm
+        self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
         self.quadrature.requested = settings.quadrature == "reduced"
         self._driver = ProjectedDriver(problem, self.quadrature)
-        self._scheme = SCHEMES[settings.scheme](system.eigenvalues, self._driver)
+        self._scheme = SCHEMES[settings.scheme](tables.eigenvalues, self._driver)
 
         times = self._scheme.partition(settings.times)
         self._outputs = np.searchsorted(times, settings.times)
@@ -96,10 +81,10 @@ class Run:
         return Trajectory(state.q[::-1], state.r[::-1], self.law)
 
     def _terminal_fits(self, level: Level) -> Fits:
-        problem = self.system.problem
+        problem = self.problem
         with collective(self.comm):
             alpha = project(
-                self.system.rule, problem._call(problem._terminal, level.t, level.states)
+                self.tables.full, problem._call(problem._terminal, level.t, level.states)
             )
             problem._terminal.require_finite(alpha, level.t)
         q, f = level.fit(alpha, np.zeros_like(alpha))
@@ -115,7 +100,7 @@ class Run:
 
     def _wants_reduced_rule(self) -> bool:
         settings = self.settings
-        if self.system.problem._driver is None or settings.quadrature == "full":
+        if self.problem._driver is None or settings.quadrature == "full":
             return False
         evaluations = 3 * settings.samples * settings.steps
         return self.quadrature.requested or self.quadrature.worth_reducing(

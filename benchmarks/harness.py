@@ -1,0 +1,59 @@
+"""What the benchmarks share: rows of the table, timers, and the wave problem's basis."""
+
+import resource
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx_bspde as bspde
+
+COMM = MPI.COMM_WORLD
+OUTPUT = Path("out/benchmarks")
+
+
+@dataclass(frozen=True)
+class Row:
+    """A ratio with its target: a lower or an upper bound, or neither."""
+
+    what: str
+    ratio: float
+    detail: str
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def __str__(self) -> str:
+        target, verdict = "", ""
+        if self.at_least is not None:
+            target, verdict = f">= {self.at_least:g}", self.ratio >= self.at_least
+        if self.at_most is not None:
+            target, verdict = f"<= {self.at_most:g}", self.ratio <= self.at_most
+        verdict = {True: "met", False: "MISSED", "": ""}[verdict]
+        ratio = f"{self.ratio:.0f}" if self.ratio >= 100 else f"{self.ratio:.3g}"
+        return f"| {self.what} | {ratio} | {target} | {verdict} | {self.detail} |"
+
+
+def timed(action, repeats=1):
+    """The least time of some runs, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = action()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def sweep_seconds(solution):
+    """The time stepping, with its checks of the reduced rule."""
+    return solution.timings["sweep"] + solution.timings.get("checks", 0.0)
+
+
+def peak_megabytes():
+    """The largest resident memory of this process so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def disc_basis(n, h=0.05, comm=COMM):
+    """The modes of the unit disc."""
+    return bspde.eigenbasis(bspde.domains.disk(comm, h=h), n)

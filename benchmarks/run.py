@@ -1,0 +1,21 @@
+"""Runs benchmarks and prints their table. `make bench` runs it with the threads pinned."""
+
+import argparse
+import importlib
+
+from harness import OUTPUT
+
+DEFAULT = ["accuracy", "stages", "scaling"]
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", default=DEFAULT, help=f"some of {DEFAULT}, or large")
+names = parser.parse_args().names
+
+OUTPUT.mkdir(parents=True, exist_ok=True)
+lines = ["| what | ratio | target | | measured |", "|---|---|---|---|---|"]
+print(*lines, sep="\n")
+for name in names:
+    for row in importlib.import_module(name).rows():
+        lines.append(str(row))
+        print(row, flush=True)
+(OUTPUT / "table.md").write_text("\n".join(lines) + "\n")

@@ -1,0 +1,38 @@
+"""How the time and memory of the wave problem grow. Each run has processes of its own."""
+
+import reference
+from harness import Row, disc_basis, peak_megabytes, sweep_seconds, timed
+from launch import on_ranks
+
+import dolfinx_bspde as bspde
+
+
+def measure(comm, h, steps, samples, repeats):
+    basis, problem = disc_basis(59, h, comm), reference.wave().problem
+    runs = [
+        timed(lambda: bspde.solve(problem, basis, steps=steps, samples=samples))
+        for _ in range(repeats)
+    ]
+    seconds, solution = min(runs, key=lambda run: run[0])
+    return {"solve": seconds, "sweep": sweep_seconds(solution), "memory": peak_megabytes()}
+
+
+def run(ranks=1, h=0.05, steps=64, samples=256, repeats=2):
+    return on_ranks(ranks, measure, h, steps, samples, repeats)[0]
+
+
+def compare(what, first, second, key, **target):
+    unit = "MB" if key == "memory" else "s"
+    detail = f"{first[key]:.4g} against {second[key]:.4g} {unit}"
+    return Row(what, first[key] / second[key], detail, **target)
+
+
+def rows():
+    base, fine = run(), run(h=0.0156)
+    yield compare("sweep at 10x the cells", fine, base, "sweep", at_most=1.5)
+    yield compare("the same with tables, terminal value and rule", fine, base, "solve")
+    for name, larger in [("samples", run(samples=2560)), ("steps", run(steps=640))]:
+        yield compare(f"time at 10x the {name}", larger, base, "solve", at_most=11)
+        yield compare(f"peak memory at 10x the {name}", larger, base, "memory", at_most=1.5)
+    one, two = (run(ranks, samples=5120) for ranks in (1, 2))
+    yield compare("sweep, speed-up on 2 ranks", one, two, "sweep", at_least=1.85)
