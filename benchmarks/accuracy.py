@@ -12,7 +12,7 @@ import dolfinx_bspde as bspde
 
 WAVE = reference.wave()
 # Steps, samples and degree. The last is the best that `python textbook.py` finds for two minutes.
-TEXTBOOK_SETTINGS = [(4, 300, 3), (8, 1500, 4), (12, 10_000, 6)]
+TEXTBOOK_SETTINGS = [(4, 300, 3), (8, 1500, 4), (12, 6500, 5)]
 
 
 class Result(NamedTuple):

@@ -1,6 +1,6 @@
 """What the benchmarks share: rows of the table, timers, and the wave problem's basis."""
 
-import resource
+import re
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,8 +50,8 @@ def sweep_seconds(solution):
 
 
 def peak_megabytes():
-    """The largest resident memory of this process so far."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """The largest resident memory of this process so far. `ru_maxrss` would count its parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def disc_basis(n, h=0.05, comm=COMM):

@@ -67,7 +67,7 @@ if __name__ == "__main__":
     wave, basis = reference.wave(), disc_basis(30, h=0.2)
     for steps in (8, 12, 16, 24):
         for degree in (4, 5, 6, 7):
-            samples = 130_000 // (steps + 1)
+            samples = 85_000 // (steps + 1)
             runs = [solve(wave.problem, basis, steps, samples, degree, seed) for seed in (0, 1)]
             q, r = np.mean([reference.relative_errors(run, wave) for run in runs], axis=0)
             print(f"{steps} steps, {samples} samples, degree {degree}: q {q:.3f}, r {r:.3f}")
