@@ -1,5 +1,7 @@
 """How the time and memory of the wave problem grow. Each run has processes of its own."""
 
+from mpi4py import MPI
+
 import reference
 from harness import Row, disc_basis, peak_megabytes, sweep_seconds, timed
 from launch import on_ranks
@@ -7,8 +9,8 @@ from launch import on_ranks
 import dolfinx_bspde as bspde
 
 
-def measure(comm, h, steps, samples, repeats):
-    basis, problem = disc_basis(59, h, comm), reference.wave().problem
+def measure(comm, h, steps, samples, repeats, alone):
+    basis, problem = disc_basis(59, h, MPI.COMM_SELF if alone else comm), reference.wave().problem
     runs = [
         timed(lambda: bspde.solve(problem, basis, steps=steps, samples=samples))
         for _ in range(repeats)
@@ -17,8 +19,9 @@ def measure(comm, h, steps, samples, repeats):
     return {"solve": seconds, "sweep": sweep_seconds(solution), "memory": peak_megabytes()}
 
 
-def run(ranks=1, h=0.05, steps=64, samples=256, repeats=2):
-    return on_ranks(ranks, measure, h, steps, samples, repeats)[0]
+def run(ranks=1, h=0.05, steps=64, samples=256, repeats=2, alone=False):
+    results = on_ranks(ranks, measure, h, steps, samples, repeats, alone)
+    return max(results, key=lambda result: result["sweep"])
 
 
 def compare(what, first, second, key, **target):
@@ -34,5 +37,7 @@ def rows():
     for name, larger in [("samples", run(samples=2560)), ("steps", run(steps=640))]:
         yield compare(f"time at 10x the {name}", larger, base, "solve", at_most=11)
         yield compare(f"peak memory at 10x the {name}", larger, base, "memory", at_most=1.5)
-    one, two = (run(ranks, samples=5120) for ranks in (1, 2))
+    one, two = (run(ranks, samples=4096) for ranks in (1, 2))
     yield compare("sweep, speed-up on 2 ranks", one, two, "sweep", at_least=1.85)
+    apart = run(2, samples=2048, alone=True)
+    yield compare("the machine's limit: two separate halves at once", one, apart, "sweep")

@@ -1,11 +1,18 @@
-"""Output paths: checked before the work that fills them."""
+"""File names, and output paths that are checked before the work that fills them."""
 
 import os
 import tempfile
 from pathlib import Path
 
-from .errors import FileError
+from .errors import FileError, InputTypeError
 from .parallel import Comm, on_root
+
+
+def as_path(path: object) -> Path:
+    """A user's file name as a `Path`."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputTypeError(f"path must be a file name, not {type(path).__name__}.")
+    return Path(path).expanduser()
 
 
 def prepare_output(comm: Comm, path: Path) -> None:

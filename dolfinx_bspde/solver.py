@@ -9,6 +9,7 @@ from .parallel import single_threaded
 from .reporting import Stopwatch
 from .results.solution import Solution
 from .space.basis import Eigenbasis
+from .space.resolvent import lift
 from .space.tabulation import tabulate
 from .stochastic.protocols import Regression
 from .validation import instance
@@ -55,9 +56,14 @@ def solve(
     watch = Stopwatch()
     with single_threaded():
         with watch.stage("tables"):
-            tables = tabulate(basis, problem.coefficients, problem._needs_gradients)
+            lifting = None
+            if problem._boundary is not None:
+                lifting = lift(
+                    basis._operator, basis._matrices, basis._solver, problem._boundary_values
+                )
+            tables = tabulate(basis, problem.coefficients, problem._needs_gradients, lifting)
         run = Run(problem, tables, settings, watch)
-        solution = Solution(basis, run.finish(), settings)
+        solution = Solution(basis, run.finish(), settings, lifting)
     solution.timings = watch.seconds
     solution.quadrature_points = (
         len(run.quadrature.rule) if run.quadrature.reduced else run.quadrature.points

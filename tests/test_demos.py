@@ -66,6 +66,11 @@ def test_ball(tmp_path):
     assert demo("ball", tmp_path, ranks=2)["relative error of q(0)"] < 4e-3
 
 
+def test_two_materials(tmp_path):
+    figures = demo("two_materials", tmp_path, ranks=2)
+    assert figures["relative distance of q(0) from the steady state"] < 1e-2
+
+
 def test_convergence(tmp_path):
     figures = demo("convergence", tmp_path)
     assert figures["slope against 1/lambda_{n+1}"] == pytest.approx(1, abs=0.15)

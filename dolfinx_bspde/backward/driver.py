@@ -52,6 +52,7 @@ class ProjectedDriver:
                 np.tile(gain, b.shape[1]),
                 flatten_rows(b),
                 tolerance or quadrature.iteration_tolerance(level.h / self._problem.T),
+                1e-13 * level.scale,
                 quadrature.agree,
                 lambda values: driver.require_finite(values, level.t),
                 level.t,

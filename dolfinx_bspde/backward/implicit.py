@@ -23,6 +23,7 @@ class ImplicitEquation:
         function: F(x, rows), for the samples with these indices. It may return NaN.
         gain: (d,), positive.
         b: (m, d).
+        tolerance, floor: The relative and the absolute error allowed.
         agree: Turns "I have work left" into "some rank has", where F is collective.
         require_finite: Raises for values of F that are not finite.
         t: The time, for messages.
@@ -32,6 +33,7 @@ class ImplicitEquation:
     gain: Array
     b: Array
     tolerance: float
+    floor: float
     agree: Callable[[object], bool]
     require_finite: Callable[[Array], None]
     t: float
@@ -42,7 +44,7 @@ class ImplicitEquation:
 
     def threshold(self, x: Array, rows: Array) -> Array:
         """The error that is small enough at each sample."""
-        return self.tolerance * (row_norms(x) + row_norms(self.b[rows]))
+        return self.tolerance * (row_norms(x) + row_norms(self.b[rows])) + self.floor
 
 
 def solve_implicit(equation: ImplicitEquation, guess: Array, safe_guess: Array) -> Array:

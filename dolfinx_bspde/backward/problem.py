@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array
 from ..callables import NamedCallable
 from ..errors import InputError
@@ -48,6 +50,7 @@ class Problem:
         state: The process on which the data depend; by default `Brownian()`.
         coefficients: Numbers, `Function`s or UFL expressions that the callables name.
         components: The number of unknown fields. The callables return a list of that length.
+        boundary_values: q on the Dirichlet boundary, as a function of `x`. By default it is 0.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Problem:
         state: State | None = None,
         coefficients: Mapping[str, Any] | None = None,
         components: int = 1,
+        boundary_values: Callable[..., Any] | None = None,
     ) -> None:
         self.T = positive("T", T)
         self.components = integer("components", components)
@@ -71,6 +75,18 @@ class Problem:
         if driver is not None:
             function = NamedCallable("driver", driver, (*known, *_FIELDS))
             self._driver = Pointwise(function, self.components)
+
+        self._boundary = None
+        if boundary_values is not None:
+            function = NamedCallable("boundary_values", boundary_values, ("x",))
+            self._boundary = Pointwise(function, self.components)
+
+    def _boundary_values(self, x: Array) -> Array:
+        """The boundary values (components, points) of a problem that has them."""
+        assert self._boundary is not None
+        values = self._boundary({"x": x}, 1, x.shape[1])[:, 0]
+        self._boundary.function.require_finite(values, None)
+        return np.broadcast_to(values, (self.components, x.shape[1]))
 
     @property
     def _needs_gradients(self) -> bool:

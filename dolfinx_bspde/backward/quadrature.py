@@ -81,10 +81,10 @@ class Quadrature:
             sensitivity = self._response / self._response[0]
             self.rule = reduce_rule(self.full, sensitivity, values, self.size)
 
-    def verify(self, calls: Sequence[Call], level: Level, scale: float) -> bool:
+    def verify(self, calls: Sequence[Call], level: Level) -> bool:
         """Compare the rules at a few samples. On a miss improve the rule, and return False.
 
-        `scale` is the size of q. Collective.
+        Collective.
         """
         if not self.reduced or not calls:
             return True
@@ -95,9 +95,9 @@ class Quadrature:
             probes = _probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
             # One point a cell is enough to vouch for the rule on a fine mesh, where it counts.
             screen = None if level.is_first or level.j % _SCREENED_STEPS == 0 else self._screen
-            if screen is not None and self._error(screen, probes, scale) <= self.tolerance:
+            if screen is not None and self._error(screen, probes, level.scale) <= self.tolerance:
                 return True
-            error = self._error(self.full, probes, scale)
+            error = self._error(self.full, probes, level.scale)
         if error <= self.tolerance:
             if screen is not None:
                 self._screen = None  # too crude for this mesh or driver

@@ -14,7 +14,7 @@ from ..stochastic.level import Level, Levels
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import Sampling
 from .driver import ProjectedDriver
-from .kernel import project
+from .kernel import integrate, project
 from .problem import Problem
 from .quadrature import Quadrature
 from .scheme import Fits
@@ -62,7 +62,7 @@ class Run:
         last = int(self._outputs[-1])
         with self.watch.stage("terminal"):
             fits = self._terminal_fits(self.levels[last])
-        state = Progress(last, fits)
+        state = Progress(last, fits, scale=self._lifting_norm())
         state.record(last, fits, keep=True)
         if self._wants_reduced_rule():
             self._train(fits)
@@ -87,6 +87,8 @@ class Run:
                 self.tables.full, problem._call(problem._terminal, level.t, level.states)
             )
             problem._terminal.require_finite(alpha, level.t)
+        if "q" in self.tables.full.data:
+            alpha -= integrate(self.tables.full, self.tables.full.data["q"].T)
         q, f = level.fit(alpha, np.zeros_like(alpha))
         misfit = unexplained_share(level, alpha, q)
         if misfit > _POOR_FIT:
@@ -97,6 +99,10 @@ class Run:
             )
         (r,) = level.fit(level.derivative(q))
         return Fits(q, r, f)
+
+    def _lifting_norm(self) -> float:
+        rule = self.tables.full
+        return self.comm.allreduce(np.sum(rule.data.get("q", 0.0) ** 2 * rule.weights)) ** 0.5
 
     def _wants_reduced_rule(self) -> bool:
         settings = self.settings

@@ -46,10 +46,11 @@ def sweep(
     with progress(levels.comm, "sweep", steps, steps - state.j) as bar:
         for j in reversed(range(state.j)):
             level = levels[j]
+            level.scale = state.scale
             while True:
                 fits, calls = scheme.step(level, state.latest)
                 _require_finite(fits, level.t)
-                if quadrature.verify(calls, level, state.scale):
+                if quadrature.verify(calls, level):
                     break
             state.record(j, fits, j in kept)
             bar.update()

@@ -32,37 +32,34 @@ def distribute(comm: Comm, serial: SerialMesh | None) -> MeshData:
     """Distribute rank 0's mesh, whose first block holds the cells."""
     outline = None
     if serial is not None:
-        block = serial.blocks[0]
-        gdim = max(block.dim, int(np.flatnonzero(serial.points.any(axis=0))[-1]) + 1)
-        cells, points = block.nodes, serial.points[:, :gdim]
-        tagged = [(k, b.dim) for k, b in enumerate(serial.blocks) if b.groups]
-        outline = block.shape, cells[:0], points[:0], tagged, serial.names
-    shape, no_cells, no_points, tagged, names = comm.bcast(outline)
+        extent = np.ptp(serial.points, axis=0).max()
+        used_axes = np.flatnonzero(abs(serial.points).max(axis=0) > 1e-13 * extent)
+        points = serial.points[:, : max(serial.blocks[0].dim, used_axes[-1] + 1)]
+        blocks = [serial.blocks[0], *(block for block in serial.blocks if block.groups)]
+        outline = points[:0], [Block(b.shape, None, b.nodes[:0]) for b in blocks], serial.names
+    no_points, no_blocks, names = comm.bcast(outline)
     if serial is None:
-        cells, points = no_cells, no_points
-    mesh = create_mesh(comm, shape, cells, points)
-    groups = {
-        dim: _distribute_groups(mesh, dim, None if serial is None else serial.blocks[k])
-        for k, dim in tagged
-    }
+        points, blocks = no_points, no_blocks
+    mesh = create_mesh(comm, blocks[0].shape, blocks[0].nodes, points)
+    groups = {block.dim: distribute_groups(mesh, block) for block in blocks[1:]}
     return tagged_mesh(mesh, groups, {name: PhysicalGroup(*g) for name, g in names.items()})
 
 
-def _distribute_groups(mesh: Mesh, dim: int, block: Block | None) -> Groups:
-    """Send each entity once, labelled with the combination of groups that holds it."""
-    outline = None
-    if block is not None:
-        labels = np.zeros(len(block.nodes), dtype=np.int32)
-        combinations: list[tuple[int, ...]] = [()]
-        for tag, rows in block.groups.items():
-            present, which = np.unique(labels[rows], return_inverse=True)
-            labels[rows] = len(combinations) + which
-            combinations += [(*combinations[label], tag) for label in present]
-        corners, labels = block.corners[labels > 0], labels[labels > 0]
-        outline = combinations, corners[:0]
-    combinations, no_corners = mesh.comm.bcast(outline)
-    if block is None:
-        corners, labels = no_corners, np.empty(0, dtype=np.int32)
+def distribute_groups(mesh: Mesh, block: Block) -> Groups:
+    """The groups that the ranks' blocks hold, in the mesh's local numbering. Collective.
+
+    Each element travels once, labelled with the combination of groups that holds it.
+    """
+    labels = np.zeros(len(block.nodes), dtype=np.int32)
+    own: list[tuple[int, ...]] = [()]
+    for tag, rows in block.groups.items():
+        present, which = np.unique(labels[rows], return_inverse=True)
+        labels[rows] = len(own) + which
+        own += [(*own[label], tag) for label in present]
+    combinations = sorted(set().union(*mesh.comm.allgather(own)))
+    number = {combination: k for k, combination in enumerate(combinations)}
+    dim, corners = block.dim, block.corners[labels > 0]
+    labels = np.array([number[combination] for combination in own], np.int32)[labels[labels > 0]]
 
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
     vertices, labels = dolfinx.io.distribute_entity_data(

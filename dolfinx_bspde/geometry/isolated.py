@@ -1,10 +1,11 @@
-"""Runs Gmsh in a process of its own.
+"""Runs Gmsh or meshio in a process of its own.
 
-Gmsh aborts on some files and keeps global state. In another process it can neither end the
-user's run nor touch a model that the user has open.
+They abort, exit or loop on some files, and Gmsh keeps global state. In another process they can
+neither end the user's run nor touch a model that the user has open.
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -21,20 +22,21 @@ _GMSH_LIBRARIES = (
 )
 
 
-def run_worker(worker: str, source: Path) -> SerialMesh:
-    """Read a file with one of the scripts in `workers`."""
+def run_worker(worker: str, source: Path, allowance: int) -> SerialMesh:
+    """Read a file with one of the scripts in `workers`, within limits set by its size in bytes."""
     script = Path(__file__).parent / "workers" / f"{worker}.py"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         process = subprocess.run(
-            [sys.executable, script, source.absolute(), folder],
+            [sys.executable, script, source.absolute(), folder, str(allowance)],
+            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
             stdin=subprocess.DEVNULL,
             capture_output=True,
         )
         if not (folder / "report.json").exists():
             raise MeshError(
                 f"could not read it: the reader stopped with status {process.returncode}. The file"
-                " is corrupt or truncated, or is a script that calls Exit"
+                " is corrupt or truncated, claims more than it can hold, or calls Exit"
             )
         report = json.loads((folder / "report.json").read_text())
         if report.get("kind") in ("ImportError", "ModuleNotFoundError"):
@@ -42,6 +44,8 @@ def run_worker(worker: str, source: Path) -> SerialMesh:
                 f"A mesh library cannot be loaded ({report['error']}). The gmsh wheel needs these"
                 f" Debian packages: {_GMSH_LIBRARIES}."
             )
+        if report.get("kind") == "MemoryError":
+            raise MeshError("the file is corrupt: its header claims more than it can hold")
         if "error" in report:
             raise MeshError(
                 f"could not read it; it may be truncated or corrupt ({report['error']})"
@@ -57,4 +61,4 @@ def run_worker(worker: str, source: Path) -> SerialMesh:
                 for k, block in enumerate(report["blocks"])
             ]
             names = {name: (dim, tag) for name, (dim, tag) in report["names"].items()}
-            return SerialMesh(arrays["points"], blocks, names)
+            return SerialMesh(arrays["points"], blocks, names, report["notes"])

@@ -10,6 +10,7 @@ from ..arrays import Array, slices
 from ..errors import MeshError
 from ..parallel import collective
 from .elements import lagrange_element
+from .facets import cell_facets, sum_on_facets
 
 
 def cell_maps(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array, Array]]:
@@ -40,7 +41,7 @@ def oriented_volumes(jacobians: Array) -> Array:
 def check_cells(mesh: Mesh) -> None:
     """Raise if a cell has no volume, or is folded over itself. Collective."""
     if mesh.geometry.x.dtype != np.float64:
-        raise MeshError("The mesh must have float64 coordinates; create it with dtype=np.float64.")
+        raise MeshError("its coordinates are not float64. Create it with dtype=np.float64.")
     cell, order = mesh.basix_cell(), mesh.geometry.cmaps[0].degree
     points = lagrange_element(cell.name, 1).points.mean(axis=0, keepdims=True)
     if order > 1 or not mesh.ufl_cell().is_simplex:
@@ -53,12 +54,33 @@ def check_cells(mesh: Mesh) -> None:
             _refuse(~(centre > 1e-11 * scale), x, "is degenerate: it has zero area or zero volume")
             turned = (np.einsum("cpk,ck->cp", volumes, volumes[:, 0]) <= 0).any(axis=1)
             _refuse(turned, x, "is folded: its Jacobian changes sign")
+    _check_overlap(mesh)
+
+
+def _check_overlap(mesh: Mesh) -> None:
+    """Two cells must lie on opposite sides of the facet they share, whatever their orientation."""
+    cell, dim, facets = mesh.basix_cell(), mesh.topology.dim, cell_facets(mesh)
+    middles = np.array(
+        [basix.geometry(cell)[f].mean(axis=0) for f in basix.topology(cell)[dim - 1]]
+    )
+    outward = np.array([[-1.0], [1.0]]) if dim == 1 else basix.cell.facet_outward_normals(cell)
+    normals, places = np.empty((*facets.shape, mesh.geometry.dim)), np.empty((len(facets), 1, 3))
+    for cells, x, jacobians in cell_maps(mesh, middles):
+        metric = np.einsum("cfgs,cfgt->cfst", jacobians, jacobians) * (1 + 1e-14 * np.eye(dim))
+        normals[cells] = (jacobians @ np.linalg.solve(metric, outward[None, :, :, None]))[..., 0]
+        places[cells] = x[:, :1]
+    normals /= np.linalg.norm(normals, axis=-1, keepdims=True) + 1e-300
+    squares = sum(sum_on_facets(mesh, facets, part) ** 2 for part in np.moveaxis(normals, -1, 0))
+    with collective(mesh.comm):
+        _refuse(
+            (np.asarray(squares)[facets] > 3.99).any(axis=1), places, "is folded over its neighbour"
+        )
 
 
 def _refuse(faulty: Array, x: Array, fault: str) -> None:
     if faulty.any():
         place = ", ".join(f"{coordinate:.6g}" for coordinate in x[faulty.argmax(), 0])
         raise MeshError(
-            f"The cell at ({place}) {fault}. Mesh that region again; for curved cells, refine it or"
+            f"the cell at ({place}) {fault}. Mesh that region again; for curved cells, refine it or"
             " set Mesh.HighOrderOptimize = 1 in Gmsh."
         )

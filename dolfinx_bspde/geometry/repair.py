@@ -35,7 +35,11 @@ def renumber(mesh: SerialMesh, replacement: Array) -> SerialMesh:
     used = _used_nodes(mesh)
     number = np.full(len(mesh.points), -1)
     number[used] = np.arange(len(used))
-    blocks = [_distinct(replace(block, nodes=number[block.nodes])) for block in mesh.blocks]
+    cells, *lower = mesh.blocks
+    vertex = np.full(len(mesh.points), -1)
+    vertex[cells.corners] = number[cells.corners]
+    blocks = [_distinct(replace(cells, nodes=number[cells.nodes]))]
+    blocks += [_distinct(replace(block, nodes=vertex[block.nodes])) for block in lower]
     return SerialMesh(mesh.points[used], [b for b in blocks if len(b.nodes)], mesh.names)
 
 
@@ -44,7 +48,7 @@ def _used_nodes(mesh: SerialMesh) -> Array:
 
 
 def _distinct(block: Block) -> Block:
-    """Each element once, in all the groups of its copies; none that has a dropped node."""
+    """Each element once, in all the groups of its copies; none that has a node of -1."""
     keys = np.sort(block.corners, axis=1)
     order = np.lexsort(keys.T)
     is_first = np.r_[True, (np.diff(keys[order], axis=0) != 0).any(axis=1)]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..arrays import Array
+from ..errors import MeshError
 
 DIMENSIONS = {
     "point": 0,
@@ -50,11 +51,19 @@ class Block:
         """The nodes that are vertices."""
         return self.nodes[:, : CORNERS[self.shape]]
 
+    def check(self, points: int) -> None:
+        """Raise unless these are cells of a known shape on so many points."""
+        if self.shape not in DIMENSIONS:
+            raise MeshError(f"it has cells of the unsupported type {self.shape!r}")
+        if self.nodes.size and not 0 <= self.nodes.min() <= self.nodes.max() < points:
+            raise MeshError("it is corrupt: an element refers to a node that does not exist")
+
 
 @dataclass
 class SerialMesh:
-    """Points (count, 3), blocks of any dimension, and each named group's dimension and tag."""
+    """Points (count, 3), blocks, each named group's dimension and tag, and warnings."""
 
     points: Array
     blocks: list[Block]
     names: dict[str, tuple[int, int]]
+    notes: list[str] = field(default_factory=list)

@@ -67,6 +67,11 @@ def groups_of(data: MeshData, dim: int) -> Groups:
     return {tag: tags.find(tag) for tag in sorted(values)}
 
 
+def group_dim(data: MeshData, name: str) -> int | None:
+    """The dimension of a named group, if there is one."""
+    return (data.physical_groups or {}).get(name, (None,))[0]
+
+
 def find_group(data: MeshData, dim: int, key: object, option: str) -> Array:
     """The local entities with a tag or group name, which the user gave in `option`. Collective."""
     groups = groups_of(data, dim)

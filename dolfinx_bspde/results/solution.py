@@ -35,13 +35,15 @@ class Solution:
         timings: Seconds that each stage of the solve took.
     """
 
-    def __init__(self, basis: Eigenbasis, trajectory: Trajectory, settings: Settings) -> None:
+    def __init__(
+        self, basis: Eigenbasis, trajectory: Trajectory, settings: Settings, lifting: Array | None
+    ) -> None:
         self.basis, self.settings = basis, settings
         self.times = settings.times
         self.times.flags.writeable = False
         self.quadrature_points = 0
         self.timings: dict[str, float] = {}
-        self._trajectory = trajectory
+        self._trajectory, self._lifting = trajectory, lifting
         self._comm = basis._comm
 
     def __str__(self) -> str:
@@ -126,7 +128,11 @@ class Solution:
 
     def _field(self, field: str, t: float, state: Any) -> Array:
         """Degrees of freedom, (components[, noises], dofs)."""
-        return self._coefficients(field, t, self._checked_state(state)) @ self.basis._modes.T
+        return self._dofs(field, self._coefficients(field, t, self._checked_state(state)))
+
+    def _dofs(self, field: str, coefficients: Array) -> Array:
+        dofs = coefficients @ self.basis._modes.T
+        return dofs if field == "r" or self._lifting is None else dofs + self._lifting.T
 
     def _statistics(self, field: str, t: float) -> tuple[Array, Array]:
         modes, means, variances = self.basis._modes.T, [], []
@@ -134,7 +140,7 @@ class Solution:
             mean, deviations = fit.moments(*self._trajectory.law.points(j))
             means.append(weight * mean)
             variances.append(weight * np.sum((deviations @ modes) ** 2, axis=0))
-        return np.sum(means, axis=0) @ modes, np.sqrt(np.sum(variances, axis=0))
+        return self._dofs(field, np.sum(means, axis=0)), np.sqrt(np.sum(variances, axis=0))
 
 
 class SamplePath:

@@ -22,6 +22,8 @@ from ..validation import instance, integer
 from .eigensolver import lowest_eigenpairs
 from .operator import Matrices, Operator, create_operator, describe
 from .paraview import write_series
+from .petsc import LinearSolver
+from .resolvent import stiffness_solver
 
 _COARSE = 1e-2
 
@@ -46,6 +48,7 @@ class Eigenbasis:
         self.timings: dict[str, float] = {}
         self._operator = operator
         self._modes = modes  # (local degrees of freedom with ghosts, n)
+        self._factorise = True  # whether the stiffness matrix is small enough for that
         self._comm: Comm = V.mesh.comm
 
     def __len__(self) -> int:
@@ -74,6 +77,10 @@ class Eigenbasis:
     @cached_property
     def _matrices(self) -> Matrices:
         return self._operator.assemble(self.V)
+
+    @cached_property
+    def _solver(self) -> LinearSolver:
+        return stiffness_solver(self._matrices, self.eigenvalues[0] == 0, self._factorise)
 
 
 def eigenbasis(
@@ -108,7 +115,10 @@ def eigenbasis(
     comm, watch = data.mesh.comm, Stopwatch()
     with single_threaded():
         with watch.stage("assembly"):
-            check_cells(data.mesh)
+            try:
+                check_cells(data.mesh)
+            except MeshError as error:
+                raise MeshError(f"{describe(data.mesh)} cannot be used: {error}") from None
             elliptic = create_operator(data, diffusion, potential, dirichlet, robin)
             V = fem.functionspace(data.mesh, ("Lagrange", degree))
             matrices = elliptic.assemble(V)
@@ -133,6 +143,7 @@ def eigenbasis(
         )
     basis = Eigenbasis(elliptic, V, values, modes)
     basis._matrices, basis.timings = matrices, watch.seconds
+    basis._factorise = options.get("eps_type") != "lobpcg"
     return basis
 
 

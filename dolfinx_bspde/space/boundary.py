@@ -7,27 +7,9 @@ from dolfinx.mesh import Mesh
 
 from ..arrays import Array
 from ..errors import InputError
-from ..geometry.tags import find_group
+from ..geometry.facets import cell_facets, sum_on_facets
+from ..geometry.tags import find_group, group_dim
 from ..parallel import anywhere, collective
-
-
-def cell_facets(mesh: Mesh) -> Array:
-    """The facets of each owned cell, (cells, facets of a cell)."""
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(dim, dim - 1)
-    topology.create_connectivity(dim - 1, dim)
-    count = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, dim - 1)
-    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, count)
-    return facets[: topology.index_map(dim).size_local]
-
-
-def count_on_facets(mesh: Mesh, facets: Array) -> Array:
-    """How often each local facet is listed, on all ranks together."""
-    counts = dolfinx.la.vector(mesh.topology.index_map(mesh.topology.dim - 1))
-    counts.array[:] = np.bincount(facets.ravel(), minlength=len(counts.array))
-    counts.scatter_reverse(dolfinx.la.InsertMode.add)
-    counts.scatter_forward()
-    return counts.array.copy()
 
 
 def boundary_facets(mesh: Mesh) -> Array:
@@ -35,7 +17,7 @@ def boundary_facets(mesh: Mesh) -> Array:
 
     DOLFINx's `exterior_facet_indices` also counts where a 1-D mesh with no ghosts is partitioned.
     """
-    return np.flatnonzero(count_on_facets(mesh, cell_facets(mesh)) == 1).astype(np.int32)
+    return np.flatnonzero(sum_on_facets(mesh, cell_facets(mesh)) == 1).astype(np.int32)
 
 
 def select_facets(data: MeshData, boundary: Array, selection: object, option: str) -> Array:
@@ -54,6 +36,15 @@ def select_facets(data: MeshData, boundary: Array, selection: object, option: st
                 f"The locator in {option} marks no boundary facet. It must be true at all of a"
                 " facet's vertices; compare coordinates with np.isclose."
             )
+    elif dim > 0 and isinstance(selection, str) and group_dim(data, selection) == 0:
+        # A set of nodes, which is how Abaqus files mark a boundary.
+        vertices = find_group(data, 0, selection, option)
+        mesh.topology.create_connectivity(dim, 0)
+        corners = mesh.topology.connectivity(dim, 0)
+        inside = np.isin(corners.array, vertices).reshape(corners.num_nodes, -1).all(axis=1)
+        facets = boundary[inside[boundary]]
+        if not anywhere(mesh.comm, len(facets)):
+            raise InputError(f"{option} names {selection!r}, whose points span no boundary facet.")
     else:
         facets = find_group(data, dim, selection, option)
-    return np.flatnonzero(count_on_facets(mesh, facets)).astype(np.int32)
+    return np.flatnonzero(sum_on_facets(mesh, facets)).astype(np.int32)

@@ -77,12 +77,9 @@ class _Pencil:
 
     def __init__(self, matrices: Matrices) -> None:
         self._V = matrices.V
-        size = matrices.mass.size[0]
-        self.mass_scale = matrices.mass.getDiagonal().sum() / size
-        # The highest eigenvalues exceed the lowest by about this factor; the lowest become 1.
-        spread = size ** (2 / self._V.mesh.topology.dim)
-        self.unit = matrices.stiffness.getDiagonal().sum() / (size * self.mass_scale * spread)
-        self.rounding = 1e-14 * spread
+        self.mass_scale = matrices.mass.getDiagonal().sum() / matrices.mass.size[0]
+        self.unit = matrices.typical_eigenvalue()
+        self.rounding = 1e-14 * matrices.spread()
         self.shift = max(1e-5, 100 * self.rounding)
         self.mass = matrices.mass / self.mass_scale
         self.stiffness = self._plus_mass(

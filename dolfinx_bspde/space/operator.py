@@ -97,6 +97,14 @@ class Matrices:
         vector.scatter_forward()
         return values
 
+    def typical_eigenvalue(self) -> float:
+        """The order of magnitude of the lowest eigenvalues, in the mesh's units."""
+        return self.stiffness.getDiagonal().sum() / self.mass.getDiagonal().sum() / self.spread()
+
+    def spread(self) -> float:
+        """About the ratio of the highest eigenvalues to the lowest."""
+        return self.mass.size[0] ** (2 / self.V.mesh.topology.dim)
+
 
 def create_operator(
     data: MeshData, diffusion: object, potential: object, dirichlet: object, robin: object

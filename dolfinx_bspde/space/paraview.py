@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ..arrays import Array
 from ..errors import InputError
-from ..files import prepare_output
+from ..files import as_path, prepare_output
 from ..parallel import on_root
 
 type Frames = Iterable[tuple[float, Mapping[str, Array]]]
@@ -18,7 +18,7 @@ type Frames = Iterable[tuple[float, Mapping[str, Array]]]
 
 def write_series(path: str | os.PathLike[str], V: fem.FunctionSpace, frames: Frames) -> None:
     """Write each time's named arrays of degrees of freedom to `.pvd` or `.xdmf`. Collective."""
-    path = Path(path)
+    path = as_path(path)
     writers = {".pvd": _write_pvd, ".xdmf": _write_xdmf}
     if path.suffix.lower() not in writers:
         raise InputError(f"ParaView output must end in .pvd or .xdmf, not {path.name!r}.")

@@ -83,7 +83,8 @@ def _fit_weights(factors: Array, modes: Array, moments: Array, size: int) -> tup
     gram *= modes @ modes.T
     gram /= np.outer(scale, scale)
     _, pivots, rank, _ = dpstrf(gram, tol=1e-10 * gram.diagonal().max())
-    rows = pivots[: min(rank, size)] - 1
+    # As many points as the rank would fit exactly, but not with positive weights.
+    rows = pivots[: min(2 * rank + 20, size)] - 1
     weights = _positive_minimiser(gram[np.ix_(rows, rows)], target[rows])
     kept = weights > 1e-6 * weights.mean()
     return rows[kept], weights[kept] / scale[rows[kept]]
@@ -95,6 +96,7 @@ def _positive_minimiser(gram: Array, target: Array) -> Array:
     It takes a dozen factorisations, where SciPy's `nnls` takes one sweep for each point.
     """
     w = np.full(len(target), target.sum() / gram.sum())
+    gram = gram + 1e-13 * gram.diagonal().max() * np.eye(len(gram))
     dual = np.full(len(target), 1e-2 * target.mean())
     for _ in range(40):
         gap = w @ dual / len(w)

@@ -76,18 +76,37 @@ class MeshQuadrature:
             raise NonFiniteError(f"{label} is NaN or infinite somewhere in the domain.")
         return np.moveaxis(values.reshape(-1, *expression.ufl_shape), 0, -1).copy()
 
-    def rule(self, modes: Array, coefficients: Mapping[str, object], gradients: bool) -> Rule:
+    def rule(
+        self,
+        modes: Array,
+        coefficients: Mapping[str, object],
+        gradients: bool,
+        lifting: Array | None,
+    ) -> Rule:
         """The rule for integrands of these modes and coefficients."""
         values = self.values(modes)
         slopes = self.gradients(modes) if gradients else np.empty((0, *values.shape))
         data = {name: self.coefficient(name, value) for name, value in coefficients.items()}
+        if lifting is not None:
+            components = 0 if lifting.shape[1] == 1 else slice(None)
+            data["q"] = self.values(lifting).T[components]
+            if gradients:
+                data["grad_q"] = self.gradients(lifting).swapaxes(1, 2)[:, components]
         return Rule(self.weights, values, slopes, {"x": self.x} | data, self.V.mesh.comm)
 
 
-def tabulate(basis: Eigenbasis, coefficients: Mapping[str, object], gradients: bool) -> Tables:
-    """The rules for integrands of the modes, and of their gradients if asked. Collective."""
+def tabulate(
+    basis: Eigenbasis,
+    coefficients: Mapping[str, object],
+    gradients: bool,
+    lifting: Array | None = None,
+) -> Tables:
+    """The rules for integrands of the modes, and of their gradients if asked. Collective.
+
+    `lifting` (dofs, components) is the part of q that carries its boundary values.
+    """
     full, centres = (
-        MeshQuadrature(basis.V, degree).rule(basis._modes, coefficients, gradients)
+        MeshQuadrature(basis.V, degree).rule(basis._modes, coefficients, gradients, lifting)
         for degree in (None, 1)
     )
     return Tables(basis.eigenvalues, full, centres, basis.V.mesh.topology.dim)

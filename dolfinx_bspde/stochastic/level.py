@@ -44,9 +44,11 @@ class Level:
 
     Attributes:
         weights: The ratio of the state's density to that of the samples, up to a factor.
+        scale: The size of the solution so far, against which errors are judged.
     """
 
     project: Callable[[Array], Array]
+    scale = 0.0
 
     def __init__(self, process: Process, j: int, regression: Regression, comm: Comm) -> None:
         self.process, self.j, self.comm = process, j, comm

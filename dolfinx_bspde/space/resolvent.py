@@ -1,0 +1,54 @@
+"""Finite-element solves with the operator, for what lies outside the span of the modes."""
+
+from collections.abc import Callable
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..arrays import Array
+from ..errors import InputError
+from ..parallel import anywhere, collective
+from .operator import Matrices, Operator
+from .petsc import LinearSolver, cholesky_options
+
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
+
+
+def stiffness_solver(matrices: Matrices, singular: bool, factorise: bool) -> LinearSolver:
+    """Solves with the stiffness matrix, which is shifted slightly if it has a zero eigenvalue."""
+    matrix, dim = matrices.stiffness, matrices.V.mesh.topology.dim
+    if singular:
+        matrix = matrix.copy()
+        matrix.axpy(1e-6 * matrices.typical_eigenvalue(), matrices.mass)
+    return LinearSolver(matrix, cholesky_options(matrix, dim, False) if factorise else _MULTIGRID)
+
+
+def lift(
+    operator: Operator, matrices: Matrices, solver: LinearSolver, data: Callable[[Array], Array]
+) -> Array:
+    """The functions (dofs, count) that take the values `data(x)` on the Dirichlet boundary.
+
+    The operator maps them to zero, so q less its lifting obeys the same equation.
+    """
+    V, comm = matrices.V, operator.mesh.comm
+    fixed = operator.fixed_dofs(V)
+    if not anywhere(comm, len(fixed)):
+        raise InputError(
+            "The problem has boundary_values, but the basis has no Dirichlet boundary."
+        )
+    with collective(comm):
+        values = data(np.ascontiguousarray(V.tabulate_dof_coordinates()[fixed].T))
+    function = fem.Function(V)
+    action = fem.form(operator.form(function, ufl.TestFunction(V)))
+    columns = []
+    for component in values:
+        function.x.array[fixed] = component
+        function.x.scatter_forward()
+        load = fem.assemble_vector(action)
+        load.scatter_reverse(dolfinx.la.InsertMode.add)
+        columns.append(
+            function.x.array - matrices.extend(solver(load.array[matrices.free, None]))[:, 0]
+        )
+    return np.column_stack(columns)
