@@ -15,6 +15,7 @@ BENCH := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH=demos:tests MPI_TIM
 	$(BIN)/python
 
 bench: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BENCH) benchmarks/run.py $(ONLY)
 
 bench-large: .venv/installed

@@ -83,6 +83,119 @@ MIXING_Q = [0.66633, 0.42973, 0.47830, 0.19666]
 MIXING_R = [0.05934, 0.02578, 0.04753, 0.02163]
 
 
+def area(state: str) -> Reference:
+    """On (0, π): q_T = sin x cos(1 + ∫ W dt). The exact fields take the state (W, ∫ W dt)."""
+
+    def wave_at(t, state, x):
+        tau = 1 - t
+        return np.sin(x[0]) * np.exp(-tau - tau**3 / 6 + 1j * (1 + state[1] + tau * state[0]))
+
+    problems = {
+        "diffusion": bspde.Problem(
+            1.0,
+            lambda x, state: np.sin(x[0]) * np.cos(1 + state[1]),
+            state=bspde.Diffusion([0, 0], lambda state: [0, state[0]], lambda: [[1], [0]]),
+        ),
+        "path": bspde.Problem(
+            1.0,
+            lambda x, path: np.sin(x[0]) * np.cos(1 + np.trapezoid(path.w, path.times, axis=0)),
+            state=bspde.WienerChaos(4),
+        ),
+    }
+    return Reference(
+        problems[state],
+        lambda *at: wave_at(*at).real,
+        lambda t, *at: (t - 1) * wave_at(t, *at).imag,
+    )
+
+
+def three_noises() -> Reference:
+    """On (0, π): f = b·r and q_T = sin x cos(1 + k·W)."""
+    k, b, T = np.array([1, 0.5, -0.7]), np.array([0.3, -0.2, 0.4]), 0.5
+
+    def wave_at(t, w, x):
+        return np.sin(x[0]) * np.exp(-(1 + k @ k / 2) * (T - t) + 1j * (1 + k @ (w - b * (T - t))))
+
+    problem = bspde.Problem(
+        T,
+        lambda x, w: np.sin(x[0]) * np.cos(1 + np.tensordot(k, w, 1)),
+        lambda r: np.tensordot(b, r, 1),
+        state=bspde.Brownian(3),
+    )
+    return Reference(
+        problem, lambda *at: wave_at(*at).real, lambda *at: -np.outer(k, wave_at(*at).imag)
+    )
+
+
+@dataclass(frozen=True)
+class Market:
+    """A stock that starts at 100, with one rate to lend at and one to borrow at.
+
+    The BSDE -dY = g dt - Z dW of a hedge lifts to (0, π): as g is positively homogeneous, the
+    driver -g(q, r) - q and the terminal value payoff · sin x give q = Y sin x and r = Z sin x.
+    """
+
+    growth: float = 0.05
+    lending: float = 0.01
+    borrowing: float = 0.06
+    sigma: float = 0.2
+
+    def g(self, y, z):
+        loan = np.maximum(z / self.sigma - y, 0)
+        premium = (self.growth - self.lending) * z / self.sigma
+        return (self.borrowing - self.lending) * loan - self.lending * y - premium
+
+    def price(self, t, w):
+        return 100 * np.exp((self.growth - self.sigma**2 / 2) * t + self.sigma * w)
+
+    def lifted(self, T, terminal, state=None) -> bspde.Problem:
+        return bspde.Problem(T, terminal, lambda q, r: -self.g(q, r) - q, state=state)
+
+
+def spread_payoff(price):
+    """One call bought at 95 and two sold at 105."""
+    return np.maximum(price - 95, 0) - 2 * np.maximum(price - 105, 0)
+
+
+def call_spread(borrowing: float = 0.06, state: str = "brownian") -> bspde.Problem:
+    """The call spread under two rates, with W or with the price itself as the state."""
+    market = Market(borrowing=borrowing)
+    if state == "brownian":
+        return market.lifted(0.25, lambda t, x, w: spread_payoff(market.price(t, w)) * np.sin(x[0]))
+    stock = bspde.Diffusion(
+        100, lambda state: market.growth * state, lambda state: market.sigma * state
+    )
+    return market.lifted(0.25, lambda x, state: spread_payoff(state[0]) * np.sin(x[0]), stock)
+
+
+def asian_call() -> bspde.Problem:
+    """A call at 100 on the stock's mean over a year."""
+    market = Market(growth=0.06, lending=0.1, borrowing=0.1)
+    state = bspde.Diffusion(
+        [100, 0],
+        lambda state: [market.growth * state[0], state[0]],
+        lambda state: [[market.sigma * state[0]], [0]],
+    )
+    return market.lifted(1.0, lambda x, state: np.maximum(state[1] - 100, 0) * np.sin(x[0]), state)
+
+
+# Y and Z at t = 0. The spreads are Ruijter and Oosterlee's, as quoted by Huijskens (TU Delft,
+# 2013), for borrowing at 0.06 and 3.01. The Asian call is from Gobet, Lemor and Warin (2005).
+CALL_SPREAD, HARD_SPREAD, ASIAN_CALL = (2.95845, 0.5532), (6.375, -4.690), 7.04
+
+
+def sine_basis(comm, h: float = 0.2) -> bspde.Eigenbasis:
+    """The first mode of (0, π), in which the lifted problems lie."""
+    return bspde.eigenbasis(bspde.domains.interval(comm, length=np.pi, h=h), 1)
+
+
+def at_middle(solution) -> np.ndarray:
+    """q and each r at t = 0 and x = π/2."""
+    r = solution.r(0.0)
+    fields = [solution.q(0.0), *(r if isinstance(r, list) else [r])]
+    return np.array([point_values(field, [np.pi / 2])[0] for field in fields])
+
+
 def point_values(function: dolfinx.fem.Function, points) -> np.ndarray:
     """A function's values at points inside the mesh, on every rank."""
     mesh = function.function_space.mesh

@@ -11,16 +11,22 @@ from .geometry.read import read_mesh
 from .results.solution import Solution
 from .solver import solve
 from .space.basis import Eigenbasis, eigenbasis
+from .stochastic.chaos import WienerChaos
+from .stochastic.diffusion import Diffusion
 from .stochastic.gaussian import Brownian
 from .stochastic.polynomials import Polynomials
+from .stochastic.splines import Splines
 
 __all__ = [
     "BSPDEError",
     "Brownian",
+    "Diffusion",
     "Eigenbasis",
     "Polynomials",
     "Problem",
     "Solution",
+    "Splines",
+    "WienerChaos",
     "domains",
     "eigenbasis",
     "read_mesh",

@@ -1,5 +1,6 @@
 """Array types and operations that several layers share."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,7 @@ def slices(count: int, limit: int) -> Iterator[slice]:
 
 def flatten_rows(values: Array) -> Array:
     """Merge all axes but the first. Unlike reshape(len, -1), this takes an empty array."""
-    return values.reshape(len(values), int(np.prod(values.shape[1:])))
+    return values.reshape(len(values), math.prod(values.shape[1:]))
 
 
 def row_norms(values: Array) -> Array:

@@ -47,20 +47,23 @@ class NamedCallable:
         self._function = function
         self._positional = [p for p in named if p.kind is p.POSITIONAL_ONLY]
 
+    def call(self, arguments: Mapping[str, Any]) -> Any:
+        """Call it with what it names, and return the result as it is."""
+        keywords = {name: arguments[name] for name in self.names}
+        positional = [keywords.pop(p.name, p.default) for p in self._positional]
+        try:
+            return self._function(*positional, **keywords)
+        except Exception as error:
+            if not isinstance(error, BSPDEError):
+                error.add_note(f"Raised in {self.role}{_at(arguments.get('t'))}.")
+            raise
+
     def __call__(self, arguments: Mapping[str, Any], shape: tuple[int, ...], axes: int) -> Array:
         """Call it and return an array that broadcasts to `shape`.
 
         The first `axes` axes, such as components, must be there in full; they may be lists.
         """
-        keywords = {name: arguments[name] for name in self.names}
-        positional = [keywords.pop(p.name, p.default) for p in self._positional]
-        try:
-            result = self._function(*positional, **keywords)
-        except Exception as error:
-            if not isinstance(error, BSPDEError):
-                error.add_note(f"Raised in {self.role}{_at(arguments.get('t'))}.")
-            raise
-        return self._stack(result, shape, axes, shape)
+        return self._stack(self.call(arguments), shape, axes, shape)
 
     def _stack(
         self, result: Any, shape: tuple[int, ...], axes: int, whole: tuple[int, ...]
@@ -102,13 +105,13 @@ class NamedCallable:
             )
         return values.astype(float, copy=False).reshape(padded)
 
-    def require_finite(self, values: Array, t: float | None) -> None:
+    def require_finite(self, values: Array, t: float | None, hint: str = "") -> None:
         """Raise if what came of this callable holds a NaN or an infinity."""
         if not np.isfinite(values).all():
             raise NonFiniteError(
                 f"{self.role} returned NaN or infinity{_at(t)}. Look for an overflow, a division"
                 " by zero, or a root or logarithm of a negative number. It must be finite at every"
-                " point, for states up to 5.5 standard deviations from their mean."
+                f" point, for states up to 5.5 standard deviations from their mean. {hint}".rstrip()
             )
 
 

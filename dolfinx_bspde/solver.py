@@ -3,7 +3,7 @@
 from typing import Any
 
 from .backward.problem import Problem
-from .backward.run import Run
+from .backward.run import prepare_run
 from .backward.settings import choose_settings
 from .parallel import single_threaded
 from .reporting import Stopwatch
@@ -43,16 +43,16 @@ def solve(
     """
     instance("problem", problem, Problem, "a Problem")
     instance("basis", basis, Eigenbasis, "the result of eigenbasis(mesh, n)")
-    settings = choose_settings(
-        problem,
-        steps=steps,
-        samples=samples,
-        seed=seed,
-        scheme=scheme,
-        regression=regression,
-        quadrature=quadrature,
-        quadrature_tolerance=quadrature_tolerance,
-    )
+    options: dict[str, Any] = {
+        "steps": steps,
+        "samples": samples,
+        "seed": seed,
+        "scheme": scheme,
+        "regression": regression,
+        "quadrature": quadrature,
+        "quadrature_tolerance": quadrature_tolerance,
+    }
+    choose_settings(problem, **options)  # refuses a bad option before any work
     watch = Stopwatch()
     with single_threaded():
         with watch.stage("tables"):
@@ -62,10 +62,12 @@ def solve(
                     basis._operator, basis._matrices, basis._solver, problem._boundary_values
                 )
             tables = tabulate(basis, problem.coefficients, problem._needs_gradients, lifting)
-        run = Run(problem, tables, settings, watch)
-        solution = Solution(basis, run.finish(), settings, lifting)
+        run = prepare_run(problem, tables, options, watch)
+        run.terminal.report(run.comm, run.settings.regression)
+        solution = Solution(basis, run.finish(), run.settings, lifting)
     solution.timings = watch.seconds
     solution.quadrature_points = (
         len(run.quadrature.rule) if run.quadrature.reduced else run.quadrature.points
     )
+    solution.missed_variance = run.terminal.missed_variance
     return solution

@@ -53,22 +53,22 @@ def finite_array(name: str, value: object) -> Array:
     return array
 
 
-def partition(steps: object, T: float) -> Array:
+def partition(steps: object, T: float, name: str = "steps") -> Array:
     """The times from 0 to T that a count of steps, or an array of times, stands for."""
     if steps is None or np.isscalar(steps):
-        return np.linspace(0.0, T, integer("steps", steps) + 1)
-    times = finite_array("steps", steps)
+        return np.linspace(0.0, T, integer(name, steps) + 1)
+    times = finite_array(name, steps)
     if times.ndim != 1 or len(times) < 2:
-        raise InputError("steps must be a count, or a flat array of at least two times.")
+        raise InputError(f"{name} must be a count, or a flat array of at least two times.")
     if (np.diff(times) <= 0).any():
         j = int(np.argmax(np.diff(times) <= 0))
         raise InputError(
-            f"The times in steps must be sorted and strictly increasing, but {times[j]:g} is"
+            f"The times in {name} must be sorted and strictly increasing, but {times[j]:g} is"
             f" followed by {times[j + 1]:g}."
         )
     if abs(times[0]) > 1e-12 * T or abs(times[-1] - T) > 1e-12 * T:
         raise InputError(
-            f"The times in steps must run from 0 to T = {T:g}, not from {times[0]:g} to"
+            f"The times in {name} must run from 0 to T = {T:g}, not from {times[0]:g} to"
             f" {times[-1]:g}."
         )
     times[[0, -1]] = 0.0, T

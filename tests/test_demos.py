@@ -75,3 +75,15 @@ def test_convergence(tmp_path):
     figures = demo("convergence", tmp_path)
     assert figures["slope against 1/lambda_{n+1}"] == pytest.approx(1, abs=0.15)
     assert figures["slope against h"] == pytest.approx(1, abs=0.15)
+
+
+def test_path_dependent(tmp_path):
+    figures = demo("path_dependent", tmp_path, ranks=2)
+    assert figures["largest error of q(0)"] < 1e-4
+    assert figures["largest error along the given path"] < 5e-3
+
+
+def test_two_rates(tmp_path):
+    figures = demo("two_rates", tmp_path)
+    assert figures["Y0"] == pytest.approx(2.95845, abs=1e-3)
+    assert figures["Z0"] == pytest.approx(0.5532, abs=2e-3)

@@ -1,19 +1,27 @@
 """The equation, with no discretisation."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..callables import NamedCallable
 from ..errors import InputError
+from ..stochastic.chaos import WienerChaos
 from ..stochastic.gaussian import Brownian
 from ..stochastic.protocols import State
 from ..validation import instance, integer, positive
 from .kernel import Call
 
 _FIELDS = ("q", "r", "grad_q", "grad_r")
+
+
+class BrownianPath(NamedTuple):
+    """The argument `path`: times (K,) from 0 to T, and w (K, M, 1)."""
+
+    times: Array
+    w: Array
 
 
 class Pointwise:
@@ -23,6 +31,9 @@ class Pointwise:
         self.function, self.names, self.width = function, function.names, width
 
     def __call__(self, arguments: Mapping[str, Any], samples: int, points: int) -> Array:
+        if "path" in arguments:
+            times = np.linspace(0.0, arguments["t"], len(arguments["path"]))
+            arguments = {**arguments, "path": BrownianPath(times, arguments["path"])}
         if self.width == 1:
             return self.function(arguments, (samples, points), axes=0)[None]
         return self.function(arguments, (self.width, samples, points), axes=1)
@@ -41,6 +52,7 @@ class Problem:
     - `q`, `r` (driver only): (M, Q), after an axis for components and, in r, one for noises, where
       there are several. `grad_q`, `grad_r`: the same, after an axis for the direction.
     - `w`: (M, 1), or (dim, M, 1) for several noises. `state`: (dim, M, 1).
+    - `path` (terminal only, with `WienerChaos`): `path.times` (K,) and `path.w` (K, M, 1).
     - A key of `coefficients`: (Q,), after the axes of its own shape.
 
     Args:
@@ -70,7 +82,8 @@ class Problem:
         instance("state", self.state, State, "a state such as Brownian()")
         self.coefficients = checked_coefficients(coefficients)
         known = ("t", "x", *self.state.names, *self.coefficients)
-        self._terminal = Pointwise(NamedCallable("terminal", terminal, known), self.components)
+        with_path = (*known, "path") if isinstance(self.state, WienerChaos) else known
+        self._terminal = Pointwise(NamedCallable("terminal", terminal, with_path), self.components)
         self._driver = None
         if driver is not None:
             function = NamedCallable("driver", driver, (*known, *_FIELDS))

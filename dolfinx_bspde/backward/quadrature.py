@@ -92,12 +92,12 @@ class Quadrature:
             affordable = level.process.sampling.count * len(self.rule) // (8 * self.points)
             # The first step often holds a transient that the training has not seen.
             fewest = 4 if level.is_first else 1
-            probes = _probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
+            picked = probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
             # One point a cell is enough to vouch for the rule on a fine mesh, where it counts.
             screen = None if level.is_first or level.j % _SCREENED_STEPS == 0 else self._screen
-            if screen is not None and self._error(screen, probes, level.scale) <= self.tolerance:
+            if screen is not None and self._error(screen, picked, level.scale) <= self.tolerance:
                 return True
-            error = self._error(self.full, probes, level.scale)
+            error = self._error(self.full, picked, level.scale)
         if error <= self.tolerance:
             if screen is not None:
                 self._screen = None  # too crude for this mesh or driver
@@ -112,12 +112,12 @@ class Quadrature:
                 self.comm,
                 f"The reduced rule misses by {error:.1e} at t = {level.t:.6g}; enriching.",
             )
-            self.train(_probes(calls, level, _MOST_PROBES))
+            self.train(probes(calls, level, _MOST_PROBES))
         return False
 
-    def _error(self, judge: Rule, probes: Sequence[Call], scale: float) -> float:
+    def _error(self, judge: Rule, picked: Sequence[Call], scale: float) -> float:
         errors = []
-        for probe in probes:
+        for probe in picked:
             exact = project_shared(judge, probe) * self._response
             with collective(self.comm):
                 probe.integrand.require_finite(exact, probe.t)
@@ -130,7 +130,7 @@ class Quadrature:
         log(self.comm, f"Falling back from the reduced quadrature to the full one: {reason}.")
 
 
-def _probes(calls: Sequence[Call], level: Level, count: int) -> list[Call]:
+def probes(calls: Sequence[Call], level: Level, count: int) -> list[Call]:
     """The calls at a few samples, on all ranks: others at each time, and mostly likely ones."""
     chance = (level.design.index * _GOLDEN + (level.j + 0.5) * np.sqrt(2)) % 1.0
     keys = chance / np.sqrt(level.weights)

@@ -1,27 +1,31 @@
 """Sets up one sweep of a problem: its samples, its terminal value and its quadrature rule."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, row_norms
-from ..parallel import collective, owned, total
-from ..reporting import Stopwatch, warn
+from ..parallel import collective, owned
+from ..reporting import Stopwatch
 from ..space.rule import Tables
 from ..stochastic.fit import Fit
-from ..stochastic.level import Level, Levels
+from ..stochastic.level import Levels
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import Sampling
 from .driver import ProjectedDriver
-from .kernel import integrate, project
 from .problem import Problem
 from .quadrature import Quadrature
 from .scheme import Fits
-from .settings import SCHEMES, Settings
+from .settings import SCHEMES, Settings, choose_settings, default_splines
+from .stability import StabilityCheck, slope_in_r
 from .sweep import Progress, sweep
+from .terminal import Terminal, fit_terminal
 
-_POOR_FIT = 0.03
+_MOST_DEFAULT_STEPS = 4096
+_ROUGH = 1e-3  # polynomials that miss this share of the terminal value may have met a kink
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,7 @@ class Run:
 
     def start(self) -> Progress:
         """Fit the terminal value, and choose the quadrature rule."""
-        last = int(self._outputs[-1])
-        with self.watch.stage("terminal"):
-            fits = self._terminal_fits(self.levels[last])
+        last, fits = int(self._outputs[-1]), self.terminal.fits
         state = Progress(last, fits, scale=self._lifting_norm())
         state.record(last, fits, keep=True)
         if self._wants_reduced_rule():
@@ -71,7 +73,8 @@ class Run:
     def advance(self, state: Progress) -> Iterator[Progress]:
         """Sweep on to t = 0, yielding after each step."""
         with self.watch.stage("sweep"):
-            yield from sweep(self._scheme, self.levels, self.quadrature, self._outputs, state)
+            checks = self.quadrature, StabilityCheck(self.quadrature)
+            yield from sweep(self._scheme, self.levels, checks, self._outputs, state)
 
     def finish(self, state: Progress | None = None) -> Trajectory:
         """Sweep all that is left."""
@@ -80,25 +83,21 @@ class Run:
             pass
         return Trajectory(state.q[::-1], state.r[::-1], self.law)
 
-    def _terminal_fits(self, level: Level) -> Fits:
-        problem = self.problem
-        with collective(self.comm):
-            alpha = project(
-                self.tables.full, problem._call(problem._terminal, level.t, level.states)
-            )
-            problem._terminal.require_finite(alpha, level.t)
-        if "q" in self.tables.full.data:
-            alpha -= integrate(self.tables.full, self.tables.full.data["q"].T)
-        q, f = level.fit(alpha, np.zeros_like(alpha))
-        misfit = unexplained_share(level, alpha, q)
-        if misfit > _POOR_FIT:
-            warn(
-                self.comm,
-                f"The regression on {self.settings.regression} misses {misfit:.0%} of the terminal"
-                " value. Use a higher degree with more samples, or Splines for kinks and jumps.",
-            )
-        (r,) = level.fit(level.derivative(q))
-        return Fits(q, r, f)
+    @cached_property
+    def terminal(self) -> Terminal:
+        """The fit of the terminal value."""
+        with self.watch.stage("terminal"):
+            return fit_terminal(self.problem, self.tables.full, self.levels[self._outputs[-1]])
+
+    def stable_steps(self) -> int:
+        """How many equal steps the driver's slope in r asks for, judged by the terminal value."""
+        if not self._driver.depends_on_r:
+            return 1
+        level, fits = self.levels[self._outputs[-1]], self.terminal.fits
+        t = float(self.levels.process.times[-2])
+        calls = self._driver.calls(t, level.states, fits.q(level.states), fits.r(level.states))
+        slope = slope_in_r(calls, level, self.tables.centres, self.problem.state.noises)
+        return math.ceil(min(2.5 * slope**2 * self.problem.T, _MOST_DEFAULT_STEPS))
 
     def _lifting_norm(self) -> float:
         rule = self.tables.full
@@ -124,8 +123,20 @@ class Run:
         )
 
 
-def unexplained_share(level: Level, values: Array, fit: Fit) -> float:
-    """The root mean square of what a fit misses, over that of the values. Collective."""
-    squares = np.c_[row_norms(fit(level.states) - values), row_norms(values)] ** 2
-    missed, whole = total(level.comm, level.weights @ squares)
-    return float(np.sqrt(missed / whole)) if whole > 0 else 0.0
+def prepare_run(
+    problem: Problem, tables: Tables, options: Mapping[str, Any], watch: Stopwatch
+) -> Run:
+    """The run with the user's options. The problem's data guide the choice of those left open."""
+
+    def with_options(**changes: Any) -> Run:
+        return Run(problem, tables, choose_settings(problem, **{**options, **changes}), watch)
+
+    run, chosen = with_options(), {}
+    splines = default_splines(problem.state, options.get("samples"))
+    if options.get("regression") is None and splines and run.terminal.misfit > _ROUGH:
+        rival = with_options(regression=splines)
+        if rival.terminal.misfit < run.terminal.misfit / 2:
+            run, chosen = rival, {"regression": splines}
+    if options.get("steps") is None and (steps := run.stable_steps()) > run.settings.steps:
+        run = with_options(steps=steps, **chosen)
+    return run

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 from ..arrays import Array
 from ..errors import InputError
+from ..stochastic.chaos import WienerChaos
+from ..stochastic.gaussian import WienerIntegrals
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Regression, State
+from ..stochastic.splines import Splines
 from ..validation import instance, integer, one_of, partition, positive
 from .euler import BackwardEuler
 from .exponential import ExponentialTrapezoid
@@ -90,6 +93,18 @@ def default_regression(state: State, samples: int | None) -> Polynomials:
     return Polynomials(degree)
 
 
+def default_splines(state: State, samples: int | None) -> Splines | None:
+    """The splines to try on a rough terminal value, if the state and the samples allow any."""
+    if state.dim > 2 or isinstance(state, WienerChaos):
+        return None
+    knots = (96, 28)[state.dim - 1]
+    if samples is not None:
+        knots = min(knots, int((samples / 6) ** (1 / state.dim)) - 2)
+    return Splines(knots) if knots >= 12 else None
+
+
 def default_samples(state: State, regression: Regression) -> int:
     """A power of two, with enough samples for each function of the space."""
-    return 1 << (8 * regression.size(state.dim) - 1).bit_length()
+    # Simulated samples are spread less evenly than those of a Gaussian state.
+    each = 8 if isinstance(state, WienerIntegrals) or state.dim > 1 else 32
+    return 1 << (each * regression.size(state.dim) - 1).bit_length()

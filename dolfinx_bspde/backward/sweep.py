@@ -1,15 +1,23 @@
 """The one sweep from T back to 0, which every scheme, state and regression space goes through."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from ..arrays import Array
 from ..errors import NonFiniteError
 from ..reporting import progress
 from ..stochastic.fit import Fit
-from ..stochastic.level import Levels
-from .quadrature import Quadrature
+from ..stochastic.level import Level, Levels
+from .kernel import Call
 from .scheme import Fits, Scheme
+
+
+class Check(Protocol):
+    """Looks at each step before it is accepted."""
+
+    def verify(self, calls: Sequence[Call], level: Level) -> bool:
+        """Whether the step stands; if not, it is taken again. Collective."""
 
 
 @dataclass
@@ -39,7 +47,7 @@ class Progress:
 
 
 def sweep(
-    scheme: Scheme, levels: Levels, quadrature: Quadrature, outputs: Array, state: Progress
+    scheme: Scheme, levels: Levels, checks: Sequence[Check], outputs: Array, state: Progress
 ) -> Iterator[Progress]:
     """Advance `state` to t = 0, yielding after each step. `outputs` are the indices to keep."""
     kept, steps = set(outputs.tolist()), len(levels.process.times) - 1
@@ -50,7 +58,7 @@ def sweep(
             while True:
                 fits, calls = scheme.step(level, state.latest)
                 _require_finite(fits, level.t)
-                if quadrature.verify(calls, level):
+                if all(check.verify(calls, level) for check in checks):
                     break
             state.record(j, fits, j in kept)
             bar.update()

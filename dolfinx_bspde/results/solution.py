@@ -15,7 +15,7 @@ from ..reporting import warn
 from ..space.basis import Eigenbasis
 from ..space.paraview import write_series
 from ..stochastic.fit import Fit
-from ..validation import finite_array, integer, one_of
+from ..validation import finite_array, integer, one_of, partition
 from .fields import as_functions, labelled, locate
 
 
@@ -32,6 +32,7 @@ class Solution:
         settings: The `steps`, `samples`, `seed`, `scheme`, `regression`, `quadrature` and
             `quadrature_tolerance` that were used.
         quadrature_points: The number of points of the rule that ended the sweep.
+        missed_variance: The share of the terminal value's variance that `WienerChaos` misses.
         timings: Seconds that each stage of the solve took.
     """
 
@@ -42,6 +43,7 @@ class Solution:
         self.times = settings.times
         self.times.flags.writeable = False
         self.quadrature_points = 0
+        self.missed_variance = 0.0
         self.timings: dict[str, float] = {}
         self._trajectory, self._lifting = trajectory, lifting
         self._comm = basis._comm
@@ -74,9 +76,28 @@ class Solution:
         """The standard deviation of "q" or "r" at time t, at each node."""
         return as_functions(self.basis.V, f"{field}_std", self._statistics(field, t)[1])
 
-    def path(self, *, seed: int = 0) -> "SamplePath":
-        """The solution along a random path of the state."""
-        return SamplePath(self, self._trajectory.law.sample(integer("seed", seed, minimum=0)))
+    def path(self, *, seed: int = 0, w: Any = None, times: Any = None) -> "SamplePath":
+        """The solution along a random path, or along the Brownian path that you give.
+
+        Args:
+            seed: Selects the random path.
+            w: Your path, (K,) or (K, noises), starting at 0. It is linear between its times.
+            times: Its K times, from 0 to T; by default the solution's.
+        """
+        law = self._trajectory.law
+        if w is None:
+            return SamplePath(self, law.sample(integer("seed", seed, minimum=0)))
+        times = self.times if times is None else partition(times, self.times[-1], "times")
+        values, noises = finite_array("w", w), self._trajectory.r[0].shape[1]
+        values = values[:, None] if values.ndim == 1 else values
+        if values.shape != (len(times), noises) or values[0].any():
+            raise InputError(
+                f"w must start at 0 and have shape {(len(times), noises)}: a row for each of its"
+                f" times and a column for each noise. It has shape {values.shape}."
+            )
+        merged = np.union1d(times, self.times)
+        columns = [np.interp(merged, times, column) for column in values.T]
+        return SamplePath(self, law.follow(merged, np.column_stack(columns)))
 
     def write(self, path: str | os.PathLike[str], *, paths: int = 2, times: Any = None) -> None:
         """Write a `.pvd` or `.xdmf` time series for ParaView.
@@ -116,9 +137,7 @@ class Solution:
 
     def _coefficients(self, field: str, t: float, state: Array) -> Array:
         parts = list(self._fits(field, t))
-        if not any(fit.chart.covers(state) for _, _, fit in parts) and (
-            len(parts) == 1 or parts[0][2].chart.rank == len(state)
-        ):
+        if not any(fit.chart.covers(state, exactly=len(parts) == 1) for _, _, fit in parts):
             warn(
                 self._comm,
                 f"The state {state} lies far outside the range that was sampled at t = {t:.6g}, so"

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..arrays import Array
 from .sampling import REACH
+
+_THINNEST = 1e-3  # an entry that the others explain but for this share counts as their function
 
 
 @dataclass(frozen=True)
@@ -19,17 +22,36 @@ class Chart:
         axes: (rank, dim).
         warp: (2, dim), a pole a and a width b. Where b > 0, an entry x becomes asinh((x - a) / b):
             a logarithm that is defined everywhere, to even out a skewed law.
+        slack: (dim,), how far from its centre each entry was sampled.
     """
 
     centre: Array
     axes: Array
     warp: Array
+    slack: Array
 
     @classmethod
     def gaussian(cls, factor: Array) -> "Chart":
         """The chart of `factor` times a standard normal vector."""
         dim = len(factor)
-        return cls(np.zeros(dim), np.linalg.inv(factor), np.zeros((2, dim)))
+        return cls(np.zeros(dim), np.linalg.inv(factor), np.zeros((2, dim)), np.full(dim, np.inf))
+
+    @classmethod
+    def fitted(cls, states: Array) -> "Chart":
+        """The chart of a sample. Each coordinate is what one entry adds to those before it."""
+        warp = _fit_warp(states)
+        evened = warped(states, warp)
+        centre = evened.mean(axis=0)
+        covariance = (evened - centre).T @ (evened - centre) / len(states)
+        axes = np.empty((0, len(centre)))
+        for i, unit in enumerate(np.eye(len(centre))):
+            axis = unit - (axes @ covariance[i]) @ axes
+            variance = axis @ covariance @ axis
+            if variance > max(_THINNEST**2 * covariance[i, i], (1e-11 * centre[i]) ** 2):
+                axes = np.r_[axes, axis[None] / np.sqrt(variance)]
+        return cls(
+            centre, axes, warp, REACH * np.sqrt(covariance.diagonal()) + 1e-3 * abs(centre) + 1e-12
+        )
 
     @property
     def rank(self) -> int:
@@ -49,12 +71,24 @@ class Chart:
             vectors = slopes[:, :, None] * vectors
         return self.axes @ vectors
 
-    def covers(self, state: Array) -> bool:
-        """Whether one state lies in the range that was sampled."""
+    def covers(self, state: Array, exactly: bool) -> bool:
+        """Whether a state lies in the sampled range; `exactly` also asks about dropped entries."""
         offset = warped(state[None], self.warp)[0] - self.centre
-        fixed = ~self.axes.any(axis=0)
-        moved = abs(offset[fixed]) > 1e-6 * (abs(self.centre[fixed]) + 1e-6)
+        unused = ~self.axes.any(axis=0) & exactly
+        moved = abs(offset[unused]) > self.slack[unused]
         return not moved.any() and bool((abs(self.axes @ offset) <= REACH).all())
+
+
+def _fit_warp(states: Array) -> Array:
+    """Match a shifted log-normal law to each entry's median and its quantiles at ±2 deviations."""
+    warp = np.zeros((2, states.shape[1]))
+    for i, (low, median, high) in enumerate(np.quantile(states, ndtr([-2, 0, 2]), axis=0).T):
+        if min(high - median, median - low) > 1e-9 * abs(median):
+            ratio = np.clip((high - median) / (median - low), 1 / 50, 50)
+            if abs(np.log(ratio)) > 0.2:
+                gap = (high - median) / (ratio - 1)
+                warp[:, i] = median - gap, abs(gap) * min(0.25, ratio**2, ratio**-2)
+    return warp
 
 
 def warped(states: Array, warp: Array) -> Array:

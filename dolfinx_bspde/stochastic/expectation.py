@@ -22,10 +22,11 @@ def expect(later: Fit, step: Transition, states: Array, noises: int) -> tuple[Ar
 
     nodes, weights = later.space.cubature(step.normals, step.stride(later.chart))
     moments = np.r_[weights[None], weights * nodes[:, :noises].T]
-    result = np.empty((len(states), 1 + noises, int(np.prod(later.shape))))
-    for rows in slices(len(states), _BLOCK // (len(nodes) * max(result.shape[2], 64))):
-        reached = step(states[rows], nodes[None])
-        values = later(reached.reshape(-1, states.shape[1]))
-        result[rows] = moments @ values.reshape(len(reached), len(nodes), -1)
-    result = result.reshape(len(states), 1 + noises, *later.shape)
-    return result[:, 0], result[:, 1:]
+    width = int(np.prod(later.shape))
+    result = np.empty((1 + noises, len(states), width))
+    for rows in slices(len(states), _BLOCK // (len(nodes) * max(width, 32))):
+        reached = step(states[rows], nodes[None]).swapaxes(0, 1)
+        values = later(reached.reshape(-1, states.shape[1])).reshape(len(nodes), -1)
+        result[:, rows] = (moments @ values).reshape(1 + noises, -1, width)
+    result = result.reshape(1 + noises, len(states), *later.shape)
+    return result[0], result[1:].swapaxes(0, 1)

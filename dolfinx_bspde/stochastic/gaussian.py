@@ -10,10 +10,7 @@ from ..validation import integer
 from .chart import Chart
 from .cubature import Cubature, for_statistics
 from .protocols import Design
-from .sampling import Sampling
-
-SPREAD = 0.25
-"""Samples start with the variance of this share of T, so that t = 0 has some width too."""
+from .sampling import SPREAD, Sampling
 
 
 class WienerIntegrals(ABC):

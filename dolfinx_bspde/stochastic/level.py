@@ -53,7 +53,8 @@ class Level:
     def __init__(self, process: Process, j: int, regression: Regression, comm: Comm) -> None:
         self.process, self.j, self.comm = process, j, comm
         self.t = float(process.times[j])
-        self.design = process.design(j)
+        with collective(comm):
+            self.design = process.design(j)
         self.states = self.design.states
         self.space = regression.space(self.design.chart.rank)
         narrowing = 1 - process.sampling.widening**-2

@@ -23,8 +23,8 @@ class Polynomials:
 
     Args:
         degree: The highest total degree.
-        leading: If given, only this many principal directions of the state get that degree,
-            and the others enter linearly.
+        leading: If given, only the first so many entries of the state get that degree, and the
+            others enter linearly.
     """
 
     degree: int

@@ -1,7 +1,9 @@
 """Random numbers that depend on the seed and a sample's global index, never on the rank."""
 
 import warnings
+from collections import deque
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -10,6 +12,9 @@ from ..arrays import Array
 
 REACH = 5.5
 """Samples lie within this many standard deviations of the mean, along each axis."""
+
+SPREAD = 0.25
+"""Samples start with the variance of this share of T, so that t = 0 has some width too."""
 
 _TINY = 1e-16
 
@@ -38,13 +43,40 @@ class Sampling:
             uniforms = (np.array(self.rows)[:, None] + self._uniforms((), 1)) / self.count
         else:
             uniforms = sobol(self.seed, self.rows, dim)
-        tail = ndtr(-REACH / self.widening)
-        return self.widening * ndtri(tail + (1 - 2 * tail) * uniforms)
+        return widened_quantiles(uniforms, self.widening)
 
     def _uniforms(self, stream: tuple[int, ...], dim: int) -> Array:
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=stream))
         bits.advance(self.rows.start * dim)
         return np.random.Generator(bits).random((len(self.rows), dim))
+
+
+def widened_quantiles(shares: Array, widening: float) -> Array:
+    """Quantiles of the normal law of this deviation, cut off at `REACH`."""
+    tail = ndtr(-REACH / widening)
+    return widening * ndtri(tail + (1 - 2 * tail) * shares)
+
+
+def brownian_paths(times: Array, count: int, noises: int) -> Array:
+    """Fixed quasi-random paths (times, count, noises), built from coarse to fine by bridges."""
+    steps = len(times) - 1
+    quasi = min(steps, max(1, 128 // noises))
+    coarse = ndtri(sobol(0, range(count), quasi * noises)).reshape(count, quasi, noises)
+    fine = np.random.default_rng(0)
+    normals = chain(
+        coarse.swapaxes(0, 1), (fine.normal(size=(count, noises)) for _ in range(steps))
+    )
+    w = np.zeros((steps + 1, count, noises))
+    w[-1] = np.sqrt(times[-1]) * next(normals)
+    gaps = deque([(0, steps)])
+    while gaps:
+        left, right = gaps.popleft()
+        if (middle := (left + right) // 2) > left:
+            before, after = times[middle] - times[left], times[right] - times[middle]
+            w[middle] = (after * w[left] + before * w[right]) / (before + after)
+            w[middle] += np.sqrt(before * after / (before + after)) * next(normals)
+            gaps += [(left, middle), (middle, right)]
+    return w
 
 
 def sobol(seed: int, rows: range, dim: int) -> Array:

@@ -1,0 +1,50 @@
+"""A call spread, hedged where borrowing costs more than lending: a nonlinear BSDE with kinks.
+
+The stock S is the state. On (0, π), the driver -g(q, r) - q and the terminal value payoff · sin x
+give q = Y sin x and r = Z sin x, where -dY = g(Y, Z) dt - Z dW. Ruijter and Oosterlee's values are
+Y0 = 2.95845 and Z0 = 0.5532, and with --borrowing 3.01 they are 6.375 and -4.690.
+"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from matplotlib.figure import Figure
+from reference import Market, at_middle, point_values, sine_basis, spread_payoff
+
+import dolfinx_bspde as bspde
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--borrowing", type=float, default=0.06, help="the rate to borrow at")
+parser.add_argument("--output", type=Path, default="out", help="folder for the plot")
+args = parser.parse_args()
+
+market = Market(borrowing=args.borrowing)
+problem = bspde.Problem(
+    T=0.25,
+    terminal=lambda x, state: spread_payoff(state[0]) * np.sin(x[0]),
+    driver=lambda q, r: -market.g(q, r) - q,
+    state=bspde.Diffusion(
+        initial=[100.0],
+        drift=lambda state: [market.growth * state[0]],
+        volatility=lambda state: [[market.sigma * state[0]]],
+    ),
+)
+basis = sine_basis(MPI.COMM_WORLD)
+solution = bspde.solve(problem, basis, scheme="exponential", regression=bspde.Splines(80))
+
+y0, z0 = at_middle(solution)
+prices = np.linspace(85, 118, 67)
+values = {t: [point_values(solution.q(t, s), [np.pi / 2]) for s in prices] for t in (0, 0.2, 0.25)}
+if MPI.COMM_WORLD.rank == 0:
+    print(solution)
+    print(f"Y0: {y0:.5f}\nZ0: {z0:.5f}")
+    figure = Figure(figsize=(5, 3.4), layout="constrained")
+    axes = figure.add_subplot(xlabel="stock price", ylabel="value Y")
+    for t, curve in values.items():
+        axes.plot(prices, curve, label=f"t = {t}")
+    axes.legend()
+    args.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.output / "two_rates.png", dpi=110)

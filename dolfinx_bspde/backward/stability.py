@@ -1,0 +1,66 @@
+"""Watches the one limit on the step: both schemes treat the driver's dependence on r explicitly.
+
+With a slope b in r, fine detail in the state grows from step to step once b² h exceeds 1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import row_norms
+from ..errors import ConvergenceError
+from ..parallel import collective
+from ..reporting import warn
+from ..space.rule import Rule
+from ..stochastic.level import Level
+from .kernel import Call, project_shared
+from .quadrature import Quadrature, probes
+
+_INTERVAL = 16
+_BLOW_UP = 1e3
+
+
+def slope_in_r(calls: Sequence[Call], level: Level, rule: Rule, noises: int) -> float:
+    """The largest ‖∂f/∂r‖ at a few samples, in the direction of the first mode. Collective."""
+    slopes = [0.0]
+    for call in probes([call for call in calls if "r" in call.modal], level, 8):
+        r = call.modal["r"]
+        size = 1e-6 * (row_norms(r).max() + level.scale) or 1e-6
+        nudges = np.zeros((noises, r[0].size // r.shape[-1] // noises, noises, r.shape[-1]))
+        nudges[range(noises), :, range(noises), 0] = size / np.sqrt(nudges.shape[1])
+        shifted = [r + nudge.reshape(r[0].shape) for nudge in (0 * nudges[0], *nudges)]
+        with collective(level.comm):
+            base, *moved = (
+                project_shared(rule, replace(call, modal=call.modal | {"r": s})) for s in shifted
+            )
+        squares = np.sum([row_norms(values - base) ** 2 for values in moved], axis=0)
+        slopes.append(np.sqrt(np.nan_to_num(squares, posinf=0.0).max()) / size)
+    return level.comm.bcast(float(max(slopes)))
+
+
+class StabilityCheck:
+    """Warns when the steps are too long for the driver, and stops a sweep that then blows up."""
+
+    def __init__(self, quadrature: Quadrature) -> None:
+        self._quadrature = quadrature
+        self._slope = 0.0
+        self._scale: float | None = None  # the size of q when a step was first too long
+
+    def verify(self, calls: Sequence[Call], level: Level) -> bool:
+        """Always true, as no second try would help. Collective."""
+        if level.is_first or level.j % _INTERVAL == _INTERVAL // 2:
+            self._slope = slope_in_r(calls, level, self._quadrature.rule, level.process.noises)
+        if self._slope**2 * level.h <= 1:
+            return True
+        cause = (
+            f"The step h = {level.h:.3g} at t = {level.t:.6g} is too long for a driver whose"
+            f" slope in r is {self._slope:.3g}"
+        )
+        cure = f"Use steps shorter than {0.5 / self._slope**2:.3g}."
+        if self._scale is None:
+            warn(level.comm, f"{cause}, so the result may be far off. {cure}")
+        self._scale = self._scale or level.scale
+        if level.scale > _BLOW_UP * self._scale:
+            raise ConvergenceError(f"{cause}, and the solution is diverging. {cure}")
+        return True

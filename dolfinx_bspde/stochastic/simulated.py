@@ -1,0 +1,151 @@
+"""Samples of a state whose law is known only by simulating it."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from .chart import Chart
+from .cubature import Cubature
+from .protocols import Design
+from .sampling import REACH, Sampling, brownian_paths
+
+PILOT_PATHS = 2048
+
+
+class Dynamics(Protocol):
+    """A forward equation for states (m, dim)."""
+
+    initial: Array
+    noises: int
+
+    def step(self, t: float, h: float, x: Array, dw: Array) -> Array:
+        """The states (m, L, dim) after increments dw (m or 1, L, noises)."""
+
+    def volatility(self, t: float, states: Array) -> Array:
+        """The factor of dW, (m, dim, noises)."""
+
+
+def simulate(dynamics: Dynamics, times: Array, start: Array, w: Array) -> Array:
+    """The states (times, m, dim) along Brownian paths w (times, m, noises)."""
+    states = [start]
+    for t, h, dw in zip(times, np.diff(times), np.diff(w, axis=0), strict=False):
+        states.append(dynamics.step(float(t), float(h), states[-1], dw[:, None])[:, 0])
+    return np.array(states)
+
+
+@dataclass(frozen=True)
+class RecordedLaw:
+    """A law given by quasi-random paths (times, count, dim). A loaded one has no dynamics."""
+
+    times: Array
+    paths: Array
+    dynamics: Dynamics | None
+
+    @classmethod
+    def simulated(cls, dynamics: Dynamics, times: Array) -> "RecordedLaw":
+        """The law of the dynamics on a partition."""
+        start = np.tile(dynamics.initial, (PILOT_PATHS, 1))
+        w = brownian_paths(times, PILOT_PATHS, dynamics.noises)
+        return cls(times, simulate(dynamics, times, start, w), dynamics)
+
+    @property
+    def initial(self) -> Array:
+        return self.paths[0, 0]
+
+    def points(self, j: int) -> Cubature:
+        return self.paths[j], np.full(self.paths.shape[1], 1 / self.paths.shape[1])
+
+    def sample(self, seed: int) -> Array:
+        return self.paths[:, seed % self.paths.shape[1]]
+
+    def follow(self, times: Array, w: Array) -> Array:
+        if self.dynamics is None:
+            raise InputError(
+                "A loaded solution does not hold the state's equation, so it cannot follow your"
+                " path. Compute the states yourself, and call q(t, state)."
+            )
+        states = simulate(self.dynamics, times, self.initial[None], w[:, None])
+        return states[np.searchsorted(times, self.times), 0]
+
+
+@dataclass(frozen=True)
+class SimulatedStep:
+    """One step of some dynamics, which moves the next chart's coordinates by about `reach`."""
+
+    dynamics: Dynamics
+    t: float
+    h: float
+    reach: float
+
+    @property
+    def normals(self) -> int:
+        return self.dynamics.noises
+
+    def stride(self, chart: Chart) -> float:
+        return self.reach
+
+    def __call__(self, states: Array, nodes: Array) -> Array:
+        return self.dynamics.step(self.t, self.h, states, np.sqrt(self.h) * nodes)
+
+
+class Explorer(Protocol):
+    """Paths that cover a state's law with some room to spare, even at t = 0.
+
+    A path is carried as a tuple of arrays with one row for each sample, the state first.
+    """
+
+    def start(self, sampling: Sampling) -> tuple[Array, ...]:
+        """The paths at t = 0."""
+
+    def advance(self, sampling: Sampling, j: int, paths: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The paths at the time after the j-th."""
+
+
+class SimulatedProcess:
+    """Samples on an explorer's paths, with their noise widened.
+
+    The paths are not stored: going backwards, they are simulated again from about log(steps) saved
+    times. A fixed number of pilot paths, the same on all ranks, gives each time its chart.
+    """
+
+    def __init__(self, law: RecordedLaw, explorer: Explorer, sampling: Sampling) -> None:
+        assert law.dynamics is not None
+        self.times, self.sampling, self.noises = law.times, sampling, law.dynamics.noises
+        self._law, self._dynamics, self._explorer = law, law.dynamics, explorer
+        self._saved = {0: explorer.start(sampling)}
+        self._charts, self._speeds = [], []
+        pilot = Sampling(0, PILOT_PATHS, range(PILOT_PATHS))
+        paths = explorer.start(pilot)
+        for j, t in enumerate(self.times):
+            paths = explorer.advance(pilot, j - 1, paths) if j else paths
+            chart, some = Chart.fitted(paths[0]), paths[0][::16]
+            velocities = chart.push(some, self._dynamics.volatility(float(t), some))
+            self._charts.append(chart)
+            self._speeds.append(np.median(np.linalg.norm(velocities, axis=1).max(axis=1)))
+
+    def design(self, j: int) -> Design:
+        self._saved = {k: paths for k, paths in self._saved.items() if k <= j}
+        while (k := max(self._saved)) < j:
+            paths, halfway = self._saved[k], (k + j + 1) // 2
+            for step in range(k, halfway):
+                paths = self._explorer.advance(self.sampling, step, paths)
+            self._saved[halfway] = paths
+        states, chart = self._saved[j][0], self._charts[j]
+        z = chart(states)
+        kept = (abs(z) <= REACH).all(axis=1)
+        return Design(
+            np.array(self.sampling.rows, dtype=np.int64)[kept], states[kept], chart, z[kept]
+        )
+
+    def transition(self, j: int) -> SimulatedStep:
+        t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])
+        return SimulatedStep(self._dynamics, t, h, self._speeds[j + 1] * np.sqrt(h))
+
+    def volatility(self, j: int, states: Array) -> Array:
+        return self._dynamics.volatility(float(self.times[j]), states)
+
+    def law(self, levels: Array) -> RecordedLaw:
+        return replace(self._law, times=self.times[levels], paths=self._law.paths[levels])

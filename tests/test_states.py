@@ -1,0 +1,219 @@
+import numpy as np
+import pytest
+import reference
+from launch import on_ranks
+from numpy.testing import assert_allclose
+from reference import at_middle, point_values
+from scipy.special import ndtr
+
+import dolfinx_bspde as bspde
+
+MIDDLE = np.array([[np.pi / 2]])
+
+
+@pytest.fixture(scope="module")
+def sine(sines):
+    return reference.sine_basis(sines.V.mesh.comm)
+
+
+def solve(problem, basis, **options):
+    return bspde.solve(problem, basis, **({"scheme": "exponential"} | options))
+
+
+def expectation(T, payoff, state):
+    """The problem whose q(t) at the middle is the conditional expectation of the payoff."""
+    return bspde.Problem(
+        T, lambda x, state: payoff(state) * np.sin(x[0]), lambda q: -q, state=state
+    )
+
+
+def exact_at_middle(case, state):
+    return np.r_[case.q(0, state, MIDDLE), case.r(0, state, MIDDLE).ravel()]
+
+
+@pytest.mark.parametrize("state", ["diffusion", "path"])
+@pytest.mark.parametrize(("scheme", "steps"), [("exponential", 16), ("euler", 512)])
+def test_area(sine, state, scheme, steps):
+    case = reference.area(state)
+    options = {"regression": bspde.Polynomials(4), "samples": 512} if scheme == "euler" else {}
+    solution = solve(case.problem, sine, scheme=scheme, steps=steps, **options)
+    assert_allclose(at_middle(solution), exact_at_middle(case, [0, 0]), rtol=5e-3)
+
+
+@pytest.mark.parametrize(("scheme", "steps"), [("exponential", 16), ("euler", 512)])
+def test_three_noises(sine, scheme, steps):
+    case = reference.three_noises()
+    solution = solve(case.problem, sine, scheme=scheme, steps=steps)
+    assert_allclose(at_middle(solution), exact_at_middle(case, np.zeros(3)), rtol=5e-3)
+
+
+def test_ten_noises(sine):
+    k = np.linspace(0.05, 0.2, 10)
+    problem = expectation(1.0, lambda w: np.cos(1 + np.tensordot(k, w, 1)), bspde.Brownian(10))
+    exact = np.exp(-k @ k / 2) * np.r_[np.cos(1), -k * np.sin(1)]
+    assert_allclose(at_middle(solve(problem, sine, steps=16)), exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("state", ["brownian", "price"])
+def test_call_spread(sine, state):
+    solution = solve(reference.call_spread(state=state), sine)
+    assert isinstance(solution.settings.regression, bspde.Splines)
+    assert (abs(at_middle(solution) - reference.CALL_SPREAD) < [1e-3, 2e-3]).all()
+
+
+def test_hard_spread(sine, caplog):
+    problem = reference.call_spread(3.01)
+    assert_allclose(at_middle(solve(problem, sine)), reference.HARD_SPREAD, atol=0.02)
+    assert not caplog.text
+    with pytest.raises(bspde.BSPDEError, match=r"too long .* diverging"):
+        solve(problem, sine, steps=32)
+
+
+def test_asian_call(sine):
+    solution = solve(reference.asian_call(), sine, steps=16)
+    assert at_middle(solution)[0] == pytest.approx(reference.ASIAN_CALL, abs=0.03)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_jump(sine, dim):
+    problem = expectation(1.0, lambda w: w.sum(axis=0) > 0.3, bspde.Brownian(dim))
+    z = 0.3 / np.sqrt(dim)
+    exact = [ndtr(-z), *[np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi * dim)] * dim]
+    assert_allclose(at_middle(solve(problem, sine, steps=8)), exact, atol=4e-3)
+
+
+def test_a_skewed_diffusion_is_of_second_order_and_stays_positive(sine):
+    """For a price with σ = 0.8 and a clock: E cos log S(1), and a driver that looks at both."""
+
+    def driver(t, x, q, state):
+        assert (state[0] > 0).all()
+        assert_allclose(state[1], t, atol=1e-12)
+        return -q
+
+    state = bspde.Diffusion(
+        [100, 0], lambda state: [0.1 * state[0], 1], lambda state: [[0.8 * state[0]], [0]]
+    )
+    problem = bspde.Problem(
+        1.0, lambda x, state: np.cos(np.log(state[0] / 100)) * np.sin(x[0]), driver, state=state
+    )
+    options = {"regression": bspde.Polynomials(8), "samples": 2048}
+    errors = [
+        abs(at_middle(solve(problem, sine, steps=n, **options))[0] - np.exp(-0.32) * np.cos(0.22))
+        for n in (8, 16)
+    ]
+    assert errors[1] < 1e-4
+    assert np.log2(errors[0] / errors[1]) > 1.8
+
+
+def test_a_square_root_process_that_touches_zero(sine):
+    state = bspde.Diffusion(
+        0.04, lambda state: 1.5 * (0.06 - state), lambda state: 0.5 * np.sqrt(state)
+    )
+    solution = solve(expectation(1.0, lambda state: state[0], state), sine, steps=64)
+    assert at_middle(solution)[0] == pytest.approx(0.06 - 0.02 * np.exp(-1.5), rel=5e-3)
+
+
+def test_bounds(sine):
+    state = bspde.Diffusion(
+        0.7, lambda: 0, lambda state: np.sqrt(state * (1 - state)), bounds=(0, 1)
+    )
+    solution = solve(
+        expectation(0.5, lambda state: state[0] * (1 - state[0]), state), sine, steps=64
+    )
+    assert at_middle(solution)[0] == pytest.approx(0.21 * np.exp(-0.5), rel=2e-2)
+
+
+def test_two_noises_and_the_statistics_of_a_diffusion(sine):
+    """Two reverting factors: their sum is Gaussian."""
+    state = bspde.Diffusion(
+        [1, 2], lambda state: [-state[0], -2 * state[1]], lambda: np.diag([1, 0.5])
+    )
+    solution = solve(
+        expectation(1.0, lambda state: state.sum(axis=0), state),
+        sine,
+        regression=bspde.Polynomials(2),
+    )
+    assert_allclose(
+        at_middle(solution), np.array([[1, 2], [1, 0], [0, 0.5]]) @ np.exp([-1, -2]), rtol=1e-3
+    )
+    mean, std = (point_values(f("q", 1.0), [np.pi / 2])[0] for f in (solution.mean, solution.std))
+    assert mean == pytest.approx(np.exp(-1) + 2 * np.exp(-2), rel=2e-3)
+    assert std**2 == pytest.approx((1 - np.exp(-2)) / 2 + (1 - np.exp(-4)) / 16, rel=1e-2)
+    path = solution.path(w=np.zeros((2, 2)), times=[0, 1])
+    assert_allclose(path.states[-1], [1, 2] * np.exp([-1, -2]), rtol=1e-3)
+
+
+def test_the_missed_variance_is_reported(sine, caplog):
+    def missed(terms):
+        problem = bspde.Problem(
+            1.0,
+            lambda x, path: np.sin(x[0]) * path.w[len(path.times) // 2],
+            state=bspde.WienerChaos(terms),
+        )
+        return solve(
+            problem, sine, steps=2, regression=bspde.Polynomials(1), samples=4096
+        ).missed_variance
+
+    # W(1/2) has the coefficients 1/2 and -√3/4, and the variance 1/2.
+    assert missed(1) == pytest.approx(0.5, rel=0.1)
+    assert missed(2) == pytest.approx(0.125, rel=0.1)
+    assert "The state misses" in caplog.text
+
+
+def test_far_states_and_ill_conditioned_fits_warn(sine, caplog):
+    problem = expectation(1.0, lambda w: np.cos(w[0]), bspde.Brownian())
+    solution = solve(problem, sine, steps=2)
+    solution.q(0.5, 2.0)
+    assert not caplog.text
+    solution.q(0.5, 9.0)
+    assert "outside the range" in caplog.text
+    solution = solve(problem, sine, steps=16, regression=bspde.Polynomials(40), samples=64)
+    assert "ill-conditioned" in caplog.text
+    assert at_middle(solution)[0] == pytest.approx(np.exp(-0.5), rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "words"),
+    [
+        (
+            lambda: bspde.Diffusion([1, 1], lambda: 0, lambda state: 0.2 * state),
+            {},
+            r"\(dim, noises\)",
+        ),
+        (lambda: bspde.Diffusion([1], lambda: [0, 1], lambda: 1), {}, "drift must return"),
+        (lambda: bspde.Diffusion(1, lambda x: x, lambda: 1), {}, "unknown argument 'x'"),
+        (lambda: bspde.Diffusion(1, lambda state: np.log(state), lambda: 3), {}, "drift .* NaN"),
+        (
+            lambda: bspde.Diffusion(0, lambda state: -30 * state, lambda: 1),
+            {"steps": 8},
+            "too long",
+        ),
+        (lambda: bspde.Brownian(3), {"regression": bspde.Splines(8)}, "1 or 2 dimensions"),
+    ],
+)
+def test_bad_states(sine, make, options, words):
+    with pytest.raises(bspde.BSPDEError, match=words):
+        solve(expectation(1.0, lambda state: state[0], make()), sine, **options)
+
+
+def every_state(comm):
+    basis = reference.sine_basis(comm)
+    cases = [
+        (reference.three_noises().problem, bspde.Polynomials(3)),
+        (reference.area("path").problem, bspde.Polynomials(3)),
+        (reference.area("diffusion").problem, bspde.Polynomials(4)),
+        (reference.call_spread(), bspde.Splines(20)),
+        (reference.asian_call(), bspde.Splines(6)),
+    ]
+    options = {"steps": 4, "samples": 301, "seed": 7}
+    solutions = [
+        solve(problem, basis, regression=space, scheme=scheme, **options)
+        for problem, space in cases
+        for scheme in ("euler", "exponential")
+    ]
+    return np.concatenate([at_middle(solution) for solution in solutions])
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_number_of_ranks_does_not_matter(sine, ranks):
+    assert_allclose(on_ranks(ranks, every_state)[0], every_state(sine.V.mesh.comm), atol=1e-8)
