@@ -5,10 +5,10 @@ import importlib
 
 from harness import OUTPUT
 
-DEFAULT = ["accuracy", "stages", "scaling", "reading", "finance"]
+DEFAULT = ["accuracy", "stages", "scaling", "reading", "finance", "tolerance"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("names", nargs="*", default=DEFAULT, help=f"some of {DEFAULT}, or large")
+parser.add_argument("names", nargs="*", default=DEFAULT, help=f"some of {DEFAULT}, large or slow")
 names = parser.parse_args().names
 
 OUTPUT.mkdir(parents=True, exist_ok=True)

@@ -8,6 +8,7 @@ from .backward.problem import Problem
 from .errors import BSPDEError
 from .geometry import domains
 from .geometry.read import read_mesh
+from .results.loading import load
 from .results.solution import Solution
 from .solver import solve
 from .space.basis import Eigenbasis, eigenbasis
@@ -29,6 +30,7 @@ __all__ = [
     "WienerChaos",
     "domains",
     "eigenbasis",
+    "load",
     "read_mesh",
     "solve",
 ]

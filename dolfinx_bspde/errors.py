@@ -1,5 +1,7 @@
 """The package's exceptions. Each is raised on every rank."""
 
+from typing import Any
+
 
 class BSPDEError(Exception):
     """Base of every error the package raises. Each also derives from the fitting built-in."""
@@ -31,6 +33,32 @@ class NonFiniteError(BSPDEError, FloatingPointError):
 
 class ConvergenceError(BSPDEError, RuntimeError):
     """An iteration did not reach its tolerance."""
+
+
+class ToleranceError(ConvergenceError):
+    """The requested accuracy cannot be reached.
+
+    Attributes:
+        solution: The best result that was found.
+    """
+
+    solution: Any = None
+
+
+class FormatError(BSPDEError, ValueError):
+    """A file is not one that this release can read."""
+
+
+class CheckpointError(BSPDEError, ValueError):
+    """A checkpoint belongs to another solve."""
+
+
+class TerminatedError(BSPDEError, InterruptedError):
+    """A solve was asked to stop, and has saved its progress."""
+
+
+class TooLargeError(BSPDEError, MemoryError):
+    """A request cannot fit in memory."""
 
 
 class InstallationError(BSPDEError, ImportError):

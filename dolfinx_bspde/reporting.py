@@ -24,6 +24,20 @@ def warn(comm: Comm, message: str) -> None:
         logger.warning(message)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the records of a sweep that the user did not ask for."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logger.addFilter(drop)
+    try:
+        yield
+    finally:
+        logger.removeFilter(drop)
+
+
 def progress(comm: Comm, label: str, steps: int, done: int = 0) -> tqdm:
     """A progress bar on rank 0, silent unless it writes to a terminal."""
     silent = None if comm.rank == 0 else True

@@ -1,18 +1,24 @@
 """`solve`, which joins the parts."""
 
+import os
+from numbers import Integral
 from typing import Any
 
 from .backward.problem import Problem
-from .backward.run import prepare_run
+from .backward.run import Run, prepare_run
 from .backward.settings import choose_settings
+from .files import as_path
+from .memory import require_memory
 from .parallel import single_threaded
+from .refinement import Refinement
 from .reporting import Stopwatch
+from .results.checkpoint import Checkpoint
+from .results.discretisation import Discretisation
 from .results.solution import Solution
 from .space.basis import Eigenbasis
-from .space.resolvent import lift
-from .space.tabulation import tabulate
+from .space.rule import Rule
 from .stochastic.protocols import Regression
-from .validation import instance
+from .validation import instance, positive
 
 
 def solve(
@@ -26,6 +32,8 @@ def solve(
     regression: Regression | None = None,
     quadrature: str = "auto",
     quadrature_tolerance: float | None = None,
+    tol: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Solution:
     """Solve a problem in an eigenbasis. Collective over the mesh's communicator.
 
@@ -40,6 +48,11 @@ def solve(
         quadrature: "full" projects the driver with all of the mesh's Gauss points, "reduced" with
             a few that are checked at every step, and "auto" with the cheaper of the two.
         quadrature_tolerance: The relative error in q that the reduced rule may cause.
+        tol: A relative error for q and r. Steps, samples, regression and quadrature tolerance, as
+            far as they are not given, are refined until the error estimate meets it. If it cannot
+            be met, the error that is raised has the best solution as `.solution`.
+        checkpoint: A file in which progress is saved, at intervals and on SIGTERM. The same call
+            resumes from it.
     """
     instance("problem", problem, Problem, "a Problem")
     instance("basis", basis, Eigenbasis, "the result of eigenbasis(mesh, n)")
@@ -52,22 +65,33 @@ def solve(
         "quadrature": quadrature,
         "quadrature_tolerance": quadrature_tolerance,
     }
+    if isinstance(steps, Integral):  # before an array of that many times is made
+        require_memory(basis._comm, {"Lower steps": 1000 * int(steps)})
     choose_settings(problem, **options)  # refuses a bad option before any work
-    watch = Stopwatch()
+    tol = None if tol is None else positive("tol", tol)
+
+    source, watch = Discretisation(problem, basis), Stopwatch()
     with single_threaded():
+        saved = None if checkpoint is None else Checkpoint(as_path(checkpoint), basis, tol)
         with watch.stage("tables"):
-            lifting = None
-            if problem._boundary is not None:
-                lifting = lift(
-                    basis._operator, basis._matrices, basis._solver, problem._boundary_values
-                )
-            tables = tabulate(basis, problem.coefficients, problem._needs_gradients, lifting)
+            tables = source.tables
         run = prepare_run(problem, tables, options, watch)
         run.terminal.report(run.comm, run.settings.regression)
-        solution = Solution(basis, run.finish(), run.settings, lifting)
-    solution.timings = watch.seconds
-    solution.quadrature_points = (
-        len(run.quadrature.rule) if run.quadrature.reduced else run.quadrature.points
-    )
-    solution.missed_variance = run.terminal.missed_variance
-    return solution
+
+        def finish(run: Run, rule: Rule | None = None) -> Solution:
+            trajectory = run.finish(run.start(rule)) if saved is None else saved.finish(run)
+            return Solution._of(source, run, trajectory)
+
+        try:
+            if tol is None:
+                if saved is not None:
+                    saved.require_settings(run.settings, vars(run.settings))
+                return finish(run)
+            given = {name.replace("steps", "times") for name, v in options.items() if v is not None}
+            refinement = Refinement(run, tol, given)
+            if saved is not None and saved.stored is not None:
+                saved.require_settings(run.settings, sorted(given))
+                refinement.settings = saved.stored
+            return refinement.meet(finish)
+        finally:
+            source.release()

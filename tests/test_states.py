@@ -131,6 +131,7 @@ def test_two_noises_and_the_statistics_of_a_diffusion(sine):
     solution = solve(
         expectation(1.0, lambda state: state.sum(axis=0), state),
         sine,
+        steps=64,
         regression=bspde.Polynomials(2),
     )
     assert_allclose(

@@ -30,9 +30,9 @@ class ProjectedDriver:
         b: Array,
         beta: Array,
         guess: Array,
-        tolerance: float | None = None,
+        rough: bool = False,
     ) -> Array:
-        """The α with α + gain f_n(t, α, β) = b at each sample. Collective."""
+        """α with α + gain f_n(t, α, β) = b at each sample; `rough` for a predictor. Collective."""
         driver, quadrature = self._problem._driver, self._quadrature
         if driver is None:
             return b
@@ -51,7 +51,7 @@ class ProjectedDriver:
                 function,
                 np.tile(gain, b.shape[1]),
                 flatten_rows(b),
-                tolerance or quadrature.iteration_tolerance(level.h / self._problem.T),
+                quadrature.iteration_tolerance(level.h / self._problem.T, rough),
                 1e-13 * level.scale,
                 quadrature.agree,
                 lambda values: driver.require_finite(values, level.t),

@@ -36,8 +36,7 @@ class ExponentialTrapezoid:
         alpha = b - gain * mean_f
         if self._driver.depends_on_r:
             # Euler's β is of first order, so α from it, and then β from α, are of second.
-            rough = 0.1 * level.h / level.process.times[-1]
-            alpha = self._driver.solve(level, gain, b, beta, alpha, tolerance=rough)
+            alpha = self._driver.solve(level, gain, b, beta, alpha, rough=True)
             beta = level.derivative(*level.fit(alpha))
         alpha = self._driver.solve(level, gain, b, beta, alpha)
         q, f = level.fit(alpha, (b - alpha) / gain)

@@ -26,13 +26,14 @@ class Quadrature:
 
     Attributes:
         rule: The rule in use.
+        screen: A cheap rule that stands in for the full one in most checks, while it will do.
         size: The number of points that the next reduced rule may have.
         snapshots: The calls on which that rule is trained, the same on all ranks.
     """
 
     def __init__(self, space: Tables, T: float, tolerance: float, watch: Stopwatch) -> None:
         self.full = self.rule = full = space.full
-        self._screen: Rule | None = space.centres
+        self.screen: Rule | None = space.centres
         self.comm, self.tolerance, self.watch = full.comm, tolerance, watch
         self.points = self.comm.allreduce(len(full))
         # An error e in mode i of the driver moves q by about e / (λ_i + 1 / T).
@@ -56,9 +57,9 @@ class Quadrature:
         """Whether the condition holds on any of the ranks that must project together."""
         return anywhere(self.rule.comm, condition)
 
-    def iteration_tolerance(self, share: float) -> float:
+    def iteration_tolerance(self, share: float, rough: bool = False) -> float:
         """For the implicit equation of a step of this share of T: far below the rule's error."""
-        return 0.03 * self.tolerance * share if self.reduced else 1e-10
+        return (0.1 if rough else 0.03 * self.tolerance) * share if self.reduced else 1e-10
 
     def worth_reducing(self, evaluations: int, steps: int) -> bool:
         """Whether a reduced rule saves time in a sweep that projects so many samples in all."""
@@ -66,6 +67,10 @@ class Quadrature:
         saved = (evaluations * (self.points - self.size) - 40 * self.points) * seconds_a_point
         checking = steps * (3e-4 + 4 * self.points * seconds_a_point)
         return self.size <= _MOST_POINTS and saved > checking + 0.01 + 1e-9 * self.size**3
+
+    def adopt(self, rule: Rule) -> None:
+        """Use a reduced rule of an earlier sweep of the same problem."""
+        self.rule, self.size = rule, max(self.size, len(rule))
 
     def train(self, calls: Sequence[Call]) -> None:
         """Build a reduced rule that also suits these calls, or fall back. Collective."""
@@ -94,13 +99,13 @@ class Quadrature:
             fewest = 4 if level.is_first else 1
             picked = probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
             # One point a cell is enough to vouch for the rule on a fine mesh, where it counts.
-            screen = None if level.is_first or level.j % _SCREENED_STEPS == 0 else self._screen
+            screen = None if level.is_first or level.j % _SCREENED_STEPS == 0 else self.screen
             if screen is not None and self._error(screen, picked, level.scale) <= self.tolerance:
                 return True
             error = self._error(self.full, picked, level.scale)
         if error <= self.tolerance:
             if screen is not None:
-                self._screen = None  # too crude for this mesh or driver
+                self.screen = None  # too crude for this mesh or driver
             return True
         self.enrichments += 1
         self.size = int(1.2 * self.size)

@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ..memory import require_memory
 from ..parallel import collective, owned
 from ..reporting import Stopwatch
-from ..space.rule import Tables
+from ..space.rule import Rule, Tables
 from ..stochastic.fit import Fit
+from ..stochastic.gaussian import WienerIntegrals
 from ..stochastic.level import Levels
+from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import Sampling
+from ..stochastic.simulated import PILOT_PATHS
 from .driver import ProjectedDriver
 from .problem import Problem
 from .quadrature import Quadrature
@@ -45,6 +49,9 @@ class Run:
     ) -> None:
         self.problem, self.tables, self.settings, self.watch = problem, tables, settings, watch
         self.comm = tables.full.comm
+        require_memory(
+            self.comm, _memory_needs(problem, len(tables.eigenvalues), settings, self.comm.size)
+        )
         self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
         self.quadrature.requested = settings.quadrature == "reduced"
         self._driver = ProjectedDriver(problem, self.quadrature)
@@ -61,12 +68,14 @@ class Run:
         self.levels = Levels(process, settings.regression, self.comm)
         self.law = process.law(self._outputs)
 
-    def start(self) -> Progress:
-        """Fit the terminal value, and choose the quadrature rule."""
+    def start(self, rule: Rule | None = None) -> Progress:
+        """Fit the terminal value, and choose the quadrature or take an earlier reduced rule."""
         last, fits = int(self._outputs[-1]), self.terminal.fits
         state = Progress(last, fits, scale=self._lifting_norm())
         state.record(last, fits, keep=True)
-        if self._wants_reduced_rule():
+        if rule is not None:
+            self.quadrature.adopt(rule)
+        elif self._wants_reduced_rule():
             self._train(fits)
         return state
 
@@ -121,6 +130,26 @@ class Run:
         self.quadrature.train(
             [c for j in picks for c in self._driver.calls(float(times[j]), paths[j], alpha, beta)]
         )
+
+
+def _memory_needs(problem: Problem, n: int, settings: Settings, ranks: int) -> dict[str, float]:
+    """Roughly the bytes that a rank needs, by the setting that would lower them."""
+    state, fields = problem.state, n * problem.components
+    size = settings.regression.size(state.dim)
+    # Splines have few functions at each point, and a banded Gram matrix.
+    row = size if isinstance(settings.regression, Polynomials) else 4**state.dim
+    gram = size * (size if isinstance(settings.regression, Polynomials) else 7 * size**0.5)
+    per_sample = (
+        fields * (20 + 4 * state.noises) + 4 * row + 1300 * ("path" in problem._terminal.names)
+    )
+    per_step = size * fields * (1 + state.noises) + 200
+    if not isinstance(state, WienerIntegrals):
+        per_step += PILOT_PATHS * (2 * state.dim + state.noises)
+    return {
+        "Lower samples, or use more ranks": 8 * per_sample * settings.samples / ranks,
+        "Lower steps, n or the size of the regression": 8 * per_step * (settings.steps + 1),
+        "Use a smaller regression space": 8 * 4 * gram,
+    }
 
 
 def prepare_run(

@@ -15,9 +15,15 @@ from .serial import Block, SerialMesh
 from .tags import Groups, tagged_mesh
 
 
-def create_mesh(comm: Comm, shape: str, cells: Array, points: Array) -> Mesh:
+def create_mesh(
+    comm: Comm,
+    shape: str,
+    cells: Array,
+    points: Array,
+    variant: basix.LagrangeVariant = basix.LagrangeVariant.equispaced,
+) -> Mesh:
     """A ghosted mesh from each rank's rows of cells, in DOLFINx's node order, and of points."""
-    order, variant = order_of(shape, cells.shape[1]), basix.LagrangeVariant.equispaced
+    order = order_of(shape, cells.shape[1])
     element = basix.ufl.element("Lagrange", shape, order, variant, shape=(points.shape[1],))
     return dolfinx.mesh.create_mesh(
         comm,

@@ -8,6 +8,7 @@ import dolfinx
 from dolfinx.mesh import GhostMode, Mesh
 
 from ..errors import InputError
+from ..memory import require_memory
 from ..parallel import Comm
 from ..validation import integer, positive
 from .read import read_mesh
@@ -19,6 +20,7 @@ def interval(comm: Comm, *, length: float = 1.0, h: float | None = None) -> Mesh
     """The interval (0, length), in equal cells no longer than h (default: length / 100)."""
     length = positive("length", length)
     cells = math.ceil(length / _size(h, length / 100) - 1e-9)
+    require_memory(comm, {"Raise h": 300 * cells / comm.size})
     return dolfinx.mesh.create_interval(
         comm, cells, [0.0, length], ghost_mode=GhostMode.shared_facet
     )
@@ -41,7 +43,7 @@ def ellipse(
     shape = f"Disk(1) = {{0, 0, 0, 1, {minor / major!r}}};"
     if b > a:  # OpenCASCADE puts the major axis along x
         shape += " Rotate {{0, 0, 1}, {0, 0, 0}, Pi / 2} { Surface{1}; }"
-    return _mesh(comm, shape, major, _size(h, minor / 20), order)
+    return _mesh(comm, shape, major, _size(h, minor / 20), order, minor / major)
 
 
 def annulus(
@@ -60,7 +62,9 @@ def annulus(
         f"Disk(1) = {{0, 0, 0, 1}}; Disk(2) = {{0, 0, 0, {inner / outer!r}}};"
         " BooleanDifference { Surface{1}; Delete; } { Surface{2}; Delete; }"
     )
-    return _mesh(comm, shape, outer, _size(h, (outer - inner) / 10), order)
+    return _mesh(
+        comm, shape, outer, _size(h, (outer - inner) / 10), order, 1 - (inner / outer) ** 2
+    )
 
 
 def ball(comm: Comm, *, radius: float = 1.0, h: float | None = None, order: int = 2) -> Mesh:
@@ -73,10 +77,13 @@ def _size(h: float | None, default: float) -> float:
     return default if h is None else positive("h", h)
 
 
-def _mesh(comm: Comm, shape: str, scale: float, h: float, order: int) -> Mesh:
+def _mesh(comm: Comm, shape: str, scale: float, h: float, order: int, fill: float = 1.0) -> Mesh:
     """Mesh a shape of unit size, as OpenCASCADE's tolerances are absolute, and then scale it."""
     if integer("order", order) > 3:
         raise InputError(f"order must be 1, 2 or 3, not {order}.")
+    # Gmsh holds the whole mesh. An ellipse or a ring is the share `fill` of the unit disc.
+    cells = 19 * (scale / h) ** 3 if "Sphere" in shape else 7 * fill * (scale / h) ** 2
+    require_memory(comm, {"Raise h": 600 * cells / comm.size})
     script = (
         f'SetFactory("OpenCASCADE");\n{shape}\n'
         f"Mesh.MeshSizeMax = {h / scale!r}; Mesh.MeshSizeFromPoints = 0;\n"

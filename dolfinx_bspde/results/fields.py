@@ -1,5 +1,6 @@
 """Arrays of degrees of freedom as users get them: at any time, as functions, under names."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from dolfinx import fem
 
 from ..arrays import Array
 from ..errors import InputError
+from ..stochastic.fit import Fit
 from ..validation import finite_array
 
 
@@ -22,6 +24,11 @@ def locate(times: Array, t: float) -> list[tuple[int, float]]:
     j = int(np.searchsorted(times, value))
     weight = float((value - times[j - 1]) / (times[j] - times[j - 1]))
     return [(j - 1, 1 - weight), (j, weight)]
+
+
+def interpolate(fits: Sequence[Fit], times: Array, t: float, states: Array) -> Array:
+    """The coefficients at any time, from fits at the given times."""
+    return np.sum([weight * fits[j](states) for j, weight in locate(times, t)], axis=0)
 
 
 def as_functions(V: fem.FunctionSpace, name: str, dofs: Array) -> Any:

@@ -1,22 +1,28 @@
 """The solution of a problem, as DOLFINx functions."""
 
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..backward.run import Trajectory
+from ..archive import writing
+from ..arrays import Array, flatten_rows
+from ..backward.run import Run, Trajectory
 from ..backward.settings import Settings
 from ..errors import InputError
+from ..files import as_path
 from ..parallel import single_threaded
 from ..reporting import warn
 from ..space.basis import Eigenbasis
 from ..space.paraview import write_series
+from ..space.rule import Rule
 from ..stochastic.fit import Fit
 from ..validation import finite_array, integer, one_of, partition
-from .fields import as_functions, labelled, locate
+from .discretisation import Discretisation
+from .estimate import ErrorEstimate, Estimator
+from .fields import as_functions, interpolate, labelled, locate
+from .remainder import Remainder
+from .storage import write_fits, write_law, write_settings
 
 
 class Solution:
@@ -45,8 +51,22 @@ class Solution:
         self.quadrature_points = 0
         self.missed_variance = 0.0
         self.timings: dict[str, float] = {}
-        self._trajectory, self._lifting = trajectory, lifting
-        self._comm = basis._comm
+        self._trajectory, self._lifting, self._comm = trajectory, lifting, basis._comm
+        # What only a solution that was computed, not loaded, has.
+        self._source: Discretisation | None = None
+        self._reduced_rule: Rule | None = None
+        self._estimate: ErrorEstimate | None = None
+
+    @classmethod
+    def _of(cls, source: Discretisation, run: Run, trajectory: Trajectory) -> "Solution":
+        solution = cls(source.basis, trajectory, run.settings, source.lifting)
+        solution._source, solution.timings = source, run.watch.seconds
+        solution.missed_variance = run.terminal.missed_variance
+        solution.quadrature_points = run.quadrature.points
+        if run.quadrature.reduced:
+            solution._reduced_rule = run.quadrature.rule
+            solution.quadrature_points = len(run.quadrature.rule)
+        return solution
 
     def __str__(self) -> str:
         settings, highest = self.settings, self.basis.eigenvalues[-1]
@@ -60,13 +80,16 @@ class Solution:
             f"seconds: {seconds}"
         )
 
-    def q(self, t: float, state: Any = None) -> Any:
-        """The field q at time t and a state, by default the initial one."""
-        return as_functions(self.basis.V, "q", self._field("q", t, state))
+    def q(self, t: float, state: Any = None, *, postprocess: bool = False) -> Any:
+        """The field q at time t and a state, by default the initial one.
 
-    def r(self, t: float, state: Any = None) -> Any:
-        """The field r at time t and a state, by default the initial one."""
-        return as_functions(self.basis.V, "r", self._field("r", t, state))
+        `postprocess` adds the part outside the span of the modes, by a finite-element solve.
+        """
+        return as_functions(self.basis.V, "q", self._field("q", t, state, postprocess))
+
+    def r(self, t: float, state: Any = None, *, postprocess: bool = False) -> Any:
+        """The field r, likewise."""
+        return as_functions(self.basis.V, "r", self._field("r", t, state, postprocess))
 
     def mean(self, field: str, t: float) -> Any:
         """The mean of "q" or "r" at time t, under the state's law."""
@@ -124,30 +147,69 @@ class Solution:
         with single_threaded():
             write_series(path, self.basis.V, ((float(t), frame(t)) for t in times))
 
-    def _fits(self, field: str, t: float) -> Iterator[tuple[int, float, Fit]]:
-        fits = getattr(self._trajectory, one_of("field", field, ("q", "r")))
-        return ((j, weight, fits[j]) for j, weight in locate(self.times, t))
+    def estimate_error(self) -> ErrorEstimate:
+        """Estimate the relative errors of q and r, by cause. It costs about two solves."""
+        if self._estimate is None:
+            source = self._require_source("estimate_error")
+            with single_threaded():
+                self._estimate = self._estimator().estimate(self.missed_variance, {})
+            source.release()
+        return self._estimate
 
-    def _checked_state(self, state: Any) -> Array:
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the solution with its basis and mesh in one HDF5 file, for `load`."""
+        with writing(self._comm, as_path(path), "solution") as writer:
+            self.basis._store(writer)
+            write_settings(writer, self.settings)
+            write_law(writer, self._trajectory.law)
+            write_fits(writer, "fits", q=self._trajectory.q, r=self._trajectory.r)
+            if self._lifting is not None:
+                writer.rows("lifting", self._lifting[: self.basis.V.dofmap.index_map.size_local])
+            writer.attributes("timings", **self.timings)
+            writer.attributes(
+                "/", quadrature_points=self.quadrature_points, missed_variance=self.missed_variance
+            )
+
+    def _require_source(self, action: str) -> Discretisation:
+        if self._source is None:
+            raise InputError(
+                f"{action} needs the problem's callables, which a loaded solution does not have."
+                " Call it before saving."
+            )
+        return self._source
+
+    def _estimator(self) -> Estimator:
+        source = self._require_source("estimate_error")
+        return Estimator(source, self._trajectory, self.settings, self._reduced_rule)
+
+    def _fits(self, field: str) -> list[Fit]:
+        return getattr(self._trajectory, one_of("field", field, ("q", "r")))
+
+    def _checked_state(self, t: float, state: Any) -> Array:
         initial = self._trajectory.law.initial
         values = initial if state is None else finite_array("state", state).ravel()
         if values.shape != initial.shape:
             raise InputError(f"state must have {len(initial)} entries, not {len(values)}.")
-        return values
-
-    def _coefficients(self, field: str, t: float, state: Array) -> Array:
-        parts = list(self._fits(field, t))
-        if not any(fit.chart.covers(state, exactly=len(parts) == 1) for _, _, fit in parts):
+        charts = [self._trajectory.q[j].chart for j, _ in locate(self.times, t)]
+        if not any(chart.covers(values, exactly=len(charts) == 1) for chart in charts):
             warn(
                 self._comm,
-                f"The state {state} lies far outside the range that was sampled at t = {t:.6g}, so"
-                f" {field} there is an extrapolation and may be wrong.",
+                f"The state {values} lies far outside the range that was sampled at t = {t:.6g}."
+                " The field there is an extrapolation, and may be wrong.",
             )
-        return np.sum([weight * fit(state[None])[0] for _, weight, fit in parts], axis=0)
+        return values
 
-    def _field(self, field: str, t: float, state: Any) -> Array:
+    def _field(self, field: str, t: float, state: Any, postprocess: bool = False) -> Array:
         """Degrees of freedom, (components[, noises], dofs)."""
-        return self._dofs(field, self._coefficients(field, t, self._checked_state(state)))
+        states = self._checked_state(t, state)[None]
+        dofs = self._dofs(field, interpolate(self._fits(field), self.times, t, states)[0])
+        if postprocess:
+            with single_threaded():
+                remainder = Remainder(self._require_source("postprocess"), self._trajectory)
+                rest = getattr(remainder, field)(float(t), states)
+            columns = flatten_rows(np.moveaxis(rest, -1, 0))
+            dofs += self.basis._matrices.extend(columns).T.reshape(dofs.shape)
+        return dofs
 
     def _dofs(self, field: str, coefficients: Array) -> Array:
         dofs = coefficients @ self.basis._modes.T
@@ -155,8 +217,8 @@ class Solution:
 
     def _statistics(self, field: str, t: float) -> tuple[Array, Array]:
         modes, means, variances = self.basis._modes.T, [], []
-        for j, weight, fit in self._fits(field, t):
-            mean, deviations = fit.moments(*self._trajectory.law.points(j))
+        for j, weight in locate(self.times, t):
+            mean, deviations = self._fits(field)[j].moments(*self._trajectory.law.points(j))
             means.append(weight * mean)
             variances.append(weight * np.sum((deviations @ modes) ** 2, axis=0))
         return self._dofs(field, np.sum(means, axis=0)), np.sqrt(np.sum(variances, axis=0))

@@ -12,18 +12,23 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
+from ..archive import Reader, Writer, writing
 from ..arrays import Array
 from ..errors import InputError, MeshError
+from ..files import as_path
 from ..geometry.quality import check_cells
 from ..geometry.tags import as_mesh_data
+from ..memory import require_memory
 from ..parallel import Comm, single_threaded, total
 from ..reporting import Stopwatch, info, warn
 from ..validation import instance, integer
 from .eigensolver import lowest_eigenpairs
+from .mesh_error import mode_errors
 from .operator import Matrices, Operator, create_operator, describe
 from .paraview import write_series
 from .petsc import LinearSolver
 from .resolvent import stiffness_solver
+from .storage import StoredSpace, write_space
 
 _COARSE = 1e-2
 
@@ -36,15 +41,21 @@ class Eigenbasis:
     Attributes:
         eigenvalues: The eigenvalues, ascending.
         V: The Lagrange space of the eigenfunctions.
+        mesh_data: The mesh with its tags.
         timings: Seconds that each stage of the computation took.
     """
 
     def __init__(
-        self, operator: Operator, V: fem.FunctionSpace, eigenvalues: Array, modes: Array
+        self,
+        data: MeshData,
+        operator: Operator,
+        V: fem.FunctionSpace,
+        eigenvalues: Array,
+        modes: Array,
     ) -> None:
         self.eigenvalues = eigenvalues
         self.eigenvalues.flags.writeable = False
-        self.V = V
+        self.V, self.mesh_data = V, data
         self.timings: dict[str, float] = {}
         self._operator = operator
         self._modes = modes  # (local degrees of freedom with ghosts, n)
@@ -73,6 +84,29 @@ class Eigenbasis:
         """Write the fields `mode_0`, `mode_1`, ... to a `.pvd` or `.xdmf` file for ParaView."""
         fields = {f"mode_{i}": self._modes[:, i] for i in range(len(self))}
         write_series(path, self.V, [(0.0, fields)])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the basis with its mesh and operator in one HDF5 file, for `load`. Collective."""
+        with writing(self._comm, as_path(path), "basis") as writer:
+            self._store(writer)
+
+    def _store(self, writer: Writer) -> None:
+        write_space(writer, self.mesh_data, self._operator, self.V)
+        writer.attributes("basis", factorise=self._factorise)
+        writer.array("basis/eigenvalues", self.eigenvalues)
+        writer.rows("basis/modes", self._modes[: self.V.dofmap.index_map.size_local])
+
+    @classmethod
+    def _restore(cls, reader: Reader, space: StoredSpace) -> "Eigenbasis":
+        with reader.guarded() as file:
+            eigenvalues, factorise = file["basis/eigenvalues"][()], file["basis"].attrs["factorise"]
+        basis = cls(space.data, space.operator, space.V, eigenvalues, space.columns("basis/modes"))
+        basis._factorise = bool(factorise)
+        return basis
+
+    @cached_property
+    def _mode_errors(self) -> tuple[Array, Array]:
+        return mode_errors(self._operator, self.V, self.eigenvalues, self._modes)
 
     @cached_property
     def _matrices(self) -> Matrices:
@@ -123,6 +157,8 @@ def eigenbasis(
             V = fem.functionspace(data.mesh, ("Lagrange", degree))
             matrices = elliptic.assemble(V)
         _require_unknowns(data.mesh, matrices.mass.size[0], n)
+        factorise = options.get("eps_type") != "lobpcg"
+        require_memory(comm, _memory_needs(matrices, n, factorise))
         with watch.stage("eigensolve"):
             values, vectors, errors = lowest_eigenpairs(matrices, n, options)
             modes = matrices.extend(vectors)
@@ -141,10 +177,22 @@ def eigenbasis(
             f" by roughly {errors.max():.0%}, and only {np.count_nonzero(errors <= _COARSE)} modes"
             f" are within {_COARSE:.0%}. Refine the mesh, raise the degree or lower n.",
         )
-    basis = Eigenbasis(elliptic, V, values, modes)
+    basis = Eigenbasis(data, elliptic, V, values, modes)
     basis._matrices, basis.timings = matrices, watch.seconds
-    basis._factorise = options.get("eps_type") != "lobpcg"
+    basis._factorise = factorise
     return basis
+
+
+def _memory_needs(matrices: Matrices, n: int, factorise: bool) -> dict[str, float]:
+    """Roughly the bytes that a rank needs, by the setting that would lower them."""
+    size, mesh = matrices.mass.size[0], matrices.V.mesh
+    # The fill of nested dissection.
+    entries = size * (3, 3 * np.log2(size + 1), 12 * size ** (1 / 3))[mesh.topology.dim - 1]
+    factor = 8 * entries * factorise / mesh.comm.size
+    return {
+        "Lower n, or use more nodes": 8 * (4 * n * len(matrices.free) + 6 * n**2),
+        "Pass petsc_options={'eps_type': 'lobpcg'}, or use more nodes": factor,
+    }
 
 
 def _require_unknowns(mesh: Mesh, unknowns: int, n: int) -> None:

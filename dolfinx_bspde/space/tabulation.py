@@ -10,6 +10,7 @@ from dolfinx import fem
 from ..arrays import Array, slices
 from ..errors import NonFiniteError
 from ..geometry.quality import cell_maps, oriented_volumes
+from ..memory import require_memory
 from ..parallel import anywhere
 from .basis import Eigenbasis
 from .materials import as_expression, owned_cells, values_in_cells
@@ -84,6 +85,11 @@ class MeshQuadrature:
         lifting: Array | None,
     ) -> Rule:
         """The rule for integrands of these modes and coefficients."""
+        mesh = self.V.mesh
+        size = 8 * len(self.weights) * modes.shape[1] * (1 + gradients * mesh.geometry.dim)
+        require_memory(
+            mesh.comm, {"Lower n, or use a coarser mesh or more nodes": size + modes.nbytes}
+        )
         values = self.values(modes)
         slopes = self.gradients(modes) if gradients else np.empty((0, *values.shape))
         data = {name: self.coefficient(name, value) for name, value in coefficients.items()}

@@ -137,6 +137,10 @@ class GaussianLaw:
         increments = normals * np.sqrt(np.diff(times, prepend=0.0))[:, None]
         return self.follow(times, increments.cumsum(axis=0))
 
+    def nudge(self, t: float, states: Array, dw: Array) -> Array:
+        (volatility,) = self.state.mean_integrand(np.array([t]), np.array([t]), self.times[-1])
+        return states[:, None] + dw @ volatility.T
+
     def follow(self, times: Array, w: Array) -> Array:
         integrand = self.state.mean_integrand(times[:-1], times[1:], times[-1])
         increments = np.einsum("jdk,jk->jd", integrand, np.diff(w, axis=0))

@@ -52,6 +52,9 @@ class Law(Protocol):
     def sample(self, seed: int) -> Array:
         """The states (times, dim) along a random path."""
 
+    def nudge(self, t: float, states: Array, dw: Array) -> Array:
+        """The states (m, L, dim) after small jumps dw (L, noises) of the noise, in no time."""
+
     def follow(self, times: Array, w: Array) -> Array:
         """The states along the Brownian path w (K, noises), at `times` that include the law's."""
 

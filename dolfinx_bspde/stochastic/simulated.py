@@ -61,6 +61,10 @@ class RecordedLaw:
     def sample(self, seed: int) -> Array:
         return self.paths[:, seed % self.paths.shape[1]]
 
+    def nudge(self, t: float, states: Array, dw: Array) -> Array:
+        assert self.dynamics is not None
+        return self.dynamics.step(t, 1e-10 * self.times[-1], states, dw[None])
+
     def follow(self, times: Array, w: Array) -> Array:
         if self.dynamics is None:
             raise InputError(

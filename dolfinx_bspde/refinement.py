@@ -1,0 +1,182 @@
+"""Refines the settings that the user left open until the error estimate meets a tolerance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .backward.run import Run
+from .backward.settings import SCHEMES, Settings, least_samples
+from .errors import ToleranceError, TooLargeError
+from .parallel import total
+from .reporting import info, warn
+from .results.estimate import CURES, ErrorEstimate
+from .results.norms import Pair
+from .results.solution import Solution
+from .space.rule import Rule
+from .stochastic.gaussian import WienerIntegrals
+from .stochastic.polynomials import Polynomials
+
+_ATTEMPTS = 8
+_SAFETY = 0.88  # the estimate must be this far below the tolerance
+_MOST_GROWTH = 200
+_MOST_STEPS = 100_000
+
+
+class Refinement:
+    """The search for settings, from a cheap first sweep on. `given` names those that are fixed.
+
+    Attributes:
+        settings: Those of the next sweep.
+    """
+
+    def __init__(self, default: Run, tol: float, given: set[str]) -> None:
+        self._default, self._tol, self._given = default, tol, given
+        self._state = default.problem.state
+        self._open = {
+            cause
+            for cause, names in [
+                ("time", {"times"}),
+                ("regression", {"regression", "samples"}),
+                ("quadrature", {"quadrature_tolerance"}),
+            ]
+            if names - given
+        }
+        settings = default.settings
+        steps = max(8 if SCHEMES[settings.scheme].order > 1 else 16, default.stable_steps())
+        # Smooth functions of a Gaussian state need few samples.
+        is_even = isinstance(self._state, WienerIntegrals) and isinstance(
+            settings.regression, Polynomials
+        )
+        self.settings = self._changed(
+            settings,
+            times=np.linspace(0.0, default.problem.T, steps + 1),
+            samples=3 * settings.regression.size(self._state.dim) if is_even else settings.samples,
+            quadrature_tolerance=min(tol / 3, 3e-3),
+        )
+
+    def meet(self, finish: Callable[[Run, Rule | None], Solution]) -> Solution:
+        """Sweep, estimate and refine. Collective."""
+        run, goal, obstacle = self._default, _SAFETY * self._tol, ""
+        attempts: list[tuple[float, Solution]] = []
+        rule: Rule | None = None
+        known: dict[str, Pair] = {}
+        for _ in range(_ATTEMPTS):
+            try:
+                run = Run(run.problem, run.tables, self.settings, run.watch)
+            except TooLargeError as error:
+                if not attempts:
+                    raise
+                obstacle = obstacle or str(error)
+                break
+            solution = finish(run, rule)
+            with run.watch.stage("estimate"):
+                estimator = solution._estimator()
+                estimate = solution._estimate = estimator.estimate(solution.missed_variance, known)
+            error_now = max(estimate.q, estimate.r)
+            info(
+                run.comm,
+                f"{self.settings.steps} steps, {self.settings.samples} samples:\n{estimate}",
+            )
+            if error_now <= _SAFETY * self._tol:
+                return solution
+            attempts.append((error_now, solution))
+
+            fixed = ErrorEstimate({k: v for k, v in estimate.parts.items() if k not in self._open})
+            floor = max(fixed.q, fixed.r)
+            if floor > 0.97 * _SAFETY * self._tol:
+                if not obstacle:
+                    obstacle = self._explain(solution, fixed, max(estimator.upper_half()))
+                    warn(run.comm, f"tol = {self._tol:g} cannot be met. {obstacle}")
+                goal = 1.5 * floor  # all that is worth doing
+                if error_now <= goal:
+                    break
+            else:
+                goal, obstacle = _SAFETY * self._tol, ""
+            refined = self._refined(estimate, math.sqrt(goal**2 - floor**2))
+            if refined is self.settings:
+                break
+            same_rule = refined.quadrature_tolerance == self.settings.quadrature_tolerance
+            known = self._unchanged_parts(estimate, refined)
+            rule, self.settings = solution._reduced_rule if same_rule else None, refined
+
+        least, best = min(attempts, key=lambda attempt: attempt[0])
+        estimate = best.estimate_error()
+        failure = ToleranceError(
+            f"tol = {self._tol:g} was not met: the best solution, which is this error's .solution,"
+            f" has an estimated error of {least:.1e}. "
+            + (obstacle or f"Its largest part is {estimate.cause}; use {CURES[estimate.cause]}.")
+        )
+        failure.solution = best
+        raise failure
+
+    def _refined(self, estimate: ErrorEstimate, budget: float) -> Settings:
+        """Settings whose errors should add up to the budget, or the same ones if none can."""
+        settings, dim = self.settings, self._state.dim
+        error = {
+            k: max(estimate.parts[k]) * (k in self._open) for k in CURES if k in estimate.parts
+        }
+        small = 0.4 * budget
+        if error["regression"] > small:
+            old, new = settings.regression, settings.regression.refined(dim)
+            if "regression" in self._given:
+                settings = self._changed(settings, samples=4 * settings.samples)
+            elif "samples" not in self._given or settings.samples >= least_samples(new.size(dim)):
+                samples = math.ceil(1.5 * settings.samples * new.size(dim) / old.size(dim))
+                settings = self._changed(settings, regression=new, samples=samples)
+        if error["quadrature"] > small:
+            lower = settings.quadrature_tolerance * 0.5 * small / error["quadrature"]
+            settings = self._changed(settings, quadrature_tolerance=lower)
+        spent = np.minimum([error["regression"], error["quadrature"]], small)
+        left = math.sqrt(budget**2 - spent @ spent)
+        if error["time"] > left and settings.steps < _MOST_STEPS:
+            growth = (error["time"] / (0.88 * left)) ** (1 / SCHEMES[settings.scheme].order)
+            steps = min(4 * math.ceil(settings.steps * min(growth, _MOST_GROWTH) / 4), _MOST_STEPS)
+            settings = self._changed(
+                settings, times=np.linspace(0.0, settings.times[-1], steps + 1)
+            )
+        return settings
+
+    def _unchanged_parts(self, estimate: ErrorEstimate, new: Settings) -> dict[str, Pair]:
+        """The parts that need not be measured again, as they are small and their cause stays."""
+        old = self.settings
+        stays = {
+            "mesh": True,
+            "modes": True,
+            "quadrature": new.quadrature_tolerance == old.quadrature_tolerance,
+            # With shorter steps, r shows more of a kink.
+            "regression": (new.samples, new.regression) == (old.samples, old.regression)
+            and isinstance(new.regression, Polynomials),
+        }
+        parts = estimate.parts
+        return {k: parts[k] for k in stays if stays[k] and max(parts[k]) < 0.5 * self._tol}
+
+    def _changed(self, settings: Settings, **changes: Any) -> Settings:
+        return replace(settings, **{k: v for k, v in changes.items() if k not in self._given})
+
+    def _explain(self, solution: Solution, fixed: ErrorEstimate, upper_half: float) -> str:
+        """What stands in the way, with the n or h that would do, by the rates that are seen."""
+        basis, aim = solution.basis, 0.5 * self._tol
+        error = {cause: max(part) for cause, part in fixed.parts.items()}
+        advice: list[str] = []
+        for cause in sorted(error, key=error.__getitem__, reverse=True):
+            if error[cause] < aim and advice:
+                break
+            cure = CURES[cause]
+            if cause == "modes":
+                rate = np.clip(np.log2(np.hypot(upper_half, error[cause]) / error[cause]), 0.25, 2)
+                cure = f"about n = {math.ceil(len(basis) * (error[cause] / aim) ** (1 / rate))}"
+            if cause == "mesh":
+                mesh, degree = basis.V.mesh, basis.V.ufl_element().degree
+                cells = np.arange(
+                    mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32
+                )
+                sizes = total(
+                    mesh.comm, np.array([mesh.h(mesh.topology.dim, cells).sum(), len(cells)])
+                )
+                h = sizes[0] / sizes[1] * (aim / error[cause]) ** (1 / (degree + 1))
+                cure = f"about h = {h:.2g}, or a higher degree"
+            advice.append(f"The error from {cause} alone is {error[cause]:.1e}: use {cure}.")
+        return " ".join(advice)

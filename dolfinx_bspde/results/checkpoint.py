@@ -1,0 +1,186 @@
+"""Saves a sweep's progress, and resumes it on any number of ranks."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg import orthogonal_procrustes
+
+from ..archive import reading, writing
+from ..arrays import Array
+from ..backward.kernel import project_shared
+from ..backward.run import Run, Trajectory
+from ..backward.scheme import Fits
+from ..backward.settings import Settings
+from ..backward.sweep import Progress
+from ..errors import BSPDEError, CheckpointError, TerminatedError
+from ..files import prepare_output
+from ..parallel import anywhere, on_root
+from ..reporting import info
+from ..space.basis import Eigenbasis, signature
+from ..stochastic.fit import Fit
+from .norms import fresh_states
+from .quadrature_storage import StoredQuadrature, write_quadrature
+from .storage import read_fits, read_settings, write_fits, write_settings
+
+_SAME = 1e-6
+_MOST_PROBES = 256
+
+
+class Checkpoint:
+    """The checkpoint file of one call of `solve`.
+
+    Callables cannot be compared, so a problem is known by its numbers: the terminal fit, a path of
+    the state, and the driver at the times that are done.
+
+    Attributes:
+        stored: The settings of the sweep in the file, if there is one.
+    """
+
+    def __init__(self, path: Path, basis: Eigenbasis, tol: float | None) -> None:
+        self.path, self._basis, self._comm, self._tol = path, basis, basis._comm, tol or 0.0
+        prepare_output(self._comm, path)
+        self._signature = signature(basis.V, basis._modes, len(basis) + 8)
+        self._probes: dict[int, Array] = {}
+        self.stored: Settings | None = None
+        if on_root(self._comm, path.exists):
+            with reading(self._comm, path, ("checkpoint",)) as reader, reader.guarded() as file:
+                self.stored = read_settings(file)
+                self._require(file.attrs["tol"] == self._tol, "setting (tol)")
+                self._require_close(file["eigenvalues"][()], basis.eigenvalues, "basis")
+                # Another run may have turned the modes within a multiple eigenvalue's space.
+                self._turn, _ = orthogonal_procrustes(file["signature"][()], self._signature)
+                self._require_close(file["signature"][()] @ self._turn, self._signature, "basis")
+
+    def require_settings(self, settings: Settings, names: Iterable[str]) -> None:
+        """Raise if the stored sweep differs in any of these settings."""
+        for name in names if self.stored else ():
+            mine, theirs = getattr(settings, name), getattr(self.stored, name)
+            self._require(
+                np.array_equal(mine, theirs), f"setting ({name.replace('times', 'steps')})"
+            )
+
+    def finish(self, run: Run) -> Trajectory:
+        """Take up the stored sweep or else start the run, and sweep on to 0, saving on the way."""
+        self._probes = {}
+        with _catching_termination() as terminated:
+            state = self._resume(run) if self.stored else run.start()
+            began = time.monotonic()
+            due = began if self.stored else self._save(run, state, began)
+            self.stored = None
+            try:
+                for _ in run.advance(state):
+                    if anywhere(self._comm, terminated) and state.j > 0:
+                        raise TerminatedError(
+                            f"Stopped by SIGTERM at t = {run.levels.process.times[state.j]:.6g}."
+                            f" The progress is saved in {self.path}; make the same call to resume."
+                        )
+                    if anywhere(self._comm, time.monotonic() > due) or state.j == 0:
+                        due = self._save(run, state, began)
+            except TerminatedError:
+                self._save(run, state, began)
+                raise
+            except Exception:
+                with suppress(BSPDEError):  # the first error is the one to report
+                    self._save(run, state, began, probe=False)
+                raise
+        if anywhere(self._comm, terminated):
+            raise TerminatedError(
+                f"Stopped by SIGTERM. The finished sweep is saved in {self.path}."
+            )
+        return run.finish(state)
+
+    def _save(self, run: Run, state: Progress, began: float, probe: bool = True) -> float:
+        """Save, and return when to do so next: saving takes about 2% of the time at most."""
+        with run.watch.stage("checkpoint"):
+            stride = -(-run.settings.steps // _MOST_PROBES)
+            for k in range(0, len(state.q) if probe else 0, stride):
+                if k not in self._probes:
+                    self._probes[k] = self._probe(run, state, k)
+            start = time.monotonic()
+            with writing(self._comm, self.path, "checkpoint") as writer:
+                writer.attributes("/", tol=self._tol, j=state.j, scale=state.scale)
+                write_settings(writer, run.settings)
+                writer.array("eigenvalues", self._basis.eigenvalues)
+                writer.array("signature", self._signature)
+                writer.array("path", run.law.sample(0))
+                writer.array("probes/levels", np.array(list(self._probes)))
+                writer.array("probes/values", np.array(list(self._probes.values())))
+                write_fits(writer, "done", q=state.q, r=state.r)
+                write_fits(writer, "latest", **{k: [v] for k, v in state.latest._asdict().items()})
+                write_quadrature(writer, run.quadrature)
+        now = time.monotonic()
+        return now + max(0.5, 50 * (now - start), min(0.05 * (now - began), 600))
+
+    def _resume(self, run: Run) -> Progress:
+        def turned(fit: Fit) -> Fit:
+            return replace(fit, coefficients=fit.coefficients @ self._turn)
+
+        regression = run.settings.regression
+        with reading(self._comm, self.path, ("checkpoint",)) as reader, reader.guarded() as file:
+            q, r = (list(map(turned, s)) for s in read_fits(file["done"], regression, "q", "r"))
+            latest = [turned(s[0]) for s in read_fits(file["latest"], regression, *Fits._fields)]
+            state = Progress(int(file.attrs["j"]), Fits(*latest), float(file.attrs["scale"]), q, r)
+            values = file["probes/values"][()] @ self._turn
+            self._probes = dict(zip(file["probes/levels"][()].tolist(), values, strict=True))
+            path, rule = file["path"][()], StoredQuadrature(file["quadrature"], self._turn)
+        terminal = run.terminal.fits.q.coefficients
+        self._require_close(path, run.law.sample(0), "problem (its state)")
+        self._require_close(q[0].coefficients, terminal, "problem (its terminal value)")
+        now = np.array([self._probe(run, state, k) for k in self._probes])
+        self._require_close(values, now, "problem (its driver)")
+        rule.restore(run)
+        info(
+            self._comm, f"Resuming from {self.path} at t = {run.levels.process.times[state.j]:.6g}."
+        )
+        return state
+
+    def _probe(self, run: Run, state: Progress, k: int) -> Array:
+        """The driver k output times before T: at the solution along a path, and off it."""
+        problem, j = run.problem, run.settings.steps - k
+        if problem._driver is None:
+            return np.zeros((0, len(self._basis)))
+        states, _ = fresh_states(run.law, j, 2)
+        q, r = state.q[k](states), state.r[k](states)
+        direction = self._signature[0] / np.linalg.norm(self._signature[0])
+        offset = 0.1 * (np.linalg.norm(q[1]) or 1.0) * direction
+        q[1] += offset
+        r[1] += offset
+        t = float(run.settings.times[min(j, run.settings.steps - 1)])
+        values = project_shared(
+            run.tables.full, problem._call(problem._driver, t, states, q=q, r=r)
+        )
+        return np.nan_to_num(values, posinf=0.0, neginf=0.0)
+
+    def _require_close(self, stored: Array, current: Array, what: str) -> None:
+        alike = stored.shape == current.shape
+        self._require(
+            alike and np.linalg.norm(stored - current) <= _SAME * np.linalg.norm(stored), what
+        )
+
+    def _require(self, same: object, what: str) -> None:
+        if not same:
+            raise CheckpointError(
+                f"The checkpoint {self.path} belongs to another {what}, and is left as it is."
+                " Delete it, or choose another path."
+            )
+
+
+@contextmanager
+def _catching_termination() -> Iterator[list[int]]:
+    """A list that SIGTERM fills. Only the main thread can catch signals."""
+    caught: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield caught
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: caught.append(number))
+    try:
+        yield caught
+    finally:
+        # None stands for a handler set outside Python, such as PETSc's.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)

@@ -1,0 +1,40 @@
+"""A problem joined to an eigenbasis: what each of its sweeps starts from."""
+
+from functools import cached_property
+
+from ..arrays import Array
+from ..backward.problem import Problem
+from ..space.basis import Eigenbasis
+from ..space.resolvent import lift
+from ..space.rule import Tables
+from ..space.tabulation import MeshQuadrature, tabulate
+
+
+class Discretisation:
+    """Computes its parts when they are first needed. All of them are collective."""
+
+    def __init__(self, problem: Problem, basis: Eigenbasis) -> None:
+        self.problem, self.basis = problem, basis
+
+    @cached_property
+    def lifting(self) -> Array | None:
+        """The part of q that carries its boundary values, (dofs, components)."""
+        basis, problem = self.basis, self.problem
+        if problem._boundary is None:
+            return None
+        return lift(basis._operator, basis._matrices, basis._solver, problem._boundary_values)
+
+    @cached_property
+    def tables(self) -> Tables:
+        """The quadrature rules."""
+        problem = self.problem
+        return tabulate(self.basis, problem.coefficients, problem._needs_gradients, self.lifting)
+
+    @cached_property
+    def points(self) -> MeshQuadrature:
+        """The full rule's points, with their link to the finite-element space."""
+        return MeshQuadrature(self.basis.V)
+
+    def release(self) -> None:
+        """Free the tables, which are several times the size of the basis."""
+        self.__dict__.pop("tables", None)

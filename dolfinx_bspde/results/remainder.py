@@ -1,0 +1,86 @@
+"""The part of the solution outside the span of the modes, as in the post-processed Galerkin method.
+
+The omitted modes decay at least at the last computed rate λ. With τ = T - t and ⊥ for what the
+modes leave of a function, they are close to
+
+    exp(-λτ) q_T⊥ - (1 - exp(-λτ)) A⁻¹ f⊥,
+
+which is exact at T, and long before T is the steady response to the driver.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array, flatten_rows
+from ..backward.kernel import Call, evaluate, integrate
+from ..backward.run import Trajectory
+from ..backward.terminal import terminal_call
+from ..parallel import collective
+from ..space.petsc import LinearSolver
+from .discretisation import Discretisation
+from .fields import interpolate
+
+_MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
+
+
+class Remainder:
+    """The omitted part of a trajectory. All ranks pass the same few states (m, dim)."""
+
+    def __init__(self, source: Discretisation, trajectory: Trajectory) -> None:
+        self._source, self._trajectory = source, trajectory
+        self._problem, self._basis = source.problem, source.basis
+        self._mass_solver = LinearSolver(self._basis._matrices.mass, _MASS_SOLVER)
+
+    def q(self, t: float, states: Array) -> Array:
+        """Its free unknowns, (m, components, free)."""
+        basis, problem = self._basis, self._problem
+        left = np.exp(-basis.eigenvalues[-1] * max(problem.T - t, 0.0))
+        free = basis._matrices.free
+        result = np.zeros((len(free), len(states) * problem.components))
+        if left > 1e-8:
+            result += left * self._mass_solver(self._loads(self.terminal_values(states)))
+        if left < 1 and (call := self.driver_call(t, states)) is not None:
+            result -= (1 - left) * basis._solver(self._loads(self._outside(call)))
+        return result.T.reshape(len(states), problem.components, len(free))
+
+    def r(self, t: float, states: Array) -> Array:
+        """The factor of dW in it, (m, components, noises, free)."""
+        return self.along_noises(self.q, t, states)
+
+    def along_noises(
+        self, function: Callable[[float, Array], Array], t: float, states: Array
+    ) -> Array:
+        """The derivative of (m, components, ...) values along each noise, as a third axis."""
+        noises, step = self._problem.state.noises, 0.02 * np.sqrt(self._problem.T)
+        with collective(self._basis._comm):
+            moved = self._trajectory.law.nudge(
+                t, states, step * np.r_[np.eye(noises), -np.eye(noises)]
+            )
+        values = function(t, moved.reshape(-1, states.shape[1]))
+        values = values.reshape(len(states), 2, noises, *values.shape[1:])
+        return (values[:, 0] - values[:, 1]).swapaxes(1, 2) / (2 * step)
+
+    def driver_call(self, t: float, states: Array) -> Call | None:
+        """The driver at the computed solution, or None if f = 0."""
+        problem, path = self._problem, self._trajectory
+        if problem._driver is None:
+            return None
+        q, r = (interpolate(fits, path.law.times, t, states) for fits in (path.q, path.r))
+        return problem._call(problem._driver, t, states, q=q, r=r)
+
+    def terminal_values(self, states: Array) -> Array:
+        """q_T⊥ at the points of the full rule, (Q, m · components)."""
+        lifting = self._source.tables.full.data.get("q")
+        offset = 0.0 if lifting is None else np.atleast_2d(lifting).T[:, None]
+        return self._outside(terminal_call(self._problem, states), offset)
+
+    def _outside(self, call: Call, offset: Array | float = 0.0) -> Array:
+        rule = self._source.tables.full
+        values = flatten_rows(evaluate(rule, call) - offset)
+        coefficients = integrate(rule, values)
+        call.integrand.require_finite(coefficients, call.t)
+        return values - rule.modes @ coefficients.T
+
+    def _loads(self, values: Array) -> Array:
+        return self._source.points.loads(values)[self._basis._matrices.free]

@@ -1,0 +1,106 @@
+"""Stores settings, fits and laws. docs/storage.md describes the format."""
+
+from collections.abc import Mapping, Sequence
+
+import h5py
+import numpy as np
+
+from ..archive import Writer
+from ..arrays import Array
+from ..backward.settings import Settings
+from ..errors import InputError
+from ..stochastic.chaos import WienerChaos
+from ..stochastic.chart import Chart
+from ..stochastic.fit import Fit
+from ..stochastic.gaussian import Brownian, GaussianLaw
+from ..stochastic.polynomials import Polynomials
+from ..stochastic.protocols import Law, Regression
+from ..stochastic.simulated import RecordedLaw
+from ..stochastic.splines import Splines
+
+_REGRESSIONS = {"Polynomials": Polynomials, "Splines": Splines}
+_GAUSSIAN_STATES = {"Brownian": Brownian, "WienerChaos": WienerChaos}
+_PLAIN_SETTINGS = {
+    "samples": int,
+    "seed": int,
+    "scheme": str,
+    "quadrature": str,
+    "quadrature_tolerance": float,
+}
+
+
+def write_settings(writer: Writer, settings: Settings) -> None:
+    """Store the group `settings`."""
+    kind = _stored_name(settings.regression, _REGRESSIONS)
+    plain = {name: getattr(settings, name) for name in _PLAIN_SETTINGS}
+    # A seed may exceed 64 bits.
+    writer.attributes("settings", **plain | {"seed": str(settings.seed)})
+    sizes = {name: value for name, value in vars(settings.regression).items() if value is not None}
+    writer.attributes("settings/regression", kind=kind, **sizes)
+    writer.array("settings/times", settings.times)
+
+
+def read_settings(file: h5py.File) -> Settings:
+    """Read what `write_settings` stored."""
+    group = file["settings"]
+    sizes = dict(group["regression"].attrs)
+    regression = _REGRESSIONS[sizes.pop("kind")](**sizes)
+    plain = {name: kind(group.attrs[name]) for name, kind in _PLAIN_SETTINGS.items()}
+    return Settings(times=group["times"][()], regression=regression, **plain)
+
+
+def write_fits(writer: Writer, group: str, **series: Sequence[Fit]) -> None:
+    """Store series of fits whose j-th members share a chart."""
+    charts = [fit.chart for fit in next(iter(series.values()))]
+    writer.array(f"{group}/rank", np.array([chart.rank for chart in charts]))
+    writer.array(f"{group}/axes", np.concatenate([chart.axes for chart in charts]))
+    for name in ("centre", "warp", "slack"):
+        writer.array(f"{group}/{name}", np.array([getattr(chart, name) for chart in charts]))
+    for name, fits in series.items():
+        writer.array(f"{group}/{name}", np.concatenate([fit.coefficients for fit in fits]))
+
+
+def read_fits(group: h5py.Group, regression: Regression, *names: str) -> list[list[Fit]]:
+    """Read the series that `write_fits` stored under these names."""
+    ranks = group["rank"][()].tolist()
+    axes = _cut(group["axes"][()], ranks)
+    parts = zip(group["centre"][()], axes, group["warp"][()], group["slack"][()], strict=True)
+    charts = [Chart(*part) for part in parts]
+    sizes = [regression.size(rank) for rank in ranks]
+    return [
+        [
+            Fit(regression.space(chart.rank), chart, coefficients)
+            for chart, coefficients in zip(charts, _cut(group[name][()], sizes), strict=True)
+        ]
+        for name in names
+    ]
+
+
+def write_law(writer: Writer, law: Law) -> None:
+    """Store the group `law`."""
+    if isinstance(law, GaussianLaw):
+        writer.attributes("law", kind=_stored_name(law.state, _GAUSSIAN_STATES), dim=law.state.dim)
+    else:
+        assert isinstance(law, RecordedLaw)
+        writer.attributes("law", kind="paths")
+        writer.array("law/paths", law.paths)
+
+
+def read_law(file: h5py.File, times: Array) -> Law:
+    """Read what `write_law` stored."""
+    attributes = file["law"].attrs
+    if attributes["kind"] == "paths":
+        return RecordedLaw(times, file["law/paths"][()], None)
+    return GaussianLaw(_GAUSSIAN_STATES[attributes["kind"]](attributes["dim"]), times)
+
+
+def _stored_name(value: object, known: Mapping[str, type]) -> str:
+    if type(value) not in known.values():
+        raise InputError(f"Only {' and '.join(known)} can be stored, not {value!r}.")
+    return type(value).__name__
+
+
+def _cut(rows: Array, counts: list[int]) -> list[Array]:
+    if len(rows) != sum(counts):
+        raise ValueError("a table has the wrong number of rows")
+    return np.split(rows, np.cumsum(counts)[:-1])

@@ -1,0 +1,152 @@
+"""Stores a mesh with its operator and modes, cell by cell, so that any partition can read them."""
+
+import json
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from ..archive import Reader, Writer, pieces, take
+from ..arrays import Array
+from ..errors import InputError
+from ..geometry.distribute import create_mesh
+from ..geometry.facets import cell_facets, sum_on_facets
+from ..geometry.tags import groups_of, tagged_mesh
+from ..parallel import owned
+from .materials import owned_cells, values_in_cells
+from .operator import Operator
+
+
+def write_space(writer: Writer, data: MeshData, operator: Operator, V: fem.FunctionSpace) -> None:
+    """Store the mesh with its groups, the operator, and the numbering of V's unknowns."""
+    mesh, geometry, cells = data.mesh, data.mesh.geometry, owned_cells(data.mesh)
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    if element.family != basix.ElementFamily.P:
+        raise InputError("Only a mesh of Lagrange cells can be saved; read_mesh gives those.")
+    writer.attributes("mesh", cell=mesh.basix_cell().name, variant=element.lagrange_variant.name)
+    writer.rows("mesh/points", geometry.x[: geometry.index_map().size_local, : geometry.dim])
+    writer.rows("mesh/cells", _global(geometry.index_map(), geometry.dofmaps[0][cells]))
+    for dim in (mesh.topology.dim, mesh.topology.dim - 1):
+        writer.attributes(f"mesh/groups/{dim}")
+        for tag, entities in groups_of(data, dim).items():
+            writer.rows(f"mesh/groups/{dim}/{tag}", _encode(mesh, dim, entities))
+    names = {k: v for k, v in (data.physical_groups or {}).items() if v[0] >= mesh.topology.dim - 1}
+    writer.attributes("mesh", names=json.dumps({k: list(map(int, v)) for k, v in names.items()}))
+
+    degree, facet_dim = V.ufl_element().degree, mesh.topology.dim - 1
+    writer.attributes("basis", degree=degree)
+    writer.rows("basis/dofs", _global(V.dofmap.index_map, V.dofmap.list[cells]))
+    writer.attributes("operator/robin")
+    writer.rows("operator/dirichlet", _encode(mesh, facet_dim, operator.dirichlet))
+    coefficients = {"diffusion": operator.diffusion, "potential": operator.potential}
+    for k, (facets, coefficient) in enumerate(operator.robin):
+        writer.rows(f"operator/robin/{k}/facets", _encode(mesh, facet_dim, facets))
+        coefficients[f"robin/{k}/coefficient"] = coefficient
+    for name, expression in coefficients.items():
+        if isinstance(expression, fem.Constant):
+            writer.array(f"operator/{name}/constant", expression.value)
+        else:
+            points = _cellwise_element(mesh, degree).basix_element.points
+            writer.rows(f"operator/{name}/cellwise", values_in_cells(mesh, expression, points))
+
+
+class StoredSpace:
+    """What `write_space` stored, distributed anew over the reader's ranks."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader, comm = reader, reader.comm
+        with reader.guarded() as file:
+            attributes, degree = dict(file["mesh"].attrs), int(file["basis"].attrs["degree"])
+            cells, points = (
+                table[(share := owned(comm, len(table))).start : share.stop]
+                for table in (file["mesh/cells"], file["mesh/points"])
+            )
+            if cells.size and not 0 <= cells.min() <= cells.max() < len(file["mesh/points"]):
+                raise IndexError("a cell refers to a point that does not exist")
+            variant = basix.LagrangeVariant[attributes["variant"]]
+            names = {k: PhysicalGroup(*v) for k, v in json.loads(attributes["names"]).items()}
+            tags = {int(dim): sorted(map(int, group)) for dim, group in file["mesh/groups"].items()}
+            robins = len(file["operator/robin"])
+        self._mesh = mesh = create_mesh(comm, attributes["cell"], cells, points, variant)
+        self._cells = np.asarray(mesh.topology.original_cell_index)
+        self.V = fem.functionspace(mesh, ("Lagrange", degree))
+        index_map = self.V.dofmap.index_map
+        self._dofs = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+        with reader.guarded() as file:
+            self._dofs[self.V.dofmap.list] = take(file["basis/dofs"], self._cells)
+
+        groups = {
+            dim: {tag: self._entities(f"mesh/groups/{dim}/{tag}", dim) for tag in listed}
+            for dim, listed in tags.items()
+        }
+        self.data = tagged_mesh(mesh, groups, names)
+        facet_dim = mesh.topology.dim - 1
+        self.operator = Operator(
+            mesh,
+            self._coefficient("diffusion"),
+            self._coefficient("potential"),
+            self._entities("operator/dirichlet", facet_dim),
+            [
+                (
+                    self._entities(f"operator/robin/{k}/facets", facet_dim),
+                    self._coefficient(f"robin/{k}/coefficient"),
+                )
+                for k in range(robins)
+            ],
+        )
+
+    def columns(self, name: str) -> Array:
+        """Functions on V that were stored by their owned rows, (local dofs, functions)."""
+        with self._reader.guarded() as file:
+            return take(file[name], self._dofs)
+
+    def _entities(self, name: str, dim: int) -> Array:
+        mesh = self._mesh
+        is_cell = dim == mesh.topology.dim
+        entities = np.arange(len(self._cells))[:, None] if is_cell else cell_facets(mesh)
+        codes = self._cells[: len(entities), None] * entities.shape[1] + np.arange(
+            entities.shape[1]
+        )
+        member = np.zeros(codes.shape, dtype=bool)
+        with self._reader.guarded() as file:
+            for piece in pieces(file[name]):
+                member |= np.isin(codes, file[name][piece])
+        found = (
+            entities[member] if is_cell else np.flatnonzero(sum_on_facets(mesh, entities[member]))
+        )
+        return found.astype(np.int32)
+
+    def _coefficient(self, name: str) -> Expr:
+        with self._reader.guarded() as file:
+            group = file[f"operator/{name}"]
+            is_constant = "constant" in group
+            values = group["constant"][()] if is_constant else take(group["cellwise"], self._cells)
+        if is_constant:
+            return fem.Constant(self._mesh, values)
+        shape = values.shape[2:]
+        element = _cellwise_element(self._mesh, self.V.ufl_element().degree, shape)
+        function = fem.Function(fem.functionspace(self._mesh, element))
+        function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list] = values
+        return function
+
+
+def _global(index_map: Any, indices: Array) -> Array:
+    return index_map.local_to_global(indices.ravel()).reshape(indices.shape)
+
+
+def _encode(mesh: Mesh, dim: int, entities: Array) -> Array:
+    """Cells by their row in the file, and facets as that row · facets of a cell + local facet."""
+    table = owned_cells(mesh)[:, None] if dim == mesh.topology.dim else cell_facets(mesh)
+    first = mesh.topology.index_map(mesh.topology.dim).local_range[0]
+    return first * table.shape[1] + np.flatnonzero(np.isin(table, entities))
+
+
+def _cellwise_element(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    """Its nodes lie inside the cell, where a coefficient that jumps at facets has one value."""
+    variant = basix.LagrangeVariant.gl_centroid
+    return basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape or None)
