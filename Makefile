@@ -19,7 +19,7 @@ bench: .venv/installed
 	$(BENCH) benchmarks/run.py $(ONLY)
 
 bench-large: .venv/installed
-	$(BENCH) benchmarks/run.py large slow
+	$(BENCH) benchmarks/run.py large reading slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ import importlib
 
 from harness import OUTPUT
 
-DEFAULT = ["accuracy", "stages", "scaling", "reading", "finance", "tolerance"]
+DEFAULT = ["accuracy", "stages", "scaling", "finance", "tolerance", "optimal_control"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=DEFAULT, help=f"some of {DEFAULT}, large or slow")

@@ -34,7 +34,10 @@ def rows():
     base, fine = run(), run(h=0.0156)
     yield compare("sweep at 10x the cells", fine, base, "sweep", at_most=1.5)
     yield compare("the same with tables, terminal value and rule", fine, base, "solve")
-    for name, larger in [("samples", run(samples=2560)), ("steps", run(steps=640))]:
+    for name, larger in [
+        ("samples", run(samples=2560, repeats=1)),
+        ("steps", run(steps=640, repeats=1)),
+    ]:
         yield compare(f"time at 10x the {name}", larger, base, "solve", at_most=11)
         yield compare(f"peak memory at 10x the {name}", larger, base, "memory", at_most=1.5)
     one, two = (run(ranks, samples=4096) for ranks in (1, 2))

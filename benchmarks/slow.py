@@ -1,8 +1,9 @@
-"""Backward Euler to a tolerance of 1e-3, which takes too long for `make bench`."""
+"""Backward Euler to a tolerance, which takes too long for `make bench`."""
 
 from tolerance import row
 
 
 def rows():
-    for name in ("wave", "mixing"):
-        yield row(name, "euler", 1e-3)
+    for tol in (1e-2, 1e-3):
+        for name in ("wave", "mixing"):
+            yield row(name, "euler", tol)

@@ -10,13 +10,13 @@ from harness import Row, disc_basis, timed
 import dolfinx_bspde as bspde
 
 SEEDS = 10
-STEPS = sorted({round(2 ** (k / 3)) for k in range(3, 35)})
+STEPS = sorted({round(2 ** (k / 3)) for k in range(3, 40)})
 modes = cache(disc_basis)
 
 
 @cache
 def mixing():
-    """Mixing with a much finer solution for the exact one, after checking that against its table."""
+    """Mixing, with a much finer solution that matches its table in place of the exact one."""
     problem = reference.mixing()
     options = {"steps": 256, "samples": 64, "quadrature_tolerance": 1e-4}
     fine = bspde.solve(
@@ -44,7 +44,9 @@ def best_settings(case, solve, tol, order):
             "samples": samples,
             "quadrature_tolerance": rule,
         }
-        ladder = [steps for steps in STEPS if steps <= 3 * tol ** (-1 / order)]
+        ladder = [
+            steps for steps in STEPS if steps <= (8 if order == 1 else 2) * tol ** (-1 / order)
+        ]
         k = bisect.bisect(
             ladder, False, key=lambda n, o=options: error(solve(steps=n, **o), case) < tol
         )
@@ -71,5 +73,5 @@ def row(name, scheme, tol):
 
 def rows():
     for name in ("wave", "mixing"):
-        for scheme, tol in [("exponential", 1e-2), ("exponential", 1e-3), ("euler", 1e-2)]:
-            yield row(name, scheme, tol)
+        for tol in (1e-2, 1e-3):
+            yield row(name, "exponential", tol)

@@ -8,9 +8,11 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
+from scipy.integrate import solve_ivp
 from scipy.special import j0, jn_zeros, roots_hermitenorm
 
 import dolfinx_bspde as bspde
+from dolfinx_bspde import control
 
 J01 = jn_zeros(0, 1)[0]
 
@@ -196,6 +198,55 @@ def at_middle(solution) -> np.ndarray:
     return np.array([point_values(field, [np.pi / 2])[0] for field in fields])
 
 
+class Regulator:
+    """dy = (Δy + u) dt + (σ + γy) dW on the unit disc with quadratic costs, solved by Riccati."""
+
+    T, GAMMA = 0.5, 0.5
+
+    def __init__(self, basis: bspde.Eigenbasis, nu: float = 0.01) -> None:
+        def sigma(x):
+            return 0.5 * bubble(x) * (1 - x[1])
+
+        def initial(x):
+            return bubble(x) * (1 + x[0])
+
+        equation = control.HeatEquation(
+            self.T, initial, noise=lambda x, y: sigma(x) + self.GAMMA * y
+        )
+        self.problem, self.nu = control.ControlProblem(equation, nu=nu), nu
+        self._norm, self._modes = Norm(basis.V), np.array([mode.x.array for mode in basis])
+        y0, forcing = (self.coefficients(f(self._norm.x)) for f in (initial, sigma))
+
+        def rates(_, values):
+            (P, p, _), rate = values.reshape(3, -1), basis.eigenvalues
+            dP = (self.GAMMA**2 - 2 * rate) * P + 1 - P**2 / nu
+            dp = -rate * p - P * p / nu + self.GAMMA * forcing * P
+            return -np.r_[dP, dp, P * forcing**2 / 2 - p**2 / (2 * nu)]
+
+        final = np.r_[np.ones(len(basis)), np.zeros(2 * len(basis))]
+        self._riccati = solve_ivp(
+            rates, (self.T, 0), final, rtol=1e-9, atol=1e-12, dense_output=True
+        ).sol
+        P, p, c = self._riccati(0).reshape(3, -1)
+        self.cost = np.sum(P * y0**2 / 2 + p * y0 + c)
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """The modal coefficients of nodal values."""
+        return self._norm.product(self._modes, values)
+
+    def feedback_error(self, optimum: control.Optimum, paths: int = 8) -> float:
+        """The relative root mean square distance from Riccati's feedback, along fresh paths."""
+        run, squares = optimum.simulation, np.zeros(2)
+        for t in run.times[:-1:4]:
+            P, p, _ = self._riccati(t).reshape(3, -1)
+            for k in range(paths):
+                y = run.sample("y", t, path=k)
+                exact = -(P * self.coefficients(y.x.array) + p) / self.nu @ self._modes
+                y.interpolate(optimum.feedback(t, y))
+                squares += self._norm.squared(y.x.array - exact), self._norm.squared(exact)
+        return np.sqrt(squares[0] / squares[1])
+
+
 def point_values(function: dolfinx.fem.Function, points) -> np.ndarray:
     """A function's values at points inside the mesh, on every rank."""
     mesh = function.function_space.mesh
@@ -221,9 +272,12 @@ class Norm:
         self._mass = mass.to_scipy(ghosted=True)[:, : self.x.shape[1]]
         self._comm = V.mesh.comm
 
-    def squared(self, values: np.ndarray) -> float:
+    def product(self, first: np.ndarray, second: np.ndarray):
         """Each rank's matrix holds the integrals over its own cells."""
-        return self._comm.allreduce(values @ (self._mass @ values))
+        return self._comm.allreduce(first @ (self._mass @ second))
+
+    def squared(self, values: np.ndarray) -> float:
+        return self.product(values, values)
 
 
 def relative_errors(solution, reference: Reference, *, every: int = 1, states=None, degree=None):

@@ -3,9 +3,12 @@
 The names in `__all__` are the interface. Everything else may change between releases.
 """
 
-from . import _stack  # noqa: F401  (first, as it explains a missing or wrong DOLFINx)
+from . import (
+    _stack,  # noqa: F401  (first, as it explains a missing or wrong DOLFINx)
+    control,
+)
 from .backward.problem import Problem
-from .errors import BSPDEError
+from .errors import BSPDEError, ToleranceError
 from .geometry import domains
 from .geometry.read import read_mesh
 from .results.loading import load
@@ -27,7 +30,9 @@ __all__ = [
     "Problem",
     "Solution",
     "Splines",
+    "ToleranceError",
     "WienerChaos",
+    "control",
     "domains",
     "eigenbasis",
     "load",

@@ -50,12 +50,26 @@ class Refinement:
         is_even = isinstance(self._state, WienerIntegrals) and isinstance(
             settings.regression, Polynomials
         )
+        if is_even:
+            settings = self._changed(settings, regression=self._enough_degree())
         self.settings = self._changed(
             settings,
             times=np.linspace(0.0, default.problem.T, steps + 1),
             samples=3 * settings.regression.size(self._state.dim) if is_even else settings.samples,
             quadrature_tolerance=min(tol / 3, 3e-3),
         )
+
+    def _enough_degree(self) -> Polynomials:
+        """The lowest degree, from 6 up, that holds the terminal value well within the tolerance."""
+        space, fit = self._default.settings.regression, self._default.terminal.fits.q
+        assert isinstance(space, Polynomials)
+        while space.degree > 6:
+            lower = replace(space, degree=space.degree - 1)
+            lost = np.linalg.norm(fit.coefficients[lower.size(fit.chart.rank) :])
+            if lost > 0.1 * self._tol * np.linalg.norm(fit.coefficients):
+                break
+            space = lower
+        return space
 
     def meet(self, finish: Callable[[Run, Rule | None], Solution]) -> Solution:
         """Sweep, estimate and refine. Collective."""

@@ -1,5 +1,6 @@
 """The kernel: rebuild fields at the points, evaluate an integrand, project it onto the modes."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -84,24 +85,18 @@ def project(rule: Rule, call: Call) -> Array:
 
     With a distributed rule this is collective: the samples travel to the points, in batches.
     """
-    comm = rule.comm
-    if comm.size == 1:
-        return _project_locally(rule, call)
-    result = np.empty((call.samples, call.integrand.width, rule.modes.shape[1]))
-    most = max(comm.allgather(call.samples))
-    for rows in slices(most, max(1, _EXCHANGE_SAMPLES // comm.size)):
-        batch, counts = call[rows].gathered(comm)
-        with collective(comm):
-            partial = _project_locally(rule, batch)
-        sizes = np.array(counts) * result.shape[1] * result.shape[2]
-        comm.Reduce_scatter(partial, result[rows], sizes)
-    return result
+    return _test_against(rule, call, rule.modes)
+
+
+def integrals(rule: Rule, call: Call) -> Array:
+    """As `project`, but the plain integrals (samples, width)."""
+    return _test_against(rule, call, np.ones((len(rule), 1)))[..., 0]
 
 
 def project_shared(rule: Rule, call: Call) -> Array:
     """As `project`, for a few samples that all ranks of the rule pass alike and all get back."""
     with collective(rule.comm):
-        partial = _project_locally(rule, call)
+        partial = _test_locally(rule, call, rule.modes)
     return total(rule.comm, partial)
 
 
@@ -123,13 +118,29 @@ def integrate(rule: Rule, values: Array) -> Array:
     return total(rule.comm, np.tensordot(weighted, rule.modes, axes=1))
 
 
-def _project_locally(rule: Rule, call: Call) -> Array:
+def _test_against(rule: Rule, call: Call, tests: Array) -> Array:
+    comm = rule.comm
+    if comm.size == 1:
+        return _test_locally(rule, call, tests)
+    result = np.empty((call.samples, call.integrand.width, tests.shape[1]))
+    most = max(comm.allgather(call.samples))
+    for rows in slices(most, max(1, _EXCHANGE_SAMPLES // comm.size)):
+        batch, counts = call[rows].gathered(comm)
+        with collective(comm):
+            partial = _test_locally(rule, batch, tests)
+        comm.Reduce_scatter(
+            partial, result[rows], [c * math.prod(result.shape[1:]) for c in counts]
+        )
+    return result
+
+
+def _test_locally(rule: Rule, call: Call, tests: Array) -> Array:
     if call.samples > 1 and not call.modal and not call.plain:
-        return _project_locally(rule, call[:1]).repeat(call.samples, axis=0)
-    result = np.zeros((call.samples, call.integrand.width, rule.modes.shape[1]))
+        return _test_locally(rule, call[:1], tests).repeat(call.samples, axis=0)
+    result = np.zeros((call.samples, call.integrand.width, tests.shape[1]))
     with np.errstate(all="ignore"):
         for rows, points, values in _blocks(rule, call):
-            result[rows] += ((values * rule.weights[points]) @ rule.modes[points]).swapaxes(0, 1)
+            result[rows] += ((values * rule.weights[points]) @ tests[points]).swapaxes(0, 1)
     return result
 
 

@@ -53,6 +53,7 @@ class Problem:
       there are several. `grad_q`, `grad_r`: the same, after an axis for the direction.
     - `w`: (M, 1), or (dim, M, 1) for several noises. `state`: (dim, M, 1).
     - `path` (terminal only, with `WienerChaos`): `path.times` (K,) and `path.w` (K, M, 1).
+    - `y` (with `control.ForwardField`): (M, Q).
     - A key of `coefficients`: (Q,), after the axes of its own shape.
 
     Args:
@@ -117,7 +118,10 @@ class Problem:
             )
             for name, values in fields.items()
         }
-        return Call.of(integrand, t, len(states), modal, self.state.arguments(states, self.T))
+        plain = self.state.arguments(states, self.T)
+        if "y" in plain:
+            modal["y"] = plain.pop("y")
+        return Call.of(integrand, t, len(states), modal, plain)
 
 
 def checked_coefficients(coefficients: Mapping[str, Any] | None) -> dict[str, Any]:

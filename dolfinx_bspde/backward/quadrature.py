@@ -1,6 +1,7 @@
 """The rule that projects the driver: a reduced one, for as long as it agrees with the full one."""
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from ..parallel import Comm, anywhere, collective, concatenate
 from ..reporting import Stopwatch, info, warn
 from ..space.reduction import expected_size, reduce_rule
 from ..space.rule import Rule, Tables
-from ..stochastic.level import Level
 from .kernel import Call, evaluate, project, project_shared
 
 DEFAULT_TOLERANCE = 3e-4
@@ -19,6 +19,33 @@ _MOST_SNAPSHOTS = 96
 _MOST_PROBES = 8
 _SCREENED_STEPS = 16
 _GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Samples(Protocol):
+    """A rank's samples at the j-th time, as the check sees them.
+
+    Attributes:
+        count: The number on all ranks; `index` is that of each one here.
+        weights: How likely each is.
+        scale: The size of the solution.
+    """
+
+    @property
+    def comm(self) -> Comm: ...
+    @property
+    def j(self) -> int: ...
+    @property
+    def t(self) -> float: ...
+    @property
+    def is_first(self) -> bool: ...
+    @property
+    def count(self) -> int: ...
+    @property
+    def index(self) -> Array: ...
+    @property
+    def weights(self) -> Array: ...
+    @property
+    def scale(self) -> float: ...
 
 
 class Quadrature:
@@ -86,7 +113,7 @@ class Quadrature:
             sensitivity = self._response / self._response[0]
             self.rule = reduce_rule(self.full, sensitivity, values, self.size)
 
-    def verify(self, calls: Sequence[Call], level: Level) -> bool:
+    def verify(self, calls: Sequence[Call], level: Samples) -> bool:
         """Compare the rules at a few samples. On a miss improve the rule, and return False.
 
         Collective.
@@ -94,7 +121,7 @@ class Quadrature:
         if not self.reduced or not calls:
             return True
         with self.watch.stage("checks"):
-            affordable = level.process.sampling.count * len(self.rule) // (8 * self.points)
+            affordable = level.count * len(self.rule) // (8 * self.points)
             # The first step often holds a transient that the training has not seen.
             fewest = 4 if level.is_first else 1
             picked = probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
@@ -135,9 +162,9 @@ class Quadrature:
         log(self.comm, f"Falling back from the reduced quadrature to the full one: {reason}.")
 
 
-def probes(calls: Sequence[Call], level: Level, count: int) -> list[Call]:
+def probes(calls: Sequence[Call], level: Samples, count: int) -> list[Call]:
     """The calls at a few samples, on all ranks: others at each time, and mostly likely ones."""
-    chance = (level.design.index * _GOLDEN + (level.j + 0.5) * np.sqrt(2)) % 1.0
+    chance = (level.index * _GOLDEN + (level.j + 0.5) * np.sqrt(2)) % 1.0
     keys = chance / np.sqrt(level.weights)
     rows = np.argsort(keys)[:count]
     best = np.argsort(concatenate(level.comm, keys[rows]))[:count]

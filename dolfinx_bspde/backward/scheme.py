@@ -8,7 +8,10 @@ from .kernel import Call
 
 
 class Fits(NamedTuple):
-    """Modal coefficients at one time: q and f (components, n), and r (components, noises, n)."""
+    """Modal coefficients at one time: q (components, n) and r (components, noises, n).
+
+    f is what else the scheme hands to its next step, such as the projected driver.
+    """
 
     q: Fit
     r: Fit

@@ -1,6 +1,6 @@
 """The settings of one sweep, with their checks and defaults."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..arrays import Array
 from ..errors import InputError
@@ -59,14 +59,9 @@ def choose_settings(
     if regression is None:
         regression = default_regression(state, samples)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
-    size = regression.size(state.dim)
-    if samples is None:
-        samples = default_samples(state, regression)
-    if samples < least_samples(size):
-        raise InputError(
-            f"samples = {samples} is too few for the regression on {regression}, which has {size}"
-            f" functions. Use at least {least_samples(size)} samples, or a smaller space."
-        )
+    # Simulated samples are spread less evenly than those of a Gaussian state.
+    each = 8 if isinstance(state, WienerIntegrals) or state.dim > 1 else 32
+    samples = check_samples(samples, regression, state.dim, each)
     if quadrature_tolerance is None:
         quadrature_tolerance = DEFAULT_TOLERANCE
     return Settings(
@@ -87,10 +82,11 @@ def least_samples(size: int) -> int:
 
 def default_regression(state: State, samples: int | None) -> Polynomials:
     """The highest degree that is cheap in the state's dimension and that the samples support."""
-    degree = _DEGREES.get(state.dim, 2)
-    while samples and degree > 2 and 2.4 * Polynomials(degree).size(state.dim) > samples:
-        degree -= 1
-    return Polynomials(degree)
+    degree = 3 if state.leading else _DEGREES.get(state.dim, 2)
+    space = Polynomials(degree, leading=state.leading)
+    while samples and space.degree > 2 and 2.4 * space.size(state.dim) > samples:
+        space = replace(space, degree=space.degree - 1)
+    return space
 
 
 def default_splines(state: State, samples: int | None) -> Splines | None:
@@ -103,8 +99,14 @@ def default_splines(state: State, samples: int | None) -> Splines | None:
     return Splines(knots) if knots >= 12 else None
 
 
-def default_samples(state: State, regression: Regression) -> int:
-    """A power of two, with enough samples for each function of the space."""
-    # Simulated samples are spread less evenly than those of a Gaussian state.
-    each = 8 if isinstance(state, WienerIntegrals) or state.dim > 1 else 32
-    return 1 << (each * regression.size(state.dim) - 1).bit_length()
+def check_samples(samples: int | None, regression: Regression, dim: int, each: int) -> int:
+    """The user's number if it is enough, or a power of two with `each` for each function."""
+    size = regression.size(dim)
+    if samples is None:
+        return 1 << (each * size - 1).bit_length()
+    if integer("samples", samples) < least_samples(size):
+        raise InputError(
+            f"samples = {samples} is too few for the regression on {regression}, which has {size}"
+            f" functions. Use at least {least_samples(size)} samples, or a smaller space."
+        )
+    return int(samples)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 from ..arrays import Array
 from ..backward.problem import Problem
+from ..errors import InputError
 from ..space.basis import Eigenbasis
 from ..space.resolvent import lift
 from ..space.rule import Tables
@@ -14,6 +15,8 @@ class Discretisation:
     """Computes its parts when they are first needed. All of them are collective."""
 
     def __init__(self, problem: Problem, basis: Eigenbasis) -> None:
+        if getattr(problem.state, "basis", basis) is not basis:
+            raise InputError("The problem's ForwardField must have the basis that solve is given.")
         self.problem, self.basis = problem, basis
 
     @cached_property

@@ -220,5 +220,5 @@ class Estimator:
             return np.zeros((len(states), 1))
         with collective(self._comm):
             reduced = project_shared(self._rule, call)
-        gap = reduced - project_shared(self._source.tables.full, call)
+        gap = reduced - self._remainder.projected_driver(call, states)
         return gap * (problem.T - t) * exprel(-self._eigenvalues * (problem.T - t))

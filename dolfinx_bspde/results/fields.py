@@ -8,6 +8,9 @@ from dolfinx import fem
 
 from ..arrays import Array
 from ..errors import InputError
+from ..parallel import Comm
+from ..reporting import warn
+from ..stochastic.chart import Chart
 from ..stochastic.fit import Fit
 from ..validation import finite_array
 
@@ -24,6 +27,26 @@ def locate(times: Array, t: float) -> list[tuple[int, float]]:
     j = int(np.searchsorted(times, value))
     weight = float((value - times[j - 1]) / (times[j] - times[j - 1]))
     return [(j - 1, 1 - weight), (j, weight)]
+
+
+def output_times(times: Array, chosen: Any) -> list[float]:
+    """The times to write: those the user chose, checked and sorted, or else all."""
+    result = (times if chosen is None else np.unique(finite_array("times", chosen))).tolist()
+    if not result:
+        raise InputError("times must hold at least one time.")
+    for t in result:
+        locate(times, t)
+    return result
+
+
+def warn_if_outside(comm: Comm, charts: Sequence[Chart], t: float, state: Array) -> None:
+    """Warn if none of the charts around a time covers the state."""
+    if not any(chart.covers(state, exactly=len(charts) == 1) for chart in charts):
+        warn(
+            comm,
+            f"The state {np.array2string(state, threshold=6)} lies far outside the range that was"
+            f" sampled at t = {t:.6g}. The field there is an extrapolation, and may be wrong.",
+        )
 
 
 def interpolate(fits: Sequence[Fit], times: Array, t: float, states: Array) -> Array:

@@ -31,6 +31,7 @@ class Remainder:
         self._source, self._trajectory = source, trajectory
         self._problem, self._basis = source.problem, source.basis
         self._mass_solver = LinearSolver(self._basis._matrices.mass, _MASS_SOLVER)
+        self._inside: dict[tuple[float, bytes], Array] = {}
 
     def q(self, t: float, states: Array) -> Array:
         """Its free unknowns, (m, components, free)."""
@@ -41,7 +42,8 @@ class Remainder:
         if left > 1e-8:
             result += left * self._mass_solver(self._loads(self.terminal_values(states)))
         if left < 1 and (call := self.driver_call(t, states)) is not None:
-            result -= (1 - left) * basis._solver(self._loads(self._outside(call)))
+            self._inside[t, states.tobytes()], outside = self._split(call)
+            result -= (1 - left) * basis._solver(self._loads(outside))
         return result.T.reshape(len(states), problem.components, len(free))
 
     def r(self, t: float, states: Array) -> Array:
@@ -73,14 +75,21 @@ class Remainder:
         """q_T⊥ at the points of the full rule, (Q, m · components)."""
         lifting = self._source.tables.full.data.get("q")
         offset = 0.0 if lifting is None else np.atleast_2d(lifting).T[:, None]
-        return self._outside(terminal_call(self._problem, states), offset)
+        return self._split(terminal_call(self._problem, states), offset)[1]
 
-    def _outside(self, call: Call, offset: Array | float = 0.0) -> Array:
+    def projected_driver(self, call: Call, states: Array) -> Array:
+        """The coefficients (m, components, n) of a `driver_call`, by the full rule."""
+        known = self._inside.get((call.t, states.tobytes()))
+        inside = self._split(call)[0] if known is None else known
+        return inside.reshape(len(states), self._problem.components, -1)
+
+    def _split(self, call: Call, offset: Array | float = 0.0) -> tuple[Array, Array]:
+        """An integrand's coefficients, and what they leave of it at the points."""
         rule = self._source.tables.full
         values = flatten_rows(evaluate(rule, call) - offset)
         coefficients = integrate(rule, values)
         call.integrand.require_finite(coefficients, call.t)
-        return values - rule.modes @ coefficients.T
+        return coefficients, values - rule.modes @ coefficients.T
 
     def _loads(self, values: Array) -> Array:
         return self._source.points.loads(values)[self._basis._matrices.free]

@@ -12,7 +12,6 @@ from ..backward.settings import Settings
 from ..errors import InputError
 from ..files import as_path
 from ..parallel import single_threaded
-from ..reporting import warn
 from ..space.basis import Eigenbasis
 from ..space.paraview import write_series
 from ..space.rule import Rule
@@ -20,7 +19,7 @@ from ..stochastic.fit import Fit
 from ..validation import finite_array, integer, one_of, partition
 from .discretisation import Discretisation
 from .estimate import ErrorEstimate, Estimator
-from .fields import as_functions, interpolate, labelled, locate
+from .fields import as_functions, interpolate, labelled, locate, output_times, warn_if_outside
 from .remainder import Remainder
 from .storage import write_fits, write_law, write_settings
 
@@ -129,11 +128,7 @@ class Solution:
         `path(seed=k)` for each k below `paths`. `times` defaults to the whole partition.
         """
         samples = [self.path(seed=k) for k in range(integer("paths", paths, minimum=0))]
-        times = self.times if times is None else np.unique(finite_array("times", times))
-        if not len(times):
-            raise InputError("times must hold at least one time.")
-        for t in times:
-            locate(self.times, t)
+        times = output_times(self.times, times)
 
         def frame(t: float) -> dict[str, Array]:
             fields: dict[str, Array] = {}
@@ -191,12 +186,7 @@ class Solution:
         if values.shape != initial.shape:
             raise InputError(f"state must have {len(initial)} entries, not {len(values)}.")
         charts = [self._trajectory.q[j].chart for j, _ in locate(self.times, t)]
-        if not any(chart.covers(values, exactly=len(charts) == 1) for chart in charts):
-            warn(
-                self._comm,
-                f"The state {values} lies far outside the range that was sampled at t = {t:.6g}."
-                " The field there is an extrapolation, and may be wrong.",
-            )
+        warn_if_outside(self._comm, charts, t, values)
         return values
 
     def _field(self, field: str, t: float, state: Any, postprocess: bool = False) -> Array:

@@ -26,7 +26,7 @@ from .eigensolver import lowest_eigenpairs
 from .mesh_error import mode_errors
 from .operator import Matrices, Operator, create_operator, describe
 from .paraview import write_series
-from .petsc import LinearSolver
+from .petsc import LinearSolver, multiply
 from .resolvent import stiffness_solver
 from .storage import StoredSpace, write_space
 
@@ -103,6 +103,11 @@ class Eigenbasis:
         basis = cls(space.data, space.operator, space.V, eigenvalues, space.columns("basis/modes"))
         basis._factorise = bool(factorise)
         return basis
+
+    @cached_property
+    def _dual_modes(self) -> Array:
+        """The mass matrix times the modes: what takes free unknowns to coefficients."""
+        return multiply(self._matrices.mass, self._modes[self._matrices.free])
 
     @cached_property
     def _mode_errors(self) -> tuple[Array, Array]:

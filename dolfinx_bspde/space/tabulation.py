@@ -6,6 +6,7 @@ import basix
 import dolfinx
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..arrays import Array, slices
 from ..errors import NonFiniteError
@@ -17,22 +18,25 @@ from .materials import as_expression, owned_cells, values_in_cells
 from .rule import Rule, Tables
 
 
+def gauss_rule(mesh: Mesh, degree: int) -> tuple[Array, Array]:
+    """Points of the unit cell with positive weights, exact for polynomials of this degree."""
+    points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+    if weights.min() > 0:
+        return points, weights
+    return basix.make_quadrature(mesh.basix_cell(), degree, basix.QuadratureType.gauss_jacobi)
+
+
 class MeshQuadrature:
-    """Gauss points in every owned cell, exact for products of two functions of a Lagrange space.
+    """The same points of the unit cell in every owned cell; by default those of `gauss_rule`.
 
     Attributes:
         x: (3, Q).
-        weights: (Q,), all positive.
+        weights: (Q,).
     """
 
-    def __init__(self, V: fem.FunctionSpace, degree: int | None = None) -> None:
+    def __init__(self, V: fem.FunctionSpace, unit_rule: tuple[Array, Array] | None = None) -> None:
         self.V, mesh = V, V.mesh
-        if degree is None:
-            degree = 2 * V.ufl_element().degree
-        self._points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
-        if weights.min() <= 0:
-            scheme = basix.QuadratureType.gauss_jacobi
-            self._points, weights = basix.make_quadrature(mesh.basix_cell(), degree, scheme)
+        self._points, weights = unit_rule or gauss_rule(mesh, 2 * V.ufl_element().degree)
         self._dofs = V.dofmap.list[owned_cells(mesh)]
         self._table = V.element.basix_element.tabulate(1, self._points)[..., 0]
         x = np.empty((len(self._dofs), len(weights), 3))
@@ -112,7 +116,7 @@ def tabulate(
     `lifting` (dofs, components) is the part of q that carries its boundary values.
     """
     full, centres = (
-        MeshQuadrature(basis.V, degree).rule(basis._modes, coefficients, gradients, lifting)
-        for degree in (None, 1)
+        MeshQuadrature(basis.V, unit_rule).rule(basis._modes, coefficients, gradients, lifting)
+        for unit_rule in (None, gauss_rule(basis.V.mesh, 1))
     )
     return Tables(basis.eigenvalues, full, centres, basis.V.mesh.topology.dim)

@@ -1,6 +1,6 @@
 """Coordinates in which a state's law is close to the standard normal one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -38,11 +38,17 @@ class Chart:
 
     @classmethod
     def fitted(cls, states: Array) -> "Chart":
-        """The chart of a sample. Each coordinate is what one entry adds to those before it."""
+        """The chart of a sample, with its skew evened out."""
         warp = _fit_warp(states)
         evened = warped(states, warp)
         centre = evened.mean(axis=0)
         covariance = (evened - centre).T @ (evened - centre) / len(states)
+        return replace(cls.whitening(centre, covariance), warp=warp)
+
+    @classmethod
+    def whitening(cls, centre: Array, covariance: Array) -> "Chart":
+        """The chart in which each coordinate is what one entry adds to those before it."""
+        warp = np.zeros((2, len(centre)))
         axes = np.empty((0, len(centre)))
         for i, unit in enumerate(np.eye(len(centre))):
             axis = unit - (axes @ covariance[i]) @ axes

@@ -26,6 +26,7 @@ class Diffusion:
     """
 
     names = ("state",)
+    leading = None
 
     def __init__(
         self,

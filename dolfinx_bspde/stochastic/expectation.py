@@ -1,8 +1,10 @@
 """Conditional expectations of a fit over one step. They are exact for each sampled state."""
 
+import math
+
 import numpy as np
 
-from ..arrays import Array, slices
+from ..arrays import Array, flatten_rows
 from .fit import Fit
 from .gaussian import AdditiveStep
 from .polynomials import HermiteSpace
@@ -11,8 +13,13 @@ from .protocols import Transition
 _BLOCK = 2**20
 
 
-def expect(later: Fit, step: Transition, states: Array, noises: int) -> tuple[Array, Array]:
-    """E[later] (m, ...) and E[later ΔW] / √h (m, noises, ...), from each of the states."""
+def expect(
+    later: Fit, step: Transition, states: Array, noises: int, most: int
+) -> tuple[Array, Array]:
+    """E[later] (m, ...) and E[later ΔW] / √h (m, noises, ...), from each of the states.
+
+    No rank has more than `most` states. All call the step equally often, as it may be collective.
+    """
     if isinstance(step, AdditiveStep) and isinstance(later.space, HermiteSpace):
         coefficients = later.coefficients.reshape(len(later.coefficients), -1)
         smoothed = later.space.convolve(coefficients, later.chart.axes @ step.factor)
@@ -21,12 +28,19 @@ def expect(later: Fit, step: Transition, states: Array, noises: int) -> tuple[Ar
         return mean(states), mean.derivative(states, step.factor[None, :, :noises])
 
     nodes, weights = later.space.cubature(step.normals, step.stride(later.chart))
+    entries = most * len(nodes) * max(math.prod(later.shape), 32)
+    blocks = np.array_split(states, -(-entries // _BLOCK))
+    parts = [average(later, step(block, nodes[None]), nodes, weights, noises) for block in blocks]
+    means, slopes = zip(*parts, strict=True)
+    return np.concatenate(means), np.concatenate(slopes)
+
+
+def average(
+    later: Fit, reached: Array, nodes: Array, weights: Array, noises: int
+) -> tuple[Array, Array]:
+    """The same two expectations, given the states (m, L, dim) that a cubature's nodes lead to."""
+    values = later(reached.swapaxes(0, 1).reshape(-1, reached.shape[2]))
     moments = np.r_[weights[None], weights * nodes[:, :noises].T]
-    width = int(np.prod(later.shape))
-    result = np.empty((1 + noises, len(states), width))
-    for rows in slices(len(states), _BLOCK // (len(nodes) * max(width, 32))):
-        reached = step(states[rows], nodes[None]).swapaxes(0, 1)
-        values = later(reached.reshape(-1, states.shape[1])).reshape(len(nodes), -1)
-        result[:, rows] = (moments @ values).reshape(1 + noises, -1, width)
-    result = result.reshape(1 + noises, len(states), *later.shape)
+    result = moments @ flatten_rows(values.reshape(len(nodes), len(reached), *later.shape))
+    result = result.reshape(1 + noises, len(reached), *later.shape)
     return result[0], result[1:].swapaxes(0, 1)

@@ -16,6 +16,8 @@ from .sampling import SPREAD, Sampling
 class WienerIntegrals(ABC):
     """A state X(t) = ∫₀ᵗ e(s) dW(s), for a matrix e that is not random."""
 
+    leading = None
+
     @property
     @abstractmethod
     def dim(self) -> int:
@@ -106,7 +108,7 @@ class GaussianProcess:
         if self._state.dim == self._state.noises:
             return AdditiveStep(driven)
         rest = self._state.covariance(start[0], end[0], self._T) - driven @ driven.T
-        return AdditiveStep(np.c_[driven, _root(rest)[:, self._state.noises :]])
+        return AdditiveStep(np.c_[driven, covariance_root(rest)[:, self._state.noises :]])
 
     def volatility(self, j: int, states: Array) -> Array:
         t = self.times[j : j + 1]
@@ -129,7 +131,9 @@ class GaussianLaw:
 
     def points(self, j: int) -> Cubature:
         nodes, weights = for_statistics(self.state.dim)
-        return nodes @ _root(self.state.covariance(0.0, self.times[j], self.times[-1])).T, weights
+        return nodes @ covariance_root(
+            self.state.covariance(0.0, self.times[j], self.times[-1])
+        ).T, weights
 
     def sample(self, seed: int) -> Array:
         times = np.union1d(self.times, np.linspace(0.0, self.times[-1], 257))
@@ -148,7 +152,7 @@ class GaussianLaw:
         return states[np.searchsorted(times, self.times)]
 
 
-def _root(covariance: Array) -> Array:
+def covariance_root(covariance: Array) -> Array:
     """A factor of a matrix that may be singular, with its smallest columns first."""
     variances, axes = np.linalg.eigh(covariance)
     return axes * np.sqrt(variances.clip(0))

@@ -55,7 +55,11 @@ class Level:
         self.t = float(process.times[j])
         with collective(comm):
             self.design = process.design(j)
-        self.states = self.design.states
+        self.states, self.index, self.count = (
+            self.design.states,
+            self.design.index,
+            process.sampling.count,
+        )
         self.space = regression.space(self.design.chart.rank)
         narrowing = 1 - process.sampling.widening**-2
         self.weights = np.exp(-narrowing / 2 * np.sum(self.design.z**2, axis=1))
@@ -88,8 +92,9 @@ class Level:
         first = fits[0]
         joint = Fit(first.space, first.chart, np.stack([fit.coefficients for fit in fits], axis=1))
         with collective(self.comm):
+            most = -(-self.count // self.comm.size)
             step = self.process.transition(self.j)
-            mean, slope = expect(joint, step, self.states, self.process.noises)
+            mean, slope = expect(joint, step, self.states, self.process.noises, most)
         return list(mean.swapaxes(0, 1)), np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
 
     def derivative(self, fit: Fit) -> Array:

@@ -52,7 +52,7 @@ class Polynomials:
     def refined(self, rank: int) -> "Polynomials":
         # Two degrees at least: the next one alone adds nothing to an even or an odd function.
         more = max(2, self.degree // 3) if rank == 1 else 2
-        return Polynomials(self.degree + more, leading=self.leading)
+        return Polynomials(self.degree + more, leading=self.leading and self.leading + 1)
 
 
 class HermiteSpace:

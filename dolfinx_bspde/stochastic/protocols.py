@@ -95,8 +95,12 @@ class State(Protocol):
     def names(self) -> tuple[str, ...]:
         """The arguments that it offers the user's callables."""
 
+    @property
+    def leading(self) -> int | None:
+        """How many first entries matter most, if the others matter little."""
+
     def arguments(self, states: Array, T: float) -> dict[str, Array]:
-        """Those arguments, with the samples along the first axis."""
+        """Those arguments, with the samples first. `y` is a field, given by its coefficients."""
 
     def discretise(self, times: Array, sampling: Sampling) -> Process:
         """The state on a partition."""

@@ -1,6 +1,8 @@
 """Samples of a state whose law is known only by simulating it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -13,13 +15,19 @@ from .protocols import Design
 from .sampling import REACH, Sampling, brownian_paths
 
 PILOT_PATHS = 2048
+_BUFFER = 2**22  # numbers
 
 
 class Dynamics(Protocol):
     """A forward equation for states (m, dim)."""
 
-    initial: Array
-    noises: int
+    @property
+    def initial(self) -> Array:
+        """The state at t = 0."""
+
+    @property
+    def noises(self) -> int:
+        """The number of Brownian motions."""
 
     def step(self, t: float, h: float, x: Array, dw: Array) -> Array:
         """The states (m, L, dim) after increments dw (m or 1, L, noises)."""
@@ -54,6 +62,10 @@ class RecordedLaw:
     @property
     def initial(self) -> Array:
         return self.paths[0, 0]
+
+    def at(self, levels: Array) -> "RecordedLaw":
+        """The law at some of its times."""
+        return replace(self, times=self.times[levels], paths=self.paths[levels])
 
     def points(self, j: int) -> Cubature:
         return self.paths[j], np.full(self.paths.shape[1], 1 / self.paths.shape[1])
@@ -108,18 +120,52 @@ class Explorer(Protocol):
         """The paths at the time after the j-th."""
 
 
+class SavedPaths:
+    """The states of paths at any time, best asked for from the last time to the first.
+
+    Unless all fit in a small buffer, only about log(steps) times are saved, and the paths are
+    simulated again from the nearest. `total` is the number of times by that of all ranks' paths.
+    """
+
+    def __init__(
+        self,
+        start: tuple[Array, ...],
+        advance: Callable[[int, tuple[Array, ...]], tuple[Array, ...]],
+        total: int,
+    ) -> None:
+        self._saved, self._advance = {0: start}, advance
+        self._saves_all = total * sum(array.shape[1] for array in start) <= _BUFFER
+
+    def __getitem__(self, j: int) -> Array:
+        while next(reversed(self._saved)) > j:
+            self._saved.popitem()
+        while (k := next(reversed(self._saved))) < j:
+            paths, target = self._saved[k], k + 1 if self._saves_all else (k + j + 1) // 2
+            for step in range(k, target):
+                paths = self._advance(step, paths)
+            self._saved[target] = paths
+        return self._saved[j][0]
+
+
+def within_reach(sampling: Sampling, states: Array, chart: Chart) -> Design:
+    """The design of those of a rank's states that are not too far out."""
+    z = chart(states)
+    kept = (abs(z) <= REACH).all(axis=1)
+    return Design(np.array(sampling.rows, dtype=np.int64)[kept], states[kept], chart, z[kept])
+
+
 class SimulatedProcess:
     """Samples on an explorer's paths, with their noise widened.
 
-    The paths are not stored: going backwards, they are simulated again from about log(steps) saved
-    times. A fixed number of pilot paths, the same on all ranks, gives each time its chart.
+    A fixed number of pilot paths, the same on all ranks, gives each time its chart.
     """
 
     def __init__(self, law: RecordedLaw, explorer: Explorer, sampling: Sampling) -> None:
         assert law.dynamics is not None
         self.times, self.sampling, self.noises = law.times, sampling, law.dynamics.noises
         self._law, self._dynamics, self._explorer = law, law.dynamics, explorer
-        self._saved = {0: explorer.start(sampling)}
+        advance = partial(explorer.advance, sampling)
+        self._paths = SavedPaths(explorer.start(sampling), advance, len(law.times) * sampling.count)
         self._charts, self._speeds = [], []
         pilot = Sampling(0, PILOT_PATHS, range(PILOT_PATHS))
         paths = explorer.start(pilot)
@@ -131,18 +177,7 @@ class SimulatedProcess:
             self._speeds.append(np.median(np.linalg.norm(velocities, axis=1).max(axis=1)))
 
     def design(self, j: int) -> Design:
-        self._saved = {k: paths for k, paths in self._saved.items() if k <= j}
-        while (k := max(self._saved)) < j:
-            paths, halfway = self._saved[k], (k + j + 1) // 2
-            for step in range(k, halfway):
-                paths = self._explorer.advance(self.sampling, step, paths)
-            self._saved[halfway] = paths
-        states, chart = self._saved[j][0], self._charts[j]
-        z = chart(states)
-        kept = (abs(z) <= REACH).all(axis=1)
-        return Design(
-            np.array(self.sampling.rows, dtype=np.int64)[kept], states[kept], chart, z[kept]
-        )
+        return within_reach(self.sampling, self._paths[j], self._charts[j])
 
     def transition(self, j: int) -> SimulatedStep:
         t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])
@@ -152,4 +187,4 @@ class SimulatedProcess:
         return self._dynamics.volatility(float(self.times[j]), states)
 
     def law(self, levels: Array) -> RecordedLaw:
-        return replace(self._law, times=self.times[levels], paths=self._law.paths[levels])
+        return self._law.at(levels)

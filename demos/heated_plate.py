@@ -1,0 +1,66 @@
+"""Keep a noisy plate warm with a heater that can only heat, and only so much.
+
+    dy = (Δy - y³ + u) dt + (0.4 + 0.5 y) dW,    0 ≤ u ≤ 14 on the heater,    y(0) = 0.
+
+The cost is the distance of y from a dome of height 1, plus a small price for the heat.
+"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from picture import draw
+
+import dolfinx_bspde as bspde
+from dolfinx_bspde import control
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--steps", type=int, default=100, help="number of time steps")
+parser.add_argument("--output", type=Path, default="out", help="folder for the results")
+args = parser.parse_args()
+
+data = bspde.read_mesh(Path(__file__).parents[1] / "meshes" / "plate.geo", MPI.COMM_WORLD)
+basis = bspde.eigenbasis(data, 20)
+equation = control.HeatEquation(
+    T=0.5, initial=lambda: 0.0, drift=lambda y, u: u - y * y * y, noise=lambda y: 0.4 + 0.5 * y
+)
+costs = {
+    "nu": 2e-3,
+    "region": "heater",
+    "target": lambda x: np.cos(np.pi / 2 * x[0]) * np.cos(np.pi / 1.4 * x[1]),
+    "derivatives": {"drift": lambda y: -3 * y * y, "noise": lambda: 0.5},
+}
+problem = control.ControlProblem(equation, bounds=(0, 14), **costs)
+optimum = control.optimize(problem, basis, steps=args.steps)
+optimum.write(args.output / "plate.pvd", times=optimum.simulation.times[::10])
+
+# The rivals run on the same paths as the optimum.
+unbounded = control.optimize(
+    control.ControlProblem(equation, **costs), basis, steps=args.steps, paths=4
+)
+clipped = control.simulate(problem, basis, control=unbounded, samples=4096)
+idle = control.simulate(problem, basis, steps=args.steps, samples=4096)
+
+run = optimum.simulation
+fields = {
+    "mean y at T/2, no control": idle.mean("y", 0.25),
+    "mean y at T/2, controlled": run.mean("y", 0.25),
+    "mean u at T/2": run.mean("u", 0.25),
+    "one path, no control": idle.sample("y", 0.25),
+    "the same path, controlled": run.sample("y", 0.25),
+    "its u": run.sample("u", 0.25),
+}
+scale = {title: (0, 14) if title.endswith(("u", "u at T/2")) else (-0.2, 1.2) for title in fields}
+draw(args.output / "plate.png", fields, columns=3, scale=scale)
+heat = np.concatenate(
+    [run.sample("u", t, path=k).x.array for t in run.times[::10] for k in range(8)]
+)
+heat = np.concatenate(MPI.COMM_WORLD.allgather([heat.min(), heat.max()]))
+if MPI.COMM_WORLD.rank == 0:
+    print(optimum)
+    print(f"least u: {heat.min():.3f}\nlargest u: {heat.max():.3f}")
+    print(f"standard error: {optimum.standard_error:.6f}")
+    for name, result in [("optimal", optimum), ("clipped", clipped), ("no", idle)]:
+        print(f"cost with {name} control: {result.cost:.6f}")

@@ -1,0 +1,17 @@
+"""The stochastic heat equation: its simulation, BSPDEs driven by it, and its optimal control."""
+
+from .equation import HeatEquation
+from .field_state import ForwardField
+from .optimization import Optimum, optimize
+from .problem import ControlProblem
+from .simulation import Simulation, simulate
+
+__all__ = [
+    "ControlProblem",
+    "ForwardField",
+    "HeatEquation",
+    "Optimum",
+    "Simulation",
+    "optimize",
+    "simulate",
+]

@@ -1,0 +1,127 @@
+"""The forward field as the state of a backward problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..arrays import Array
+from ..errors import InputError
+from ..parallel import total
+from ..space.basis import Eigenbasis
+from ..stochastic.chart import Chart
+from ..stochastic.protocols import Design
+from ..stochastic.sampling import Sampling
+from ..stochastic.simulated import RecordedLaw, SavedPaths, SimulatedStep, within_reach
+from ..validation import finite_array, instance
+from .equation import NO_CONTROL, Control, HeatEquation
+from .forward import Paths, run_forward
+from .galerkin import Galerkin
+
+_LAW_PATHS = 1024
+_DESIGN_STREAM, _JITTER_STREAM = 100, 101
+
+
+class ForwardField:
+    """A state for `Problem`: the solution of a `HeatEquation`, which callables name as `y`.
+
+    The state is y's coefficients in the basis, which must be the one given to `solve`. By default
+    the regression is cubic in the first three and affine in the rest.
+
+    Args:
+        equation: The forward equation.
+        basis: Its modes.
+        control: u, as a function of `t`, `x`, `y` and the equation's coefficients. By default 0.
+    """
+
+    names = ("y", "state")
+    leading = 3
+
+    def __init__(
+        self,
+        equation: HeatEquation,
+        basis: Eigenbasis,
+        *,
+        control: Callable[..., Any] | None = None,
+    ) -> None:
+        self._equation = instance("equation", equation, HeatEquation, "a HeatEquation")
+        self.basis = instance("basis", basis, Eigenbasis, "the result of eigenbasis(mesh, n)")
+        self.dim, self.noises = len(basis), equation.noises
+        self._control = (
+            NO_CONTROL if control is None else Control(equation._term("control", control, "y"))
+        )
+
+    def state(self, y: fem.Function) -> Array:
+        """The state that stands for a field, as in `solution.q(t, state)`. Collective."""
+        return coefficients_of(self.basis, y)
+
+    def arguments(self, states: Array, T: float) -> dict[str, Array]:
+        return {"y": states, "state": states}
+
+    def discretise(self, times: Array, sampling: Sampling) -> "FieldProcess":
+        if not np.isclose(times[-1], self._equation.T, rtol=1e-12):
+            raise InputError(
+                f"T is {times[-1]:g}, but {self._equation.T:g} in the forward equation."
+            )
+        model = Galerkin.create(self._equation, self.basis, quadrature_tolerance=3e-4).under(
+            self._control
+        )
+        model.choose_rule("auto", _LAW_PATHS + sampling.count, len(times))
+        paths = run_forward(model, times, _LAW_PATHS, 0, keep=_LAW_PATHS)
+        deviations = np.sqrt(np.einsum("jii->ji", paths.covariance).max(axis=0))
+        size = np.linalg.norm(np.c_[paths.mean, np.tile(deviations, (len(times), 1))], axis=1).max()
+        return FieldProcess(model, paths, sampling, 0.3 * deviations + 1e-3 * (size or 1.0))
+
+
+class FieldProcess:
+    """Samples on paths of the equation, each moved at random by `jitter` (n,) deviations.
+
+    A few noises drive all modes, so the paths alone are too thin a cloud to fit a slope in each.
+    """
+
+    def __init__(self, model: Galerkin, paths: Paths, sampling: Sampling, jitter: Array) -> None:
+        self.times, self.sampling, self.noises = paths.times, sampling, model.noises
+        self._model, self._jitter, self._comm = model, jitter, model.basis._comm
+        self._law = RecordedLaw(paths.times, paths.y, model)
+        start = (np.tile(model.initial, (len(sampling.rows), 1)),)
+        self._paths = SavedPaths(start, self._advance, len(self.times) * sampling.count)
+
+    def design(self, j: int) -> Design:
+        normals = self.sampling.normals((_JITTER_STREAM, j), len(self._jitter))
+        states = self._paths[j] + self._jitter * normals
+        centre = total(self._comm, states.sum(axis=0)) / self.sampling.count
+        covariance = (
+            total(self._comm, (states - centre).T @ (states - centre)) / self.sampling.count
+        )
+        return within_reach(self.sampling, states, Chart.whitening(centre, covariance))
+
+    def transition(self, j: int) -> SimulatedStep:
+        t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])
+        return SimulatedStep(self._model, t, h, reach=0.0)  # linear in ΔW: few nodes are exact
+
+    def volatility(self, j: int, states: Array) -> Array:
+        return self._model.volatility(float(self.times[j]), states)
+
+    def law(self, levels: Array) -> RecordedLaw:
+        return self._law.at(levels)
+
+    def _advance(self, j: int, paths: tuple[Array, ...]) -> tuple[Array, ...]:
+        normals = self.sampling.normals((_DESIGN_STREAM, j), self.noises)
+        return (self.transition(j)(paths[0], normals[:, None])[:, 0],)
+
+
+def coefficients_of(basis: Eigenbasis, y: Any) -> Array:
+    """The coefficients of a `Function`'s projection; an array of coefficients stays. Collective."""
+    if not isinstance(y, fem.Function):
+        values = finite_array("y", y)
+        if values.shape != (len(basis),):
+            raise InputError(
+                f"y must be a Function or {len(basis)} coefficients, not shape {values.shape}."
+            )
+        return values
+    if y.function_space.mesh is not basis.V.mesh or y.ufl_shape:
+        raise InputError("y must be a scalar Function on the mesh of the basis.")
+    field = fem.Function(basis.V)
+    field.interpolate(y)
+    return total(basis._comm, field.x.array[basis._matrices.free] @ basis._dual_modes)

@@ -1,0 +1,175 @@
+"""The control problem: its costs, its constraints, and the derivatives that the adjoint needs."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..backward.kernel import Call, integrals
+from ..backward.problem import Pointwise
+from ..errors import InputError
+from ..geometry.tags import find_group
+from ..space.basis import Eigenbasis
+from ..space.materials import indicator
+from ..space.rule import Rule
+from ..validation import instance, positive
+from .equation import Constraint, Control, HeatEquation
+from .terms import Arguments, Formula, Term, difference_quotient
+
+
+class ControlProblem:
+    """Minimise E[ ∫∫ (running_cost + ν u² / 2) dx dt + ∫ terminal_cost dx ] over adapted u.
+
+    The equation's drift may be nonlinear in y but must be affine in u, and its noise must not
+    depend on u. The costs are functions of `t`, `x`, `y` and the equation's coefficients.
+
+    Args:
+        equation: The forward equation.
+        nu: ν, the price of control.
+        target: A function of `t`, `x` and the coefficients; by default 0.
+        running_cost: By default (y - target)² / 2.
+        terminal_cost: By default the same, at T.
+        region: The cell tag or group name, or a list of them, where u acts; by default everywhere.
+        bounds: (lower, upper) for u at each point. Either may be None.
+        derivatives: The derivatives in y of any of "drift", "noise", "running_cost" and
+            "terminal_cost". They are checked, and save time over the default central differences.
+    """
+
+    def __init__(
+        self,
+        equation: HeatEquation,
+        *,
+        nu: float,
+        target: Callable[..., Any] | None = None,
+        running_cost: Callable[..., Any] | None = None,
+        terminal_cost: Callable[..., Any] | None = None,
+        region: Any = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        derivatives: Mapping[str, Callable[..., Any]] | None = None,
+    ) -> None:
+        self.equation = instance("equation", equation, HeatEquation, "a HeatEquation")
+        self.nu, self._region = positive("nu", nu), region
+        # No user's coefficient can have this name, nor can another region's.
+        key = None if region is None else f"in region {region!r}"
+        self._constraint = Constraint(*_checked_bounds(bounds), region=key)
+        if "u" not in equation._drift.names or "u" in equation._noise.names:
+            raise InputError("For optimal control, the drift must name u and the noise must not.")
+        if target is not None and running_cost is not None and terminal_cost is not None:
+            raise InputError("target serves the default costs only. Write it into your own.")
+
+        goal = equation._term("target", (lambda: 0.0) if target is None else target)
+        gap = Formula("target", [goal], lambda a, *size: a["y"] - goal(a, *size), names=["y"])
+        tracking = Formula("target", [gap], lambda *at: gap(*at) ** 2 / 2)
+        given = {"drift": equation._drift, "noise": equation._noise}
+        for role, cost in [("running_cost", running_cost), ("terminal_cost", terminal_cost)]:
+            if cost is not None:
+                given[role] = equation._term(role, cost, "y")
+        self._terms: dict[str, Term] = {
+            "running_cost": tracking,
+            "terminal_cost": tracking,
+            **given,
+        }
+        self._differences = {role: difference_quotient(term) for role, term in given.items()}
+        self._supplied: dict[str, Pointwise] = {}
+        for role, function in instance("derivatives", derivatives or {}, Mapping, "a dict").items():
+            if role not in given:
+                raise InputError(f"derivatives may name {', '.join(given)}, not {role!r}.")
+            fields = ("y", "u") if role == "drift" else ("y",)
+            label = f"derivatives[{role!r}]"
+            self._supplied[role] = equation._term(label, function, *fields, width=given[role].width)
+        self._slopes: dict[str, Term] = {"running_cost": gap, "terminal_cost": gap}
+        self._slopes |= {**self._differences, **self._supplied}
+
+    def _coefficients(self, basis: Eigenbasis) -> dict[str, Any]:
+        """What the tables must hold besides the equation's coefficients. Collective."""
+        if self._constraint.region is None:
+            return {}
+        data, dim = basis.mesh_data, basis.V.mesh.topology.dim
+        keys = self._region if isinstance(self._region, list | tuple) else [self._region]
+        if not keys:
+            raise InputError("region is empty. Leave it out to control the whole domain.")
+        cells = np.concatenate([find_group(data, dim, key, "region") for key in keys])
+        return {self._constraint.region: indicator(data.mesh, cells)}
+
+    def _minimiser(self) -> Formula:
+        """The u = -q ∂b/∂u / ν that minimises the Hamiltonian, before any constraint."""
+        drift = self.equation._drift
+
+        def control(arguments: Arguments, samples: int, points: int) -> Array:
+            on, off = (
+                drift({**arguments, "u": np.broadcast_to(u, (samples, points))}, samples, points)
+                for u in (1.0, 0.0)
+            )
+            return (off - on) / self.nu * arguments["q"]
+
+        return Formula("drift", [drift], control, names=["q"])
+
+    def _cost(self, control: Control, times: Array, j: int, y: Array) -> Call:
+        """What the j-th time adds: u is constant over a step, and the rest is a trapezoid."""
+        running, final = self._terms["running_cost"], self._terms["terminal_cost"]
+        is_last, weight = j == len(times) - 1, trapezoid_weight(times, j)
+
+        def integrand(*at: Any) -> Array:
+            if is_last:
+                return weight * running(*at) + final(*at)
+            return (
+                weight * running(*at)
+                + (times[j + 1] - times[j]) * self.nu / 2 * control.formula(*at) ** 2
+            )
+
+        formula = Formula("The cost", [running, final if is_last else control.formula], integrand)
+        return Call.of(formula, float(times[j]), len(y), control.fields(float(times[j]), y), {})
+
+    def _check_derivatives(self, rule: Rule, t: float, y: Array) -> None:
+        """Compare with differences at the coefficients y (m, n), the same on all ranks."""
+        drift = self.equation._drift
+
+        def at_control(term: Term, factor: float) -> Formula:
+            return Formula(
+                "", [term], lambda a, *s: term({**a, "u": factor * a["y"]}, *s), names=["y"]
+            )
+
+        for role, supplied in self._supplied.items():
+            pair = at_control(supplied, 0.7), at_control(self._differences[role], 0.7)
+            if (gap := _relative_gap(rule, t, y, *pair)) > 1e-3:
+                raise InputError(
+                    f"derivatives[{role!r}] differs from finite differences of {role} in y by"
+                    f" {gap:.1%} at t = {t:.6g}. Correct it, or leave it out."
+                )
+        b = [at_control(drift, factor) for factor in (-1.0, 0.0, 2.0)]
+        left = Formula("", b, lambda *at: 2 * (b[1](*at) - b[0](*at)))
+        right = Formula("", b, lambda *at: b[2](*at) - b[1](*at))
+        if _relative_gap(rule, t, y, left, right) > 1e-6:
+            raise InputError("For optimal control, the drift must be affine in u.")
+
+
+def trapezoid_weight(times: Array, j: int) -> float:
+    """The weight of the j-th time in the trapezoidal rule."""
+    return float(times[min(j + 1, len(times) - 1)] - times[max(j - 1, 0)]) / 2
+
+
+def _relative_gap(rule: Rule, t: float, y: Array, first: Term, second: Term) -> float:
+    def sizes(arguments: Arguments, samples: int, points: int) -> Array:
+        a, b = np.broadcast_arrays(
+            first(arguments, samples, points), second(arguments, samples, points)
+        )
+        return np.nan_to_num([abs(a - b).sum(axis=0), np.maximum(abs(a), abs(b)).sum(axis=0)])
+
+    formula = Formula("", [first, second], sizes, width=2)
+    gap, size = integrals(rule, Call.of(formula, t, len(y), {"y": y}, {})).sum(axis=0)
+    return rule.comm.bcast(float(gap / size) if size > 0 else 0.0)
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, float]:
+    try:
+        lower, upper = (None, None) if bounds is None else bounds
+        lower, upper = (
+            float(-np.inf if lower is None else lower),
+            float(np.inf if upper is None else upper),
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"bounds must be (lower, upper), not {bounds!r}.") from error
+    if not lower < upper:
+        raise InputError(f"bounds must have lower < upper, not {bounds!r}.")
+    return lower, upper
