@@ -8,7 +8,9 @@ from harness import OUTPUT
 DEFAULT = ["accuracy", "stages", "scaling", "finance", "tolerance", "optimal_control"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("names", nargs="*", default=DEFAULT, help=f"some of {DEFAULT}, large or slow")
+parser.add_argument(
+    "names", nargs="*", default=DEFAULT, help=f"some of {DEFAULT}, large, reading, slow"
+)
 names = parser.parse_args().names
 
 OUTPUT.mkdir(parents=True, exist_ok=True)

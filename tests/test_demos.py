@@ -87,3 +87,18 @@ def test_two_rates(tmp_path):
     figures = demo("two_rates", tmp_path)
     assert figures["Y0"] == pytest.approx(2.95845, abs=1e-3)
     assert figures["Z0"] == pytest.approx(0.5532, abs=2e-3)
+
+
+def test_regulator(tmp_path):
+    figures = demo("regulator", tmp_path, ranks=2)
+    assert figures["Riccati's cost"] == pytest.approx(0.0399990, rel=1e-4)
+    assert figures["cost"] == pytest.approx(0.0400, rel=0.01)
+    assert figures["relative error of the feedback"] < 0.02
+
+
+def test_heated_plate(tmp_path):
+    figures = demo("heated_plate", tmp_path, "--steps", 40, ranks=2)
+    assert (figures["least u"], figures["largest u"]) == (0, 14)
+    costs = [figures[f"cost with {name} control"] for name in ("optimal", "clipped", "no")]
+    assert costs == sorted(costs)
+    assert (tmp_path / "plate.png").exists()

@@ -14,7 +14,6 @@ from .kernel import Call, evaluate, project, project_shared
 
 DEFAULT_TOLERANCE = 3e-4
 _MOST_POINTS = 2500
-_MOST_ENRICHMENTS = 6
 _MOST_SNAPSHOTS = 96
 _MOST_PROBES = 8
 _SCREENED_STEPS = 16
@@ -55,6 +54,7 @@ class Quadrature:
         rule: The rule in use.
         screen: A cheap rule that stands in for the full one in most checks, while it will do.
         size: The number of points that the next reduced rule may have.
+        patience: How often that rule is enriched before the full one takes over.
         snapshots: The calls on which that rule is trained, the same on all ranks.
     """
 
@@ -68,7 +68,7 @@ class Quadrature:
         scale = (DEFAULT_TOLERANCE / tolerance) ** 0.15
         self.size = int(scale * expected_size(len(space.eigenvalues), space.dim))
         self.snapshots: list[Call] = []
-        self.enrichments = 0
+        self.enrichments, self.patience = 0, 6
         self.requested = False
 
     @property
@@ -136,7 +136,7 @@ class Quadrature:
             return True
         self.enrichments += 1
         self.size = int(1.2 * self.size)
-        if self.enrichments > _MOST_ENRICHMENTS or self.size > _MOST_POINTS:
+        if self.enrichments > self.patience or self.size > _MOST_POINTS:
             reason = f"it misses by {error:.1e} at t = {level.t:.6g}"
             self._fall_back(reason, warn if self.requested else info)
         else:

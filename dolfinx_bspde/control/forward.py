@@ -80,7 +80,8 @@ def run_forward(
     costs, corrections = np.zeros(len(y)), np.zeros(np.count_nonzero(index < 2 * _EXACT_PAIRS))
     means, covariances, kept, scale = [], [], [], 0.0
 
-    with quadrature.watch.stage("forward"), progress(comm, "forward", len(times)) as bar:
+    quiet = np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, with its time
+    with quadrature.watch.stage("forward"), progress(comm, "forward", len(times)) as bar, quiet:
         for j, t in enumerate(map(float, times)):
             means.append(total(comm, y.sum(axis=0)) / (2 * pairs))
             covariances.append(total(comm, (y - means[-1]).T @ (y - means[-1])) / (2 * pairs))

@@ -42,7 +42,7 @@ class Galerkin:
         basis: Eigenbasis,
         *,
         scheme: str = "exponential",
-        quadrature_tolerance: float = 1e-3,
+        quadrature_tolerance: float,
         coefficients: Mapping[str, Any] | None = None,
     ) -> "Galerkin":
         """Tabulate the basis, with any further coefficients, and project y(0). Collective."""
@@ -53,14 +53,9 @@ class Galerkin:
             tables = tabulate(basis, coefficients, gradients=False)
         initial = project_shared(tables.full, Call(equation._initial, 0.0, 1, {}, {}))[0, 0]
         equation._initial.require_finite(initial, 0.0)
-        return cls(
-            equation,
-            basis,
-            Quadrature(tables, equation.T, tolerance, watch),
-            scheme,
-            initial,
-            coefficients,
-        )
+        quadrature = Quadrature(tables, equation.T, tolerance, watch)
+        quadrature.patience = 14  # a bounded control has kinks, and the rule serves many steps
+        return cls(equation, basis, quadrature, scheme, initial, coefficients)
 
     @property
     def noises(self) -> int:

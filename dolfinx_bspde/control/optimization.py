@@ -98,7 +98,7 @@ def optimize(
     tol: float = 1e-2,
     iterations: int = 12,
     quadrature: str = "auto",
-    quadrature_tolerance: float = 1e-3,
+    quadrature_tolerance: float = 2e-3,
 ) -> Optimum:
     """Find the optimal feedback. Collective.
 
@@ -193,7 +193,6 @@ def _improve(
         )
 
     with quadrature.watch.stage("sweep"):
-        quadrature.enrichments = 0
         levels, scheme = (
             Levels(process, regression, quadrature.comm),
             OptimalStep(problem, model, scale),

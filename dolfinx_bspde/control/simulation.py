@@ -136,7 +136,7 @@ def simulate(
     seed: int = 0,
     scheme: str = "exponential",
     quadrature: str = "auto",
-    quadrature_tolerance: float = 1e-3,
+    quadrature_tolerance: float = 2e-3,
 ) -> Simulation:
     """Simulate the forward equation, with the paths distributed over the ranks. Collective.
 
