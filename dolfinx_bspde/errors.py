@@ -35,6 +35,10 @@ class ConvergenceError(BSPDEError, RuntimeError):
     """An iteration did not reach its tolerance."""
 
 
+class LongStepError(ConvergenceError, ValueError):
+    """A time step is too long for the explicit drift of a forward equation."""
+
+
 class ToleranceError(ConvergenceError):
     """The requested accuracy cannot be reached.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .backward.run import Run
 from .backward.settings import SCHEMES, Settings, least_samples
-from .errors import ToleranceError, TooLargeError
+from .errors import ConvergenceError, ToleranceError, TooLargeError
 from .parallel import total
 from .reporting import info, warn
 from .results.estimate import CURES, ErrorEstimate
@@ -22,6 +22,7 @@ from .stochastic.polynomials import Polynomials
 _ATTEMPTS = 8
 _SAFETY = 0.88  # the estimate must be this far below the tolerance
 _MOST_GROWTH = 200
+_MOST_TRIAL_STEPS = 1000
 _MOST_STEPS = 100_000
 
 
@@ -79,13 +80,12 @@ class Refinement:
         known: dict[str, Pair] = {}
         for _ in range(_ATTEMPTS):
             try:
-                run = Run(run.problem, run.tables, self.settings, run.watch)
+                run, solution = self._sweep(finish, rule)
             except TooLargeError as error:
                 if not attempts:
                     raise
                 obstacle = obstacle or str(error)
                 break
-            solution = finish(run, rule)
             with run.watch.stage("estimate"):
                 estimator = solution._estimator()
                 estimate = solution._estimate = estimator.estimate(solution.missed_variance, known)
@@ -125,6 +125,21 @@ class Refinement:
         )
         failure.solution = best
         raise failure
+
+    def _sweep(
+        self, finish: Callable[[Run, Rule | None], Solution], rule: Rule | None
+    ) -> tuple[Run, Solution]:
+        """Sweep with the present settings, or with more steps if these prove too long to take."""
+        default = self._default
+        while True:
+            try:
+                run = Run(default.problem, default.tables, self.settings, default.watch)
+                return run, finish(run, rule)
+            except ConvergenceError:
+                if "times" in self._given or self.settings.steps > _MOST_TRIAL_STEPS:
+                    raise
+            times = np.linspace(0.0, default.problem.T, 4 * self.settings.steps + 1)
+            self.settings = replace(self.settings, times=times)
 
     def _refined(self, estimate: ErrorEstimate, budget: float) -> Settings:
         """Settings whose errors should add up to the budget, or the same ones if none can."""

@@ -79,7 +79,7 @@ def solve(
         run.terminal.report(run.comm, run.settings.regression)
 
         def finish(run: Run, rule: Rule | None = None) -> Solution:
-            trajectory = run.finish(run.start(rule)) if saved is None else saved.finish(run)
+            trajectory = run.finish(run.start(rule)) if saved is None else saved.finish(run, rule)
             return Solution._of(source, run, trajectory)
 
         try:

@@ -149,3 +149,17 @@ def test_an_unwritable_path_is_found_before_the_solve(tmp_path, sines):
     problem = bspde.Problem(1.0, lambda: pytest.fail("the solve began"))
     with pytest.raises(OSError, match="Cannot write"):
         bspde.solve(problem, sines, checkpoint=tmp_path / "file" / "run.h5")
+
+
+def test_a_driver_that_was_edited_after_a_crash_is_refused(tmp_path, sines):
+    def solve(rate, crash):
+        def driver(t, q):
+            return rate * (t < 0.6) * q + np.log(t - crash) * 0
+
+        problem = bspde.Problem(1.0, lambda x: np.sin(x[0]), driver)
+        bspde.solve(problem, sines, steps=8, checkpoint=tmp_path / "run.h5")
+
+    with pytest.raises(FloatingPointError):
+        solve(10, crash=0.2)
+    with pytest.raises(bspde.BSPDEError, match="its driver"):
+        solve(1, crash=-1)

@@ -136,7 +136,7 @@ def test_failure_to_converge_keeps_the_last_iterate(sines):
         (cubic(), {"bounds": (1, 0)}, "lower < upper"),
         (cubic(), {"region": "heater"}, "unknown cell tag"),
         (cubic(), {"nu": 0}, "nu must be positive"),
-        (control.HeatEquation(1.0, lambda: 1.0, lambda u: np.tanh(u)), {}, "affine in u"),
+        (control.HeatEquation(1.0, lambda: 0.01, lambda u: u.clip(-0.5, 0.5)), {}, "affine in u"),
         (control.HeatEquation(1.0, lambda: 1.0, noise=lambda u: u), {}, "noise must not"),
     ],
 )

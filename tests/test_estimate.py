@@ -155,3 +155,33 @@ def postprocessing_gains(comm):
 
 def test_postprocessing_recovers_the_truncated_modes():
     assert min(on_ranks(2, postprocessing_gains)[0]) > 10
+
+
+def test_the_error_of_one_long_step_among_short_ones(small_basis):
+    case = reference.girsanov()
+    solution = bspde.solve(case.problem, small_basis, steps=np.r_[0, np.linspace(0.2, 0.25, 17)])
+    assert 1 / 3 < solution.estimate_error().q / relative_errors(solution, case)[0] < 3
+
+
+@pytest.mark.parametrize("options", [{}, {"steps": 80}, {"tol": 1e-2}])
+def test_open_steps_adapt_to_a_stiff_state(sines, options):
+    state = bspde.Diffusion(0, lambda state: -100 * state, lambda: 1)
+    problem = bspde.Problem(1.0, lambda x, state: np.sin(x[0]) * (1 + 0 * state[0]), state=state)
+    solution = bspde.solve(
+        problem, sines, scheme="exponential", regression=bspde.Polynomials(1), **options
+    )
+    assert solution.q(0.0).x.array.max() == pytest.approx(np.exp(-1), rel=1e-5)
+    assert solution.estimate_error().q < 1e-4
+
+
+def estimate_with_one_unknown(comm):
+    basis = bspde.eigenbasis(bspde.domains.interval(comm, h=0.5), 1, degree=1)
+    return (
+        bspde.solve(bspde.Problem(0.1, lambda x: np.sin(np.pi * x[0])), basis)
+        .estimate_error()
+        .cause
+    )
+
+
+def test_a_rank_with_no_unknowns():
+    assert on_ranks(3, estimate_with_one_unknown) == ["mesh"] * 3

@@ -65,9 +65,12 @@ def test_a_bspde_driven_by_the_forward_field(sines, scheme):
         0.9 * (1 / 1.75 + (1 - 1 / 1.75) * np.exp(-1.75 * 0.25)), rel=5e-3
     )
     assert fine.estimate_error().cause == "time"
+    with pytest.raises(bspde.BSPDEError, match="no longer than"):
+        fine.path(w=[0, 0], times=[0, 0.5])
 
 
-def test_a_blow_up_is_reported(sines):
-    equation = control.HeatEquation(1.0, lambda x: 30 * sine(x), lambda y: -(y**3))
-    with pytest.raises(FloatingPointError, match="more steps"):
+@pytest.mark.parametrize("drift", [lambda y: -30 * y, lambda y: np.exp(y)])
+def test_an_unstable_step_or_a_blow_up_is_reported(sines, drift):
+    equation = control.HeatEquation(1.0, lambda x: 3 * sine(x), drift)
+    with pytest.raises(bspde.BSPDEError, match="more steps"):
         control.simulate(equation, sines, steps=16, samples=4)

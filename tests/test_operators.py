@@ -110,3 +110,17 @@ def test_pure_neumann(box, scheme, error):
     x = basis.V.tabulate_dof_coordinates()[:, 0]
     exact = np.exp(-0.15) + np.exp(-0.1 * (1 + PI2)) * np.cos(np.pi * x)
     assert_allclose(bspde.solve(problem, basis, scheme=scheme).q(0.0).x.array, exact, atol=error)
+
+
+def test_coefficients_may_change_afterwards(sines):
+    mesh = sines.V.mesh
+    kappa, source = dolfinx.fem.Constant(mesh, 1.0), sines[0]
+    basis = bspde.eigenbasis(mesh, 2, diffusion=2 * kappa)
+    kappa.value = 3
+    problem = bspde.Problem(
+        1.0, lambda: 1.0, lambda f: f, coefficients={"f": source}, boundary_values=lambda: 1.0
+    )
+    solution = bspde.solve(problem, basis, scheme="exponential")
+    exact = 1 - source.x.array * (1 - np.exp(-2)) / 2
+    source.x.array[:] = 100
+    assert_allclose(solution.q(0.0, postprocess=True).x.array, exact, atol=1e-6)

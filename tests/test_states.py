@@ -218,3 +218,10 @@ def every_state(comm):
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_number_of_ranks_does_not_matter(sine, ranks):
     assert_allclose(on_ranks(ranks, every_state)[0], every_state(sine.V.mesh.comm), atol=1e-8)
+
+
+def test_a_running_integral_may_pass_zero(sine):
+    state = bspde.Diffusion([0, 0.01], lambda state: [0, state[0]], lambda: [[1], [0]])
+    problem = bspde.Problem(1.0, lambda x, state: state[1] * np.sin(x[0]), state=state)
+    solution = solve(problem, sine, steps=2, regression=bspde.Polynomials(1))
+    assert at_middle(solution)[0] == pytest.approx(0.01 * np.exp(-1), rel=1e-4)

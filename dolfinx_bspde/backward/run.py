@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import LongStepError
 from ..memory import require_memory
 from ..parallel import collective, owned
 from ..reporting import Stopwatch
@@ -157,15 +158,24 @@ def prepare_run(
 ) -> Run:
     """The run with the user's options. The problem's data guide the choice of those left open."""
 
-    def with_options(**changes: Any) -> Run:
-        return Run(problem, tables, choose_settings(problem, **{**options, **changes}), watch)
+    chosen = dict(options)
 
-    run, chosen = with_options(), {}
+    def with_options(**changes: Any) -> Run:
+        settings = choose_settings(problem, **chosen | changes)
+        try:
+            return Run(problem, tables, settings, watch)
+        except LongStepError:
+            if options.get("steps") is not None or settings.steps >= _MOST_DEFAULT_STEPS:
+                raise
+        chosen["steps"] = 4 * settings.steps
+        return with_options(**changes)
+
+    run = with_options()
     splines = default_splines(problem.state, options.get("samples"))
     if options.get("regression") is None and splines and run.terminal.misfit > _ROUGH:
         rival = with_options(regression=splines)
         if rival.terminal.misfit < run.terminal.misfit / 2:
-            run, chosen = rival, {"regression": splines}
+            run, chosen["regression"] = rival, splines
     if options.get("steps") is None and (steps := run.stable_steps()) > run.settings.steps:
-        run = with_options(steps=steps, **chosen)
+        run = with_options(steps=steps)
     return run

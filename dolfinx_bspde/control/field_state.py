@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..arrays import Array
 from ..errors import InputError
-from ..parallel import total
+from ..parallel import collective, total
 from ..space.basis import Eigenbasis
 from ..stochastic.chart import Chart
 from ..stochastic.protocols import Design
@@ -89,7 +89,8 @@ class FieldProcess:
 
     def design(self, j: int) -> Design:
         normals = self.sampling.normals((_JITTER_STREAM, j), len(self._jitter))
-        states = self._paths[j] + self._jitter * normals
+        with collective(self._comm):
+            states = self._paths[j] + self._jitter * normals
         centre = total(self._comm, states.sum(axis=0)) / self.sampling.count
         covariance = (
             total(self._comm, (states - centre).T @ (states - centre)) / self.sampling.count

@@ -99,6 +99,9 @@ def run_forward(
                 h = times[j + 1] - t
                 normals = sampling.normals((stream, j), model.noises)
                 dw = np.sqrt(h) * np.stack([normals, -normals], axis=1).reshape(w.shape)
+                if j % 8 == 0:
+                    with collective(comm):
+                        model.require_stable(t, h, y[index < 8])
                 with collective(comm):
                     y, w = model.advance(h, y, model.project(call), dw[:, None])[:, 0], w + dw
             bar.update()

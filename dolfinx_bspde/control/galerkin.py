@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from ..arrays import Array
+from ..arrays import Array, row_norms
 from ..backward.kernel import Call, project_shared
 from ..backward.quadrature import Quadrature
+from ..errors import LongStepError
 from ..parallel import collective
 from ..reporting import Stopwatch
 from ..space.basis import Eigenbasis
+from ..space.materials import as_expressions
 from ..space.tabulation import tabulate
 from ..validation import one_of, positive
 from .equation import NO_CONTROL, Control, HeatEquation
@@ -34,6 +36,7 @@ class Galerkin:
     initial: Array
     coefficients: dict[str, Any]
     control: Control = NO_CONTROL
+    corrects_ito = False
 
     @classmethod
     def create(
@@ -48,7 +51,9 @@ class Galerkin:
         """Tabulate the basis, with any further coefficients, and project y(0). Collective."""
         scheme, watch = one_of("scheme", scheme, SCHEMES), Stopwatch()
         tolerance = positive("quadrature_tolerance", quadrature_tolerance)
-        coefficients = {**(coefficients or {}), **equation.coefficients}
+        coefficients = as_expressions(
+            basis.V.mesh, {**(coefficients or {}), **equation.coefficients}
+        )
         with watch.stage("tables"):
             tables = tabulate(basis, coefficients, gradients=False)
         initial = project_shared(tables.full, Call(equation._initial, 0.0, 1, {}, {}))[0, 0]
@@ -102,6 +107,20 @@ class Galerkin:
         with collective(self.quadrature.rule.comm):
             call.integrand.require_finite(values, call.t)
         return values
+
+    def require_stable(self, t: float, h: float, y: Array) -> None:
+        """Raise if a step from any of these coefficients overshoots, as its drift is explicit."""
+        n, (decay, gain, _) = len(self.basis), self.factors(h)
+        directions = np.array([np.zeros(n), np.eye(n)[0], np.full(n, n**-0.5)])
+        size = 1e-5 * (row_norms(y) + 1e-3 * ~y.any(axis=1))[:, None, None]
+        drifts = self.project(self.call(t, (y[:, None] + size * directions).reshape(-1, n)))[:, 0]
+        drifts = drifts.reshape(len(y), 3, n)
+        moved = decay * directions + h * gain * (drifts - drifts[:, :1]) / size
+        if (factor := np.sum(moved * directions, axis=2).min(initial=0.0)) < -0.5:
+            raise LongStepError(
+                f"The step h = {h:.3g} at t = {t:.6g} is too long for the forward equation's drift,"
+                f" which is taken explicitly. Use more steps, shorter than {h / (1 - factor):.3g}."
+            )
 
     def advance(self, h: float, y: Array, terms: Array, dw: Array) -> Array:
         """The coefficients (m, L, n) after increments (m or 1, L, noises), given `call`'s terms."""

@@ -94,16 +94,12 @@ class ControlProblem:
 
     def _minimiser(self) -> Formula:
         """The u = -q ∂b/∂u / ν that minimises the Hamiltonian, before any constraint."""
-        drift = self.equation._drift
+        gain = _secant(self.equation._drift, 1.0)
 
         def control(arguments: Arguments, samples: int, points: int) -> Array:
-            on, off = (
-                drift({**arguments, "u": np.broadcast_to(u, (samples, points))}, samples, points)
-                for u in (1.0, 0.0)
-            )
-            return (off - on) / self.nu * arguments["q"]
+            return gain(arguments, samples, points) / -self.nu * arguments["q"]
 
-        return Formula("drift", [drift], control, names=["q"])
+        return Formula("drift", [gain], control, names=["q"])
 
     def _cost(self, control: Control, times: Array, j: int, y: Array) -> Call:
         """What the j-th time adds: u is constant over a step, and the rest is a trapezoid."""
@@ -123,25 +119,31 @@ class ControlProblem:
 
     def _check_derivatives(self, rule: Rule, t: float, y: Array) -> None:
         """Compare with differences at the coefficients y (m, n), the same on all ranks."""
-        drift = self.equation._drift
-
-        def at_control(term: Term, factor: float) -> Formula:
-            return Formula(
-                "", [term], lambda a, *s: term({**a, "u": factor * a["y"]}, *s), names=["y"]
-            )
-
         for role, supplied in self._supplied.items():
-            pair = at_control(supplied, 0.7), at_control(self._differences[role], 0.7)
+            pair = _at_control(supplied, 0.7), _at_control(self._differences[role], 0.7)
             if (gap := _relative_gap(rule, t, y, *pair)) > 1e-3:
                 raise InputError(
                     f"derivatives[{role!r}] differs from finite differences of {role} in y by"
                     f" {gap:.1%} at t = {t:.6g}. Correct it, or leave it out."
                 )
-        b = [at_control(drift, factor) for factor in (-1.0, 0.0, 2.0)]
-        left = Formula("", b, lambda *at: 2 * (b[1](*at) - b[0](*at)))
-        right = Formula("", b, lambda *at: b[2](*at) - b[1](*at))
-        if _relative_gap(rule, t, y, left, right) > 1e-6:
-            raise InputError("For optimal control, the drift must be affine in u.")
+        # The slope that `_minimiser` takes between 0 and 1 must hold at other controls too.
+        drift = self.equation._drift
+        for u in (-1e-2, 30.0):
+            if _relative_gap(rule, t, y, _secant(drift, 1.0), _secant(drift, u)) > 1e-5:
+                raise InputError("For optimal control, the drift must be affine in u.")
+
+
+def _at_control(term: Term, u: float) -> Formula:
+    def values(arguments: Arguments, samples: int, points: int) -> Array:
+        return term({**arguments, "u": np.broadcast_to(u, (samples, points))}, samples, points)
+
+    return Formula("drift", [term], values)
+
+
+def _secant(drift: Term, u: float) -> Formula:
+    """The drift's slope between the controls 0 and u."""
+    on, off = _at_control(drift, u), _at_control(drift, 0.0)
+    return Formula("drift", [drift], lambda *at: (on(*at) - off(*at)) / u)
 
 
 def trapezoid_weight(times: Array, j: int) -> float:

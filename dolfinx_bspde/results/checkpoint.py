@@ -18,11 +18,12 @@ from ..backward.run import Run, Trajectory
 from ..backward.scheme import Fits
 from ..backward.settings import Settings
 from ..backward.sweep import Progress
-from ..errors import BSPDEError, CheckpointError, TerminatedError
+from ..errors import CheckpointError, TerminatedError
 from ..files import prepare_output
 from ..parallel import anywhere, on_root
 from ..reporting import info
 from ..space.basis import Eigenbasis, signature
+from ..space.rule import Rule
 from ..stochastic.fit import Fit
 from .norms import fresh_states
 from .quadrature_storage import StoredQuadrature, write_quadrature
@@ -65,11 +66,11 @@ class Checkpoint:
                 np.array_equal(mine, theirs), f"setting ({name.replace('times', 'steps')})"
             )
 
-    def finish(self, run: Run) -> Trajectory:
+    def finish(self, run: Run, rule: Rule | None) -> Trajectory:
         """Take up the stored sweep or else start the run, and sweep on to 0, saving on the way."""
         self._probes = {}
         with _catching_termination() as terminated:
-            state = self._resume(run) if self.stored else run.start()
+            state = self._resume(run) if self.stored else run.start(rule)
             began = time.monotonic()
             due = began if self.stored else self._save(run, state, began)
             self.stored = None
@@ -86,8 +87,8 @@ class Checkpoint:
                 self._save(run, state, began)
                 raise
             except Exception:
-                with suppress(BSPDEError):  # the first error is the one to report
-                    self._save(run, state, began, probe=False)
+                with suppress(Exception):  # the first error is the one to report
+                    self._save(run, state, began)
                 raise
         if anywhere(self._comm, terminated):
             raise TerminatedError(
@@ -95,11 +96,11 @@ class Checkpoint:
             )
         return run.finish(state)
 
-    def _save(self, run: Run, state: Progress, began: float, probe: bool = True) -> float:
+    def _save(self, run: Run, state: Progress, began: float) -> float:
         """Save, and return when to do so next: saving takes about 2% of the time at most."""
         with run.watch.stage("checkpoint"):
             stride = -(-run.settings.steps // _MOST_PROBES)
-            for k in range(0, len(state.q) if probe else 0, stride):
+            for k in range(0, len(state.q), stride):
                 if k not in self._probes:
                     self._probes[k] = self._probe(run, state, k)
             start = time.monotonic()

@@ -6,6 +6,7 @@ from ..arrays import Array
 from ..backward.problem import Problem
 from ..errors import InputError
 from ..space.basis import Eigenbasis
+from ..space.materials import as_expressions
 from ..space.resolvent import lift
 from ..space.rule import Tables
 from ..space.tabulation import MeshQuadrature, tabulate
@@ -18,6 +19,7 @@ class Discretisation:
         if getattr(problem.state, "basis", basis) is not basis:
             raise InputError("The problem's ForwardField must have the basis that solve is given.")
         self.problem, self.basis = problem, basis
+        self._coefficients = as_expressions(basis.V.mesh, problem.coefficients)
 
     @cached_property
     def lifting(self) -> Array | None:
@@ -31,7 +33,7 @@ class Discretisation:
     def tables(self) -> Tables:
         """The quadrature rules."""
         problem = self.problem
-        return tabulate(self.basis, problem.coefficients, problem._needs_gradients, self.lifting)
+        return tabulate(self.basis, self._coefficients, problem._needs_gradients, self.lifting)
 
     @cached_property
     def points(self) -> MeshQuadrature:

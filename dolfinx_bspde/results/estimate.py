@@ -13,7 +13,7 @@ from ..arrays import Array, flatten_rows, row_norms
 from ..backward.kernel import integrate, project_shared
 from ..backward.run import Run, Trajectory
 from ..backward.settings import SCHEMES, Settings
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, NonFiniteError
 from ..parallel import collective, total
 from ..reporting import Stopwatch, silenced
 from ..space.petsc import multiply
@@ -138,9 +138,10 @@ class Estimator:
         settings, own = self._settings, self._trajectory
         order, times = SCHEMES[settings.scheme].order, settings.times
         ratio = 4 if settings.steps >= 128 and not isinstance(settings.regression, Splines) else 2
-        if settings.steps >= 8:
+        # Only on an even partition does leaving out times lengthen every step alike.
+        if settings.steps >= 8 and np.allclose(np.diff(times), times[1], rtol=1e-6, atol=0):
             coarse = replace(settings, times=np.union1d(times[::-ratio], 0.0))
-            with suppress(ConvergenceError):
+            with suppress(ConvergenceError, NonFiniteError):
                 other = self._sweep(coarse, check_stability=True)
                 # Rough data lower the order, so a second-order scheme is credited with a bit less.
                 q, r = np.array(distance(other, own)) / (ratio ** min(order, 1.7) - 1)
@@ -184,7 +185,7 @@ class Estimator:
         """The mean square of the part of q_T that no number of modes on this mesh would hold."""
         states, weights = fresh_states(self._trajectory.law, self._settings.steps, 4)
         rest = self._remainder.q(float(self._settings.times[-1]), states)
-        dofs = self._source.basis._matrices.extend(rest.reshape(-1, rest.shape[-1]).T)
+        dofs = self._source.basis._matrices.extend(flatten_rows(np.moveaxis(rest, -1, 0)))
         points = self._source.points
         gaps = points.weights @ (self._remainder.terminal_values(states) - points.values(dofs)) ** 2
         return float(weights @ total(self._comm, gaps).reshape(len(states), -1).sum(axis=1))

@@ -30,7 +30,7 @@ def write_quadrature(writer: Writer, quadrature: Quadrature) -> None:
     writer.array("quadrature/samples", np.array([call.samples for call in calls]))
     for part in ("modal", "plain"):
         writer.attributes(f"quadrature/{part}")
-        for name in getattr(calls[0], part):
+        for name in getattr(calls[0], part) if calls else ():  # an adopted rule has none
             values = np.concatenate([getattr(call, part)[name] for call in calls])
             writer.array(f"quadrature/{part}/{name}", values)
 
@@ -64,7 +64,7 @@ class StoredQuadrature:
         quadrature.enrichments = int(self._attributes["enrichments"])
         quadrature.screen = quadrature.screen if self._attributes["screened"] else None
         ends = self._samples.cumsum()
-        calls = Call(driver, 0.0, int(ends[-1]), self._modal, self._plain)
+        calls = Call(driver, 0.0, int(self._samples.sum()), self._modal, self._plain)
         quadrature.snapshots = [
             replace(calls[end - count : end], t=float(t))
             for t, count, end in zip(self._t, self._samples, ends, strict=True)

@@ -117,9 +117,7 @@ class Solution:
                 f"w must start at 0 and have shape {(len(times), noises)}: a row for each of its"
                 f" times and a column for each noise. It has shape {values.shape}."
             )
-        merged = np.union1d(times, self.times)
-        columns = [np.interp(merged, times, column) for column in values.T]
-        return SamplePath(self, law.follow(merged, np.column_stack(columns)))
+        return SamplePath(self, law.follow(times, values))
 
     def write(self, path: str | os.PathLike[str], *, paths: int = 2, times: Any = None) -> None:
         """Write a `.pvd` or `.xdmf` time series for ParaView.

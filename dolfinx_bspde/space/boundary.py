@@ -1,5 +1,6 @@
 """Finds the facets of the boundary, and those that the user names."""
 
+import basix
 import dolfinx
 import numpy as np
 from dolfinx.io.gmsh import MeshData
@@ -41,7 +42,8 @@ def select_facets(data: MeshData, boundary: Array, selection: object, option: st
         vertices = find_group(data, 0, selection, option)
         mesh.topology.create_connectivity(dim, 0)
         corners = mesh.topology.connectivity(dim, 0)
-        inside = np.isin(corners.array, vertices).reshape(corners.num_nodes, -1).all(axis=1)
+        size = len(basix.topology(mesh.basix_cell())[dim][0])
+        inside = np.isin(corners.array, vertices).reshape(-1, size).all(axis=1)
         facets = boundary[inside[boundary]]
         if not anywhere(mesh.comm, len(facets)):
             raise InputError(f"{option} names {selection!r}, whose points span no boundary facet.")

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.core.expr import Expr
 
 from ..arrays import Array
@@ -23,7 +24,10 @@ def owned_cells(mesh: Mesh) -> Array:
 
 
 def as_expression(mesh: Mesh, name: str, value: object) -> Expr:
-    """A number, array, `Function` or UFL expression, as a UFL expression on the mesh."""
+    """A number, array, `Function` or UFL expression, as a UFL expression on the mesh.
+
+    It holds copies of functions and constants, as the user may change them before it is last used.
+    """
     if not isinstance(value, Expr):
         if callable(value):
             raise InputTypeError(
@@ -33,7 +37,15 @@ def as_expression(mesh: Mesh, name: str, value: object) -> Expr:
         return fem.Constant(mesh, finite_array(name, value))
     if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
         raise InputError(f"{name} is defined on another mesh. Interpolate it onto this one.")
-    return value
+    copies = {function: function.copy() for function in extract_coefficients(value)}
+    constants = extract_type(value, ufl.Constant)
+    copies |= {constant: fem.Constant(mesh, constant.value.copy()) for constant in constants}
+    return ufl.replace(value, copies) if copies else value
+
+
+def as_expressions(mesh: Mesh, coefficients: Mapping[str, object]) -> dict[str, Expr]:
+    """The same for each of a problem's coefficients."""
+    return {k: as_expression(mesh, f"coefficients[{k!r}]", v) for k, v in coefficients.items()}
 
 
 def values_in_cells(mesh: Mesh, expression: Expr, points: Array) -> Array:

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from ..arrays import Array, slices
 from ..errors import NonFiniteError
@@ -14,7 +15,7 @@ from ..geometry.quality import cell_maps, oriented_volumes
 from ..memory import require_memory
 from ..parallel import anywhere
 from .basis import Eigenbasis
-from .materials import as_expression, owned_cells, values_in_cells
+from .materials import owned_cells, values_in_cells
 from .rule import Rule, Tables
 
 
@@ -72,10 +73,9 @@ class MeshQuadrature:
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return vector.array.reshape(-1, count)[: self.V.dofmap.index_map.size_local]
 
-    def coefficient(self, name: str, value: object) -> Array:
-        """A number, `Function` or UFL expression at the points, (..., Q)."""
+    def coefficient(self, name: str, expression: Expr) -> Array:
+        """An expression at the points, (..., Q)."""
         mesh, label = self.V.mesh, f"coefficients[{name!r}]"
-        expression = as_expression(mesh, label, value)
         values = values_in_cells(mesh, expression, self._points)
         if anywhere(mesh.comm, not np.isfinite(values).all()):
             raise NonFiniteError(f"{label} is NaN or infinite somewhere in the domain.")
@@ -84,7 +84,7 @@ class MeshQuadrature:
     def rule(
         self,
         modes: Array,
-        coefficients: Mapping[str, object],
+        coefficients: Mapping[str, Expr],
         gradients: bool,
         lifting: Array | None,
     ) -> Rule:
@@ -107,7 +107,7 @@ class MeshQuadrature:
 
 def tabulate(
     basis: Eigenbasis,
-    coefficients: Mapping[str, object],
+    coefficients: Mapping[str, Expr],
     gradients: bool,
     lifting: Array | None = None,
 ) -> Tables:

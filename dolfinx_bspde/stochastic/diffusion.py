@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import LongStepError
 from .sampling import SPREAD, Sampling
 from .sde import SDE
 from .simulated import RecordedLaw, SimulatedProcess
@@ -94,7 +94,7 @@ def _require_stable_steps(sde: SDE, law: RecordedLaw) -> None:
         drift = sde.drift(float(t), states)[:, varies]
         slopes = np.linalg.lstsq(offsets[:, varies] / scale, drift / scale, rcond=1e-3)[0]
         if (rate := -np.linalg.eigvals(slopes).real.min(initial=0.0)) * h > 1.5:
-            raise InputError(
+            raise LongStepError(
                 f"The step h = {h:.3g} at t = {t:.6g} is too long for the state's drift, which"
                 f" reverts at a rate of {rate:.3g}. Use steps shorter than {1 / rate:.3g}."
             )

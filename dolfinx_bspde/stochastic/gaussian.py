@@ -10,7 +10,7 @@ from ..validation import integer
 from .chart import Chart
 from .cubature import Cubature, for_statistics
 from .protocols import Design
-from .sampling import SPREAD, Sampling
+from .sampling import SPREAD, Sampling, on_both_grids
 
 
 class WienerIntegrals(ABC):
@@ -146,6 +146,7 @@ class GaussianLaw:
         return states[:, None] + dw @ volatility.T
 
     def follow(self, times: Array, w: Array) -> Array:
+        times, w = on_both_grids(times, w, self.times)
         integrand = self.state.mean_integrand(times[:-1], times[1:], times[-1])
         increments = np.einsum("jdk,jk->jd", integrand, np.diff(w, axis=0))
         states = np.r_[np.zeros((1, self.state.dim)), increments.cumsum(axis=0)]

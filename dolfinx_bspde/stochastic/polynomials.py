@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache
 from itertools import combinations_with_replacement
 
@@ -50,9 +50,11 @@ class Polynomials:
         return _space(rank, self.degree, min(rank, self.leading or rank))
 
     def refined(self, rank: int) -> "Polynomials":
-        # Two degrees at least: the next one alone adds nothing to an even or an odd function.
+        # Two degrees if affordable: the next one alone adds nothing to an even or an odd function.
         more = max(2, self.degree // 3) if rank == 1 else 2
-        return Polynomials(self.degree + more, leading=self.leading and self.leading + 1)
+        richer = Polynomials(self.degree + more, leading=self.leading and self.leading + 1)
+        is_vast = richer.size(rank) > max(300, 3 * self.size(rank))
+        return replace(richer, degree=self.degree + 1) if is_vast else richer
 
 
 class HermiteSpace:

@@ -56,7 +56,7 @@ class Law(Protocol):
         """The states (m, L, dim) after small jumps dw (L, noises) of the noise, in no time."""
 
     def follow(self, times: Array, w: Array) -> Array:
-        """The states along the Brownian path w (K, noises), at `times` that include the law's."""
+        """The states along the Brownian path w (K, noises), which has its own `times`."""
 
 
 class Process(Protocol):

@@ -79,6 +79,12 @@ def brownian_paths(times: Array, count: int, noises: int) -> Array:
     return w
 
 
+def on_both_grids(times: Array, w: Array, others: Array) -> tuple[Array, Array]:
+    """A path (times, noises) at its own times and at others too, linear in between."""
+    merged = np.union1d(times, others)
+    return merged, np.column_stack([np.interp(merged, times, column) for column in w.T])
+
+
 def sobol(seed: int, rows: range, dim: int) -> Array:
     """These rows of a scrambled Sobol sequence, inside the open unit cube."""
     from scipy.stats import qmc  # takes half a second to import, which most runs need not pay

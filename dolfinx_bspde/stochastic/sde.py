@@ -16,6 +16,8 @@ _MARGIN = 0.05  # a step covers at most all but this share of the way to a barri
 class SDE:
     """dX = drift dt + volatility dW, evaluated on arrays of states (m, dim)."""
 
+    corrects_ito = True
+
     def __init__(
         self, initial: Any, drift: Callable[..., Any], volatility: Callable[..., Any], bounds: Any
     ) -> None:
@@ -103,7 +105,9 @@ class SDE:
         )
         push = self._shaped(self._drift, t, both, (self.dim,))[:, i] * np.sign(both[:, i])
         (noise, edge_noise), (push, edge_push) = np.split(noise, 2), np.split(push, 2)
-        return ~(edge_noise > 1e-3 * noise) & ~(edge_push < -1e-3 * abs(push))
+        vanishes = ~(edge_noise > 1e-3 * noise) & ~(edge_push < -1e-3 * abs(push))
+        # An entry with no noise stops only if its drift fades, which an integral's does not.
+        return np.where(noise > 0, vanishes, abs(edge_push) < 1e-3 * abs(push))
 
     def _checked(self, f: NamedCallable, t: float, states: Array, shape: tuple[int, ...]) -> Array:
         values = self._shaped(f, t, states, shape)

@@ -12,7 +12,7 @@ from ..errors import InputError
 from .chart import Chart
 from .cubature import Cubature
 from .protocols import Design
-from .sampling import REACH, Sampling, brownian_paths
+from .sampling import REACH, Sampling, brownian_paths, on_both_grids
 
 PILOT_PATHS = 2048
 _BUFFER = 2**22  # numbers
@@ -28,6 +28,10 @@ class Dynamics(Protocol):
     @property
     def noises(self) -> int:
         """The number of Brownian motions."""
+
+    @property
+    def corrects_ito(self) -> bool:
+        """Whether a step has Milstein's term, and so is right along an interpolated path."""
 
     def step(self, t: float, h: float, x: Array, dw: Array) -> Array:
         """The states (m, L, dim) after increments dw (m or 1, L, noises)."""
@@ -83,6 +87,15 @@ class RecordedLaw:
                 "A loaded solution does not hold the state's equation, so it cannot follow your"
                 " path. Compute the states yourself, and call q(t, state)."
             )
+        merged, w = on_both_grids(times, w, self.times)
+        if (
+            not self.dynamics.corrects_ito
+            and np.diff(times).max() > 1.5 * np.diff(self.times).max()
+        ):
+            raise InputError(
+                "With this state, w must be given at steps no longer than the solution's."
+            )
+        times = merged
         states = simulate(self.dynamics, times, self.initial[None], w[:, None])
         return states[np.searchsorted(times, self.times), 0]
 
