@@ -13,7 +13,7 @@ import numpy as np
 from .arrays import Array, slices
 from .errors import BSPDEError, FileError, FormatError, MissingFileError
 from .files import prepare_output
-from .parallel import Comm, collective
+from .parallel import Comm, collective, on_root
 
 FORMAT, VERSION = "dolfinx_bspde", 1
 _CHUNK = 2**24  # bytes that travel, or are read, at a time
@@ -108,6 +108,9 @@ class _PatientStream(io.FileIO):
 def writing(comm: Comm, path: Path, kind: str) -> Iterator[Writer]:
     """Write beside `path` and rename at the end, so that an earlier file stays whole till then."""
     prepare_output(comm, path)
+    series = path.with_suffix(".xdmf")
+    if on_root(comm, lambda: series.exists() and h5py.is_hdf5(path) and not is_archive(path)):
+        raise FileError(f"{path} holds the values of {series}. Choose another name.")
     target = path.resolve()
     partial = target.with_name(f"{target.name}.partial")
     writer = Writer(comm, partial)
@@ -170,6 +173,13 @@ def reading(comm: Comm, path: Path, kinds: tuple[str, ...]) -> Iterator[Reader]:
     finally:
         if hasattr(reader, "file"):
             reader.file.close()
+
+
+def is_archive(path: Path) -> bool:
+    """Whether a path holds one of the package's own files."""
+    with suppress(OSError), h5py.File(path, "r", locking=False) as file:
+        return file.attrs.get("format") == FORMAT
+    return False
 
 
 def _check_header(path: Path, header: Any, kinds: tuple[str, ...]) -> None:

@@ -19,6 +19,11 @@ class NamedCallable:
     """
 
     def __init__(self, role: str, function: Callable[..., Any], known: Collection[str]) -> None:
+        if hasattr(function, "ufl_shape"):
+            raise InputTypeError(
+                f"{role} must be a Python function. To use a Function or a UFL expression f, pass"
+                " coefficients={'f': f} and write `lambda f: f`."
+            )
         if not callable(function):
             raise InputTypeError(
                 f"{role} must be a function of some of {', '.join(known)}, not {function!r}."
@@ -101,7 +106,8 @@ class NamedCallable:
             raise InputError(
                 f"{self.role} returned shape {values.shape}, which does not broadcast to {whole}."
                 " Samples run along the last axis but one and points along the last; pick a"
-                " coordinate with x[0] and a part of the state with state[0]."
+                " coordinate with x[0] and a part of the state with state[0]. A list of several"
+                " fields needs components= or noises=."
             )
         return values.astype(float, copy=False).reshape(padded)
 

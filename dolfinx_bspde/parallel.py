@@ -12,6 +12,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller f
 from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
+from .errors import InputError
 
 type Comm = MPI.Intracomm
 
@@ -74,6 +75,14 @@ def total(comm: Comm, values: Array) -> Array:
 def anywhere(comm: Comm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def require_same(comm: Comm, name: str, value: object) -> None:
+    """Raise unless all ranks were given the same numbers."""
+    if anywhere(comm, not np.array_equal(np.asarray(value), comm.bcast(value))):
+        raise InputError(
+            f"{name} must be the same on all ranks. If random numbers enter, give them a seed."
+        )
 
 
 def concatenate(comm: Comm, values: Array) -> Array:

@@ -96,7 +96,10 @@ class Refinement:
             )
             if error_now <= _SAFETY * self._tol:
                 return solution
+            stalled = len(attempts) > 1 and error_now > 0.8 * min(e for e, _ in attempts[:-1])
             attempts.append((error_now, solution))
+            if stalled:  # two refinements in a row have gained next to nothing
+                break
 
             fixed = ErrorEstimate({k: v for k, v in estimate.parts.items() if k not in self._open})
             floor = max(fixed.q, fixed.r)
@@ -196,7 +199,11 @@ class Refinement:
             cure = CURES[cause]
             if cause == "modes":
                 rate = np.clip(np.log2(np.hypot(upper_half, error[cause]) / error[cause]), 0.25, 2)
-                cure = f"about n = {math.ceil(len(basis) * (error[cause] / aim) ** (1 / rate))}"
+                n = math.ceil(len(basis) * (error[cause] / aim) ** (1 / rate))
+                is_feasible = n < basis.V.dofmap.index_map.size_global
+                cure = (
+                    f"about n = {n}" if is_feasible else "a looser tol: no n on this mesh will do"
+                )
             if cause == "mesh":
                 mesh, degree = basis.V.mesh, basis.V.ufl_element().degree
                 cells = np.arange(

@@ -9,7 +9,7 @@ from .backward.run import Run, prepare_run
 from .backward.settings import choose_settings
 from .files import as_path
 from .memory import require_memory
-from .parallel import single_threaded
+from .parallel import require_same, single_threaded
 from .refinement import Refinement
 from .reporting import Stopwatch
 from .results.checkpoint import Checkpoint
@@ -67,7 +67,9 @@ def solve(
     }
     if isinstance(steps, Integral):  # before an array of that many times is made
         require_memory(basis._comm, {"Lower steps": 1000 * int(steps)})
-    choose_settings(problem, **options)  # refuses a bad option before any work
+    settings = choose_settings(problem, **options)  # refuses a bad option before any work
+    for name in ("times", "samples", "seed"):
+        require_same(basis._comm, name, getattr(settings, name))
     tol = None if tol is None else positive("tol", tol)
 
     source, watch = Discretisation(problem, basis), Stopwatch()

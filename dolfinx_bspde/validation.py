@@ -37,6 +37,10 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
 
 def instance[T](name: str, value: object, kind: type[T], expected: str) -> T:
     """Return an object of the given class, which `expected` describes."""
+    if isinstance(value, type):
+        raise InputTypeError(
+            f"{name} must be {expected}. Add the parentheses: {value.__name__}(...)."
+        )
     if not isinstance(value, kind):
         raise InputTypeError(f"{name} must be {expected}, not {type(value).__name__}.")
     return value

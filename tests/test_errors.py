@@ -40,6 +40,7 @@ def test_a_bad_problem(arguments, kind, words):
         ({"scheme": "rk4"}, "one of 'euler'"),
         ({"quadrature": "fast"}, "one of 'auto'"),
         ({"regression": 3}, "Polynomials"),
+        ({"regression": bspde.Splines}, "parentheses"),
         ({"seed": -1}, "seed"),
     ],
 )
@@ -53,6 +54,8 @@ def test_a_bad_option(sines, options, words):
     [
         (lambda x: x, None, ValueError, "terminal returned shape"),
         (sine, lambda w: w[:, 0], ValueError, "driver returned shape"),
+        (lambda w: w[0] ** 2, None, ValueError, "terminal must treat each sample"),
+        (sine, lambda q: q - q.mean(axis=0), ValueError, "driver must treat each sample"),
         (sine, lambda q: None, TypeError, "real numbers"),
         (sine, lambda q: 1j * q, TypeError, "complex"),
         (lambda w: np.log(w), None, FloatingPointError, "terminal .* NaN .* t = 1"),

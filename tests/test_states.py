@@ -225,3 +225,27 @@ def test_a_running_integral_may_pass_zero(sine):
     problem = bspde.Problem(1.0, lambda x, state: state[1] * np.sin(x[0]), state=state)
     solution = solve(problem, sine, steps=2, regression=bspde.Polynomials(1))
     assert at_middle(solution)[0] == pytest.approx(0.01 * np.exp(-1), rel=1e-4)
+
+
+def test_a_square_root_process_that_lingers_at_zero(sine):
+    state = bspde.Diffusion(
+        0.04, lambda state: 0.5 * (0.04 - state), lambda state: 0.4 * np.sqrt(state)
+    )
+    bond = bspde.Problem(
+        5.0, lambda x: np.sin(x[0]), lambda q, state: (state[0] - 1) * q, state=state
+    )
+    # Cox, Ingersoll and Ross's formula gives 0.838383.
+    assert at_middle(solve(bond, sine, steps=64))[0] == pytest.approx(0.838383, rel=2e-3)
+
+
+def test_an_unstable_regression_is_refused_or_shrunk(sine, caplog):
+    def volatility(state):
+        root = np.sqrt(state[1])
+        return [[root * state[0], 0], [-0.42 * root, 0.43 * root]]
+
+    heston = bspde.Diffusion([100, 0.04], lambda state: [0, 1.5 * (0.04 - state[1])], volatility)
+    problem = expectation(1.0, lambda state: state[1], heston)
+    with pytest.raises(bspde.BSPDEError, match="unstable"):
+        solve(problem, sine, regression=bspde.Polynomials(10))
+    assert at_middle(solve(problem, sine))[0] == pytest.approx(0.04, rel=0.03)
+    assert "unstable" in caplog.text

@@ -193,3 +193,13 @@ def test_a_mesh_or_basis_that_cannot_fit_is_refused():
         bspde.domains.ball(COMM, h=1e-4)
     with pytest.raises(MemoryError, match="Lower n"):
         bspde.eigenbasis(bspde.domains.interval(COMM, h=2e-6), 400_000, degree=1)
+
+
+def test_a_saved_solution_and_an_xdmf_series_spare_each_other(tmp_path, sines):
+    sines.save(tmp_path / "a.h5")
+    sines.write(tmp_path / "a.xdmf")
+    assert len(bspde.load(tmp_path / "a.h5", COMM)) == 3
+    assert bspde.read_mesh(tmp_path / "a.xdmf", COMM).mesh.topology.dim == 1
+    sines.write(tmp_path / "b.xdmf")
+    with pytest.raises(bspde.BSPDEError, match="another name"):
+        sines.save(tmp_path / "b.h5")

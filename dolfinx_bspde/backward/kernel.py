@@ -8,7 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..arrays import Array, slices
-from ..parallel import Comm, collective, total
+from ..errors import InputError
+from ..parallel import Comm, anywhere, collective, total
 from ..space.rule import Rule
 
 # The fields of a block stay in the level-2 cache, and its products are still large enough for BLAS.
@@ -23,10 +24,12 @@ class Integrand(Protocol):
     Attributes:
         names: The arguments it needs.
         width: The number of fields it returns.
+        role: What messages call it.
     """
 
     names: tuple[str, ...]
     width: int
+    role: str
 
     def __call__(self, arguments: Mapping[str, Any], samples: int, points: int) -> Array:
         """Values that broadcast to (width, samples, points)."""
@@ -110,6 +113,19 @@ def evaluate(rule: Rule, call: Call) -> Array:
         for rows, points, values in _blocks(rule, call):
             result[points, rows] = values.T
     return result
+
+
+def require_pointwise(rule: Rule, call: Call) -> None:
+    """Raise if a value depends on the other samples or points of its block. Collective."""
+    some = rule[np.linspace(0, len(rule) - 1, min(len(rule), 9)).astype(int)]
+    whole, part = evaluate(some, call)[2:-2, 1:-1], evaluate(some[2:-2], call[1:-1])
+    size = abs(np.nan_to_num(whole, posinf=0.0, neginf=0.0)).max(initial=0.0)
+    if anywhere(rule.comm, not np.allclose(part, whole, 1e-5, 1e-5 * size + 1e-12, equal_nan=True)):
+        raise InputError(
+            f"{call.integrand.role} must treat each sample and point by itself, but its values"
+            " depend on which come together. Look for w[0], q[0] or r[0] with only one noise or"
+            " component, np.max for np.maximum, a mean over an axis, or random numbers."
+        )
 
 
 def integrate(rule: Rule, values: Array) -> Array:

@@ -29,6 +29,7 @@ class Pointwise:
 
     def __init__(self, function: NamedCallable, width: int) -> None:
         self.function, self.names, self.width = function, function.names, width
+        self.role = function.role
 
     def __call__(self, arguments: Mapping[str, Any], samples: int, points: int) -> Array:
         if "path" in arguments:

@@ -8,26 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import LongStepError
+from ..errors import ConvergenceError, LongStepError
 from ..memory import require_memory
 from ..parallel import collective, owned
-from ..reporting import Stopwatch
+from ..reporting import Stopwatch, silenced, warn
 from ..space.rule import Rule, Tables
 from ..stochastic.fit import Fit
 from ..stochastic.gaussian import WienerIntegrals
+from ..stochastic.growth import is_stable
 from ..stochastic.level import Levels
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import Sampling
 from ..stochastic.simulated import PILOT_PATHS
 from .driver import ProjectedDriver
+from .kernel import require_pointwise
 from .problem import Problem
 from .quadrature import Quadrature
 from .scheme import Fits
 from .settings import SCHEMES, Settings, choose_settings, default_splines
 from .stability import StabilityCheck, slope_in_r
 from .sweep import Progress, sweep
-from .terminal import Terminal, fit_terminal
+from .terminal import Terminal, fit_terminal, terminal_call
 
 _MOST_DEFAULT_STEPS = 4096
 _ROUGH = 1e-3  # polynomials that miss this share of the terminal value may have met a kink
@@ -109,6 +111,22 @@ class Run:
         slope = slope_in_r(calls, level, self.tables.centres, self.problem.state.noises)
         return math.ceil(min(2.5 * slope**2 * self.problem.T, _MOST_DEFAULT_STEPS))
 
+    def has_stable_regression(self) -> bool:
+        """Only a simulated state with several entries is known to threaten it."""
+        state = self.problem.state
+        if isinstance(state, WienerIntegrals) or state.dim == 1 or state.leading:
+            return True
+        with self.watch.stage("checks"), silenced():
+            return is_stable(Levels(self.levels.process, self.settings.regression, self.comm))
+
+    def require_pointwise(self) -> None:
+        """Raise if a callable mixes the samples or the points of a block."""
+        states, fits = np.array([self.law.sample(k)[-1] for k in range(4)]), self.terminal.fits
+        q, r = ((fit(states).T * np.linspace(1, 1.03, 4)).T for fit in (fits.q, fits.r))
+        t = float(self.levels.process.times[-2])
+        for call in [terminal_call(self.problem, states), *self._driver.calls(t, states, q, r)]:
+            require_pointwise(self.tables.full, call)
+
     def _lifting_norm(self) -> float:
         rule = self.tables.full
         return self.comm.allreduce(np.sum(rule.data.get("q", 0.0) ** 2 * rule.weights)) ** 0.5
@@ -177,5 +195,18 @@ def prepare_run(
         if rival.terminal.misfit < run.terminal.misfit / 2:
             run, chosen["regression"] = rival, splines
     if options.get("steps") is None and (steps := run.stable_steps()) > run.settings.steps:
-        run = with_options(steps=steps)
+        run, chosen["steps"] = with_options(steps=steps), steps
+
+    samples = run.settings.samples
+    while not run.has_stable_regression():
+        space, smaller = run.settings.regression, run.settings.regression.coarsened()
+        unstable = f"The regression on {space} is unstable for this state"
+        if options.get("regression") is not None or smaller == space:
+            raise ConvergenceError(
+                f"{unstable}: its errors grow from step to step. Use a smaller space, more samples,"
+                " or a state with lighter tails, such as the logarithm of a price."
+            )
+        warn(run.comm, f"{unstable}; trying {smaller}. Check the result with estimate_error().")
+        run = with_options(regression=smaller, samples=samples)
+    run.require_pointwise()
     return run

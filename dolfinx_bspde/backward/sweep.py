@@ -69,6 +69,7 @@ def _require_finite(fits: Fits, t: float) -> None:
     # The fits come out of a sum over the ranks, so all ranks see the same.
     if not all(abs(fit.coefficients).max() < 1e150 for fit in fits):
         raise NonFiniteError(
-            f"The solution overflowed to infinity or NaN at t = {t:.6g}. Use more steps; if this"
-            " stays, the driver makes the solution blow up."
+            f"The solution overflowed to infinity or NaN at t = {t:.6g}. Use more steps. If the"
+            " driver grows faster than linearly, use Splines or a lower degree, as polynomials"
+            " overshoot far out. If this stays, the driver makes the solution blow up."
         )

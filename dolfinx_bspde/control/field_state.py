@@ -95,7 +95,9 @@ class FieldProcess:
         covariance = (
             total(self._comm, (states - centre).T @ (states - centre)) / self.sampling.count
         )
-        return within_reach(self.sampling, states, Chart.whitening(centre, covariance))
+        return within_reach(
+            self.sampling, states, Chart.whitening(centre, covariance), np.ones(len(states))
+        )
 
     def transition(self, j: int) -> SimulatedStep:
         t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import exprel
 
 from ..arrays import Array, row_norms
-from ..backward.kernel import Call, project_shared
+from ..backward.kernel import Call, project_shared, require_pointwise
 from ..backward.quadrature import Quadrature
 from ..errors import LongStepError
 from ..parallel import collective
@@ -60,7 +60,9 @@ class Galerkin:
         equation._initial.require_finite(initial, 0.0)
         quadrature = Quadrature(tables, equation.T, tolerance, watch)
         quadrature.patience = 14  # a bounded control has kinks, and the rule serves many steps
-        return cls(equation, basis, quadrature, scheme, initial, coefficients)
+        model = cls(equation, basis, quadrature, scheme, initial, coefficients)
+        require_pointwise(tables.full, model.call(0.0, np.outer(np.linspace(1, 1.03, 4), initial)))
+        return model
 
     @property
     def noises(self) -> int:

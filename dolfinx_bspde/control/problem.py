@@ -87,8 +87,11 @@ class ControlProblem:
             return {}
         data, dim = basis.mesh_data, basis.V.mesh.topology.dim
         keys = self._region if isinstance(self._region, list | tuple) else [self._region]
-        if not keys:
-            raise InputError("region is empty. Leave it out to control the whole domain.")
+        if not keys or any(map(callable, keys)):
+            raise InputError(
+                "region must be cell tags or group names. For another shape, multiply u by a"
+                " function of x in the drift."
+            )
         cells = np.concatenate([find_group(data, dim, key, "region") for key in keys])
         return {self._constraint.region: indicator(data.mesh, cells)}
 

@@ -200,6 +200,10 @@ def _as_control(
     """The control, and any coefficients of its own."""
     if control is None:
         return NO_CONTROL, {}
+    if "u" not in (*equation._drift.names, *equation._noise.names):
+        raise InputError("A control is given, but neither the drift nor the noise names u.")
+    if isinstance(getattr(getattr(control, "__self__", None), "simulation", None), Simulation):
+        raise InputTypeError("Pass the Optimum itself as control, not one of its methods.")
     if not isinstance(getattr(control, "simulation", None), Simulation):
         return Control(equation._term("control", control, "y")), {}
     optimum = control.simulation

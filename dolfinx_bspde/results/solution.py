@@ -11,7 +11,7 @@ from ..backward.run import Run, Trajectory
 from ..backward.settings import Settings
 from ..errors import InputError
 from ..files import as_path
-from ..parallel import single_threaded
+from ..parallel import require_same, single_threaded
 from ..space.basis import Eigenbasis
 from ..space.paraview import write_series
 from ..space.rule import Rule
@@ -112,11 +112,14 @@ class Solution:
         times = self.times if times is None else partition(times, self.times[-1], "times")
         values, noises = finite_array("w", w), self._trajectory.r[0].shape[1]
         values = values[:, None] if values.ndim == 1 else values
-        if values.shape != (len(times), noises) or values[0].any():
+        if values.shape != (len(times), noises):
             raise InputError(
-                f"w must start at 0 and have shape {(len(times), noises)}: a row for each of its"
-                f" times and a column for each noise. It has shape {values.shape}."
+                f"w must have shape {(len(times), noises)}: a row for each of its times and a"
+                f" column for each noise. It has shape {values.shape}."
             )
+        if values[0].any():
+            raise InputError(f"w must start at 0, not at {values[0]}.")
+        require_same(self._comm, "w", values)
         return SamplePath(self, law.follow(times, values))
 
     def write(self, path: str | os.PathLike[str], *, paths: int = 2, times: Any = None) -> None:

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import dolfinx.io
 from dolfinx import fem
 
+from ..archive import is_archive
 from ..arrays import Array
 from ..errors import InputError
 from ..files import as_path, prepare_output
@@ -47,7 +48,10 @@ def _write_xdmf(path: Path, V: fem.FunctionSpace, frames: Frames) -> None:
         raise InputError(f"XDMF cannot refer to a file with a colon in its name: {path.name!r}.")
     # XDMF holds values at the mesh's own nodes only.
     nodal = fem.Function(fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree)))
-    with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:
+    # The values go into an .h5 file of the same stem, which must not replace a saved solution.
+    is_taken = on_root(mesh.comm, lambda: is_archive(path.with_suffix(".h5")))
+    written = path.with_suffix(".fields.xdmf") if is_taken else path
+    with dolfinx.io.XDMFFile(mesh.comm, written, "w") as file:
         file.write_mesh(mesh)
         for t, fields in frames:
             for function in _functions(V, fields):
@@ -55,7 +59,7 @@ def _write_xdmf(path: Path, V: fem.FunctionSpace, frames: Frames) -> None:
                 nodal.name = function.name
                 file.write_function(nodal, t)
     mesh.comm.Barrier()
-    on_root(mesh.comm, lambda: _merge_grids(path))
+    on_root(mesh.comm, lambda: _merge_grids(written.replace(path)))
 
 
 def _merge_grids(path: Path) -> None:

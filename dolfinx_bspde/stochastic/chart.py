@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from ..arrays import Array
+from ..arrays import Array, row_norms
 from .sampling import REACH
 
 _THINNEST = 1e-3  # an entry that the others explain but for this share counts as their function
@@ -86,14 +86,24 @@ class Chart:
 
 
 def _fit_warp(states: Array) -> Array:
-    """Match a shifted log-normal law to each entry's median and its quantiles at ±2 deviations."""
+    """For each entry, the warp that brings its quantiles closest to a normal law's, if any helps.
+
+    The pole stays outside the sample: near it, a small step is a leap in the coordinates.
+    """
+    normal = np.linspace(-3, 3, 25)
+    ranks = np.rint(ndtr(normal) * (len(states) - 1)).astype(int)
     warp = np.zeros((2, states.shape[1]))
-    for i, (low, median, high) in enumerate(np.quantile(states, ndtr([-2, 0, 2]), axis=0).T):
-        if min(high - median, median - low) > 1e-9 * abs(median):
-            ratio = np.clip((high - median) / (median - low), 1 / 50, 50)
-            if abs(np.log(ratio)) > 0.2:
-                gap = (high - median) / (ratio - 1)
-                warp[:, i] = median - gap, abs(gap) * min(0.25, ratio**2, ratio**-2)
+    for i, column in enumerate(np.sort(states, axis=0).T):
+        span = column[-1] - column[0]
+        if span > 1e-9 * abs(column).max():
+            gaps = span * np.geomspace(1e-4, 3, 48)
+            poles, widths = np.r_[column[0] - gaps, column[-1] + gaps], np.r_[gaps, gaps] / 4
+            trials = np.arcsinh((column[ranks] - poles[:, None]) / widths[:, None])
+            trials = np.r_[column[ranks][None], trials]
+            trials -= trials.mean(axis=1, keepdims=True)
+            misses = 1 - trials @ normal / (row_norms(trials) * np.linalg.norm(normal) + 1e-300)
+            if misses[best := np.argmin(misses)] < misses[0] - 2e-3:
+                warp[:, i] = poles[best - 1], widths[best - 1]
     return warp
 
 

@@ -59,13 +59,16 @@ class Diffusion:
 class _BridgedPaths:
     """Paths of the equation itself, so that no state is out of its reach.
 
-    The noise first acts alone for a time `lead`. Its sum up to T is stratified, since data are
-    roughest at T; a path carries what is left of that sum.
+    The noise first acts alone for a time `lead`. Its sum up to T is stratified and widened, since
+    data are roughest at T; a path carries what is left of that sum.
     """
 
     sde: SDE
     times: Array
     lead: float
+
+    def weights(self, sampling: Sampling) -> Array:
+        return sampling.weights(sampling.stratified_normals(self.sde.noises))
 
     def start(self, sampling: Sampling) -> tuple[Array, ...]:
         whole = self.lead + self.times[-1]
@@ -81,7 +84,7 @@ class _BridgedPaths:
     def _increment(
         self, sampling: Sampling, stream: int, left: Array, h: float, span: float
     ) -> Array:
-        normals = sampling.widening * sampling.normals((stream,), self.sde.noises)
+        normals = sampling.normals((stream,), self.sde.noises)
         return h / span * left + np.sqrt(h * max(0.0, 1 - h / span)) * normals
 
 

@@ -7,11 +7,15 @@ import numpy as np
 from ..arrays import Array, flatten_rows, row_norms
 from .chart import Chart
 from .protocols import Space
+from .sampling import REACH
 
 
 @dataclass(frozen=True)
 class Fit:
-    """An array-valued function of the state, with coefficients (size of the space, ...)."""
+    """An array-valued function of the state, with coefficients (size of the space, ...).
+
+    Beyond the reach of the samples it goes on linearly.
+    """
 
     space: Space
     chart: Chart
@@ -23,12 +27,17 @@ class Fit:
         return self.coefficients.shape[1:]
 
     def __call__(self, states: Array) -> Array:
-        values = self.space.evaluate(self.chart(states), flatten_rows(self.coefficients))
+        z, coefficients = self.chart(states), flatten_rows(self.coefficients)
+        inside = z.clip(-REACH, REACH)
+        values = self.space.evaluate(inside, coefficients)
+        if len(out := np.flatnonzero((z != inside).any(axis=1))):
+            excess = (z - inside)[out, :, None]
+            values[out] += self.space.derivative(inside[out], coefficients, excess)[:, 0]
         return values.reshape(len(states), *self.shape)
 
     def derivative(self, states: Array, vectors: Array) -> Array:
         """The derivatives (m, k, ...) along vectors (m or 1, dim, k)."""
-        z, directions = self.chart(states), self.chart.push(states, vectors)
+        z, directions = self.chart(states).clip(-REACH, REACH), self.chart.push(states, vectors)
         values = self.space.derivative(z, flatten_rows(self.coefficients), directions)
         return values.reshape(len(states), vectors.shape[2], *self.shape)
 

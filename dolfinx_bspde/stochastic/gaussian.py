@@ -95,12 +95,15 @@ class GaussianProcess:
         self._state, self._T = state, float(times[-1])
         self._index = np.array(sampling.rows, dtype=np.int64)
         self._z = sampling.stratified_normals(state.dim)
+        self._weights = sampling.weights(self._z)
         self._initial = SPREAD * state.covariance(0.0, self._T, self._T)
 
     def design(self, j: int) -> Design:
         covariance = self._initial + self._state.covariance(0.0, self.times[j], self._T)
         factor = np.linalg.cholesky(covariance)
-        return Design(self._index, self._z @ factor.T, Chart.gaussian(factor), self._z)
+        return Design(
+            self._index, self._z @ factor.T, Chart.gaussian(factor), self._z, self._weights
+        )
 
     def transition(self, j: int) -> AdditiveStep:
         start, end = self.times[j : j + 1], self.times[j + 1 : j + 2]

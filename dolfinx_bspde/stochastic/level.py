@@ -61,8 +61,7 @@ class Level:
             process.sampling.count,
         )
         self.space = regression.space(self.design.chart.rank)
-        narrowing = 1 - process.sampling.widening**-2
-        self.weights = np.exp(-narrowing / 2 * np.sum(self.design.z**2, axis=1))
+        self.weights = self.design.weights
 
     @property
     def h(self) -> float:

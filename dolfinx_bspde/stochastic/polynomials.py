@@ -49,6 +49,9 @@ class Polynomials:
     def space(self, rank: int) -> "HermiteSpace":
         return _space(rank, self.degree, min(rank, self.leading or rank))
 
+    def coarsened(self) -> "Polynomials":
+        return replace(self, degree=max(1, 2 * self.degree // 3))
+
     def refined(self, rank: int) -> "Polynomials":
         # Two degrees if affordable: the next one alone adds nothing to an even or an odd function.
         more = max(2, self.degree // 3) if rank == 1 else 2

@@ -13,12 +13,17 @@ from .sampling import Sampling
 
 @dataclass(frozen=True)
 class Design:
-    """A rank's samples at one time: global indices (m,), states (m, dim), and z = chart(states)."""
+    """A rank's samples at one time: global indices (m,), states (m, dim), and z = chart(states).
+
+    The weights (m,) turn the samples' law into one that the state's steps carry from each time to
+    the next. Under any other, a fit's errors can grow from step to step.
+    """
 
     index: Array
     states: Array
     chart: Chart
     z: Array
+    weights: Array
 
 
 class Transition(Protocol):
@@ -136,6 +141,9 @@ class Regression(Protocol):
 
     def space(self, rank: int) -> Space:
         """The space itself."""
+
+    def coarsened(self) -> "Regression":
+        """A smaller space of the same kind, or an equal one if there is none."""
 
     def refined(self, rank: int) -> "Regression":
         """A space of the same kind whose error is a few times smaller."""

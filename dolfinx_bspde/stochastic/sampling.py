@@ -45,6 +45,10 @@ class Sampling:
             uniforms = sobol(self.seed, self.rows, dim)
         return widened_quantiles(uniforms, self.widening)
 
+    def weights(self, normals: Array) -> Array:
+        """What turns stratified normals back into standard ones, up to a factor."""
+        return np.exp((self.widening**-2 - 1) / 2 * np.sum(normals**2, axis=1))
+
     def _uniforms(self, stream: tuple[int, ...], dim: int) -> Array:
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=stream))
         bits.advance(self.rows.start * dim)

@@ -10,7 +10,8 @@ from ..callables import NamedCallable
 from ..errors import InputError
 from ..validation import finite_array
 
-_MARGIN = 0.05  # a step covers at most all but this share of the way to a barrier
+_NEAR = 0.35  # a barrier is near if a step's deviation is this share of the way to it
+_MARGIN = 1e-3  # a step covers at most all but this share of the way to a barrier
 
 
 class SDE:
@@ -67,7 +68,47 @@ class SDE:
         later_a = self.drift(t + h, euler.reshape(-1, dim)).reshape(euler.shape)
         change = h * (a[:, None] + later_a) + dw @ (b + later_b).swapaxes(1, 2)
         change += squares.reshape(*dw.shape[:2], noises**2) @ slopes
-        return self._confine(t, x, x[:, None] + change / 2)
+        moved = x[:, None] + change / 2
+        self._mend_near_barriers(t, h, x, (a, b, middle), dw, moved)
+        return self._confine(t, x, moved)
+
+    def _mend_near_barriers(
+        self,
+        t: float,
+        h: float,
+        x: Array,
+        terms: tuple[Array, Array, Array],
+        dw: Array,
+        moved: Array,
+    ) -> None:
+        """Within a few steps' reach of a barrier, move log-normally with the right two moments.
+
+        Merely stopping there would push the mean away from it, however short the steps.
+        """
+        a, b, later_b = terms
+        variance = h / 2 * np.sum(b**2 + later_b**2, axis=2)
+        barrier, is_given = np.zeros_like(x), np.zeros(x.shape, dtype=bool)
+        if self._bounds is not None:
+            low, high = self._bounds
+            nearest = np.where(x - low < high - x, low, high)
+            is_given = abs(nearest) < 1e300
+            barrier[is_given] = nearest[is_given]
+        near = (variance > (_NEAR * (x + h * a - barrier)) ** 2) & (x != barrier)
+        for i in np.flatnonzero(near.any(axis=0)):
+            rows = np.flatnonzero(near[:, i])
+            stops = is_given[rows, i]
+            stops[~stops] = self._stops_at_zero(t, x[rows[~stops]], int(i))
+            if not len(rows := rows[stops]):
+                continue
+            drifted = self._confine(t, x[rows], (x + h * a)[rows, None])[:, 0]
+            mean = x[rows] + h / 2 * (a[rows] + self.drift(t + h, drifted))
+            gap = self._confine(t, x[rows], mean[:, None])[:, 0, i] - barrier[rows, i]
+            spread = np.sqrt(np.log1p(variance[rows, i] / gap**2).clip(max=4.0))[:, None]
+            direction = np.sign(gap)[:, None] * (b + later_b)[rows, i]
+            direction /= np.sqrt(h) * np.linalg.norm(direction, axis=1, keepdims=True) + 1e-300
+            normal = np.sum((dw if len(dw) == 1 else dw[rows]) * direction[:, None], axis=2)
+            factor = np.exp(spread * normal - spread**2 / 2)
+            moved[rows, :, i] = barrier[rows, i, None] + gap[:, None] * factor
 
     def spread(self, dw: Array) -> Array:
         """The initial state moved by the noise dw (m, noises) alone, in no time.

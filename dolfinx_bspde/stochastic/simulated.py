@@ -126,6 +126,9 @@ class Explorer(Protocol):
     A path is carried as a tuple of arrays with one row for each sample, the state first.
     """
 
+    def weights(self, sampling: Sampling) -> Array:
+        """The weights that undo the widening of the paths."""
+
     def start(self, sampling: Sampling) -> tuple[Array, ...]:
         """The paths at t = 0."""
 
@@ -160,11 +163,13 @@ class SavedPaths:
         return self._saved[j][0]
 
 
-def within_reach(sampling: Sampling, states: Array, chart: Chart) -> Design:
+def within_reach(sampling: Sampling, states: Array, chart: Chart, weights: Array) -> Design:
     """The design of those of a rank's states that are not too far out."""
     z = chart(states)
     kept = (abs(z) <= REACH).all(axis=1)
-    return Design(np.array(sampling.rows, dtype=np.int64)[kept], states[kept], chart, z[kept])
+    return Design(
+        np.array(sampling.rows, dtype=np.int64)[kept], states[kept], chart, z[kept], weights[kept]
+    )
 
 
 class SimulatedProcess:
@@ -179,6 +184,7 @@ class SimulatedProcess:
         self._law, self._dynamics, self._explorer = law, law.dynamics, explorer
         advance = partial(explorer.advance, sampling)
         self._paths = SavedPaths(explorer.start(sampling), advance, len(law.times) * sampling.count)
+        self._weights = explorer.weights(sampling)
         self._charts, self._speeds = [], []
         pilot = Sampling(0, PILOT_PATHS, range(PILOT_PATHS))
         paths = explorer.start(pilot)
@@ -190,7 +196,7 @@ class SimulatedProcess:
             self._speeds.append(np.median(np.linalg.norm(velocities, axis=1).max(axis=1)))
 
     def design(self, j: int) -> Design:
-        return within_reach(self.sampling, self._paths[j], self._charts[j])
+        return within_reach(self.sampling, self._paths[j], self._charts[j], self._weights)
 
     def transition(self, j: int) -> SimulatedStep:
         t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])

@@ -52,12 +52,15 @@ class Splines:
     def space(self, rank: int) -> Space:
         return _space(rank, self.knots) if rank else Polynomials(0).space(0)
 
+    def coarsened(self) -> "Splines":
+        return Splines(max(2, 2 * self.knots // 3))
+
     def refined(self, rank: int) -> "Splines":
         return Splines(2 * self.knots if rank == 1 else math.ceil(1.5 * self.knots))
 
 
 class SplineSpace:
-    """Tensor-product splines on [-REACH, REACH], continued linearly outside."""
+    """Tensor-product splines on [-REACH, REACH]."""
 
     def __init__(self, rank: int, knots: int) -> None:
         inner = widened_quantiles(np.linspace(0, 1, knots), _WIDENING)
@@ -99,18 +102,12 @@ class SplineSpace:
         return bands
 
     def evaluate(self, z: Array, coefficients: Array) -> Array:
-        spline, inside = self._spline(coefficients), z.clip(-REACH, REACH)
-        values = spline(inside)
-        for axis, order in enumerate(np.eye(len(self._shape), dtype=int)):
-            out = np.flatnonzero(z[:, axis] != inside[:, axis])
-            if len(out):
-                values[out] += (z - inside)[out, axis, None] * spline(inside[out], nu=order)
-        return values
+        return self._spline(coefficients)(z)
 
     def derivative(self, z: Array, coefficients: Array, directions: Array) -> Array:
-        spline, inside = self._spline(coefficients), z.clip(-REACH, REACH)
+        spline = self._spline(coefficients)
         orders = np.eye(len(self._shape), dtype=int)
-        return directions.swapaxes(1, 2) @ np.stack([spline(inside, nu=o) for o in orders], axis=1)
+        return directions.swapaxes(1, 2) @ np.stack([spline(z, nu=o) for o in orders], axis=1)
 
     def _spline(self, coefficients: Array) -> NdBSpline:
         return NdBSpline(self._knots, coefficients.reshape(*self._shape, -1), 3)
