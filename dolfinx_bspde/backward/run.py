@@ -105,9 +105,10 @@ class Run:
         """How many equal steps the driver's slope in r asks for, judged by the terminal value."""
         if not self._driver.depends_on_r:
             return 1
-        level, fits = self.levels[self._outputs[-1]], self.terminal.fits
-        t = float(self.levels.process.times[-2])
-        calls = self._driver.calls(t, level.states, fits.q(level.states), fits.r(level.states))
+        level, fits = self.levels[self._outputs[-1] - 1], self.terminal.fits
+        calls = self._driver.calls(
+            level.t, level.states, fits.q(level.states), fits.r(level.states)
+        )
         slope = slope_in_r(calls, level, self.tables.centres, self.problem.state.noises)
         return math.ceil(min(2.5 * slope**2 * self.problem.T, _MOST_DEFAULT_STEPS))
 
@@ -121,10 +122,10 @@ class Run:
 
     def require_pointwise(self) -> None:
         """Raise if a callable mixes the samples or the points of a block."""
-        states, fits = np.array([self.law.sample(k)[-1] for k in range(4)]), self.terminal.fits
-        q, r = ((fit(states).T * np.linspace(1, 1.03, 4)).T for fit in (fits.q, fits.r))
-        t = float(self.levels.process.times[-2])
-        for call in [terminal_call(self.problem, states), *self._driver.calls(t, states, q, r)]:
+        before, last = np.stack([self.law.sample(k)[-2:] for k in range(4)], axis=1)
+        q, r = ((fit(last).T * np.linspace(1, 1.03, 4)).T for fit in self.terminal.fits[:2])
+        t = float(self.settings.times[-2])
+        for call in [terminal_call(self.problem, last), *self._driver.calls(t, before, q, r)]:
             require_pointwise(self.tables.full, call)
 
     def _lifting_norm(self) -> float:

@@ -143,7 +143,7 @@ class Checkpoint:
 
     def _probe(self, run: Run, state: Progress, k: int) -> Array:
         """The driver k output times before T: at the solution along a path, and off it."""
-        problem, j = run.problem, run.settings.steps - k
+        problem, j = run.problem, run.settings.steps - max(k, 1)  # it is never asked at T
         if problem._driver is None:
             return np.zeros((0, len(self._basis)))
         states, _ = fresh_states(run.law, j, 2)
@@ -152,7 +152,7 @@ class Checkpoint:
         offset = 0.1 * (np.linalg.norm(q[1]) or 1.0) * direction
         q[1] += offset
         r[1] += offset
-        t = float(run.settings.times[min(j, run.settings.steps - 1)])
+        t = float(run.settings.times[j])
         values = project_shared(
             run.tables.full, problem._call(problem._driver, t, states, q=q, r=r)
         )
