@@ -15,6 +15,7 @@ from .reporting import info, warn
 from .results.estimate import CURES, ErrorEstimate
 from .results.norms import Pair
 from .results.solution import Solution
+from .space.materials import owned_cells
 from .space.rule import Rule
 from .stochastic.gaussian import WienerIntegrals
 from .stochastic.polynomials import Polynomials
@@ -206,9 +207,7 @@ class Refinement:
                 )
             if cause == "mesh":
                 mesh, degree = basis.V.mesh, basis.V.ufl_element().degree
-                cells = np.arange(
-                    mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32
-                )
+                cells = owned_cells(mesh)
                 sizes = total(
                     mesh.comm, np.array([mesh.h(mesh.topology.dim, cells).sum(), len(cells)])
                 )

@@ -13,6 +13,7 @@ from ..space.rule import Rule, Tables
 from .kernel import Call, evaluate, project, project_shared
 
 DEFAULT_TOLERANCE = 3e-4
+RULES = ("auto", "full", "reduced")
 _MOST_POINTS = 2500
 _MOST_SNAPSHOTS = 96
 _MOST_PROBES = 8
@@ -88,7 +89,13 @@ class Quadrature:
         """For the implicit equation of a step of this share of T: far below the rule's error."""
         return (0.1 if rough else 0.03 * self.tolerance) * share if self.reduced else 1e-10
 
-    def worth_reducing(self, evaluations: int, steps: int) -> bool:
+    def should_reduce(self, choice: str, evaluations: int, steps: int) -> bool:
+        """Whether the user's choice of `RULES` calls for a reduced rule."""
+        return choice == "reduced" or (
+            choice == "auto" and self._worth_reducing(evaluations, steps)
+        )
+
+    def _worth_reducing(self, evaluations: int, steps: int) -> bool:
         """Whether a reduced rule saves time in a sweep that projects so many samples in all."""
         seconds_a_point = 2e-8 + 1.5e-10 * len(self._response)
         saved = (evaluations * (self.points - self.size) - 40 * self.points) * seconds_a_point

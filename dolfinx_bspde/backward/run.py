@@ -88,9 +88,8 @@ class Run:
             checks = self.quadrature, StabilityCheck(self.quadrature)
             yield from sweep(self._scheme, self.levels, checks, self._outputs, state)
 
-    def finish(self, state: Progress | None = None) -> Trajectory:
+    def finish(self, state: Progress) -> Trajectory:
         """Sweep all that is left."""
-        state = self.start() if state is None else state
         for _ in self.advance(state):
             pass
         return Trajectory(state.q[::-1], state.r[::-1], self.law)
@@ -134,11 +133,8 @@ class Run:
 
     def _wants_reduced_rule(self) -> bool:
         settings = self.settings
-        if self.problem._driver is None or settings.quadrature == "full":
-            return False
-        evaluations = 3 * settings.samples * settings.steps
-        return self.quadrature.requested or self.quadrature.worth_reducing(
-            evaluations, settings.steps
+        return self.problem._driver is not None and self.quadrature.should_reduce(
+            settings.quadrature, 3 * settings.samples * settings.steps, settings.steps
         )
 
     def _train(self, terminal: Fits) -> None:

@@ -13,7 +13,7 @@ from ..validation import instance, integer, one_of, partition, positive
 from .euler import BackwardEuler
 from .exponential import ExponentialTrapezoid
 from .problem import Problem
-from .quadrature import DEFAULT_TOLERANCE
+from .quadrature import DEFAULT_TOLERANCE, RULES
 
 SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
     "euler": BackwardEuler,
@@ -70,7 +70,7 @@ def choose_settings(
         integer("seed", seed, minimum=0),
         scheme,
         regression,
-        one_of("quadrature", quadrature, ("auto", "full", "reduced")),
+        one_of("quadrature", quadrature, RULES),
         positive("quadrature_tolerance", quadrature_tolerance),
     )
 

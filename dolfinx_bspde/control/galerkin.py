@@ -9,7 +9,7 @@ from scipy.special import exprel
 
 from ..arrays import Array, row_norms
 from ..backward.kernel import Call, project_shared, require_pointwise
-from ..backward.quadrature import Quadrature
+from ..backward.quadrature import RULES, Quadrature
 from ..errors import LongStepError
 from ..parallel import collective
 from ..reporting import Stopwatch
@@ -75,15 +75,10 @@ class Galerkin:
 
     def choose_rule(self, choice: str, samples: int, steps: int) -> None:
         """Reduce the quadrature if asked, or if that pays for so many samples. Collective."""
-        self.quadrature.requested = (
-            one_of("quadrature", choice, ("auto", "full", "reduced")) == "reduced"
-        )
-        if choice != "full" and (
-            choice == "reduced" or self.quadrature.worth_reducing(samples * steps, steps)
-        ):
-            shapes = np.random.default_rng(0).normal(size=(4, len(self.basis))) / np.arange(
-                1, len(self.basis) + 1
-            )
+        self.quadrature.requested = one_of("quadrature", choice, RULES) == "reduced"
+        if self.quadrature.should_reduce(choice, samples * steps, steps):
+            n = len(self.basis)
+            shapes = np.random.default_rng(0).normal(size=(4, n)) / np.arange(1, n + 1)
             y = self.initial + 0.3 * (np.linalg.norm(self.initial) or 1e-3) * shapes
             self.quadrature.train(
                 [self.call(t, y) for t in np.linspace(0, self.equation.T, 4, endpoint=False)]
