@@ -8,7 +8,6 @@ from . import (
     control,
 )
 from .backward.problem import Problem
-from .errors import BSPDEError, ToleranceError
 from .geometry import domains
 from .geometry.read import read_mesh
 from .results.loading import load
@@ -20,6 +19,7 @@ from .stochastic.diffusion import Diffusion
 from .stochastic.gaussian import Brownian
 from .stochastic.polynomials import Polynomials
 from .stochastic.splines import Splines
+from .support.errors import BSPDEError, ToleranceError
 
 __all__ = [
     "BSPDEError",

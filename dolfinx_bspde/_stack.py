@@ -2,7 +2,7 @@
 
 import os
 
-from .errors import InstallationError
+from .support.errors import InstallationError
 
 _CURE = (
     'Install the binary stack with `pip install "dolfinx-bspde[wheel]"` (in a clone: `pip install'

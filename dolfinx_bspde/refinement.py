@@ -9,9 +9,6 @@ import numpy as np
 
 from .backward.run import Run
 from .backward.settings import SCHEMES, Settings, least_samples
-from .errors import ConvergenceError, ToleranceError, TooLargeError
-from .parallel import total
-from .reporting import info, warn
 from .results.estimate import CURES, ErrorEstimate
 from .results.norms import Pair
 from .results.solution import Solution
@@ -19,6 +16,9 @@ from .space.materials import owned_cells
 from .space.rule import Rule
 from .stochastic.gaussian import WienerIntegrals
 from .stochastic.polynomials import Polynomials
+from .support.errors import ConvergenceError, ToleranceError, TooLargeError
+from .support.parallel import total
+from .support.reporting import info, warn
 
 _ATTEMPTS = 8
 _SAFETY = 0.88  # the estimate must be this far below the tolerance

@@ -7,18 +7,18 @@ from typing import Any
 from .backward.problem import Problem
 from .backward.run import Run, prepare_run
 from .backward.settings import choose_settings
-from .files import as_path
-from .memory import require_memory
-from .parallel import require_same, single_threaded
 from .refinement import Refinement
-from .reporting import Stopwatch
 from .results.checkpoint import Checkpoint
 from .results.discretisation import Discretisation
 from .results.solution import Solution
 from .space.basis import Eigenbasis
 from .space.rule import Rule
 from .stochastic.protocols import Regression
-from .validation import instance, positive
+from .support.files import as_path
+from .support.memory import require_memory
+from .support.parallel import require_same, single_threaded
+from .support.reporting import Stopwatch
+from .support.validation import instance, positive
 
 
 def solve(

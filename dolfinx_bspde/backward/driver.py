@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, flatten_rows
-from ..parallel import collective
 from ..stochastic.level import Level
+from ..support.arrays import Array, flatten_rows
+from ..support.parallel import collective
 from .implicit import ImplicitEquation, solve_implicit
 from .kernel import Call
 from .problem import Problem

@@ -1,7 +1,7 @@
 """The implicit backward Euler scheme."""
 
-from ..arrays import Array
 from ..stochastic.level import Level
+from ..support.arrays import Array
 from .driver import ProjectedDriver
 from .scheme import Fits, Step
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import exprel
 
-from ..arrays import Array
 from ..stochastic.level import Level
+from ..support.arrays import Array
 from .driver import ProjectedDriver
 from .scheme import Fits, Step
 

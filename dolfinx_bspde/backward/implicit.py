@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, row_norms
-from ..errors import ConvergenceError
+from ..support.arrays import Array, row_norms
+from ..support.errors import ConvergenceError
 
 _DEPTH = 6
 _ANDERSON_ITERATIONS = 30

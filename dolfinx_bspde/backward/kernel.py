@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arrays import Array, slices
-from ..errors import InputError
-from ..parallel import Comm, anywhere, collective, total
 from ..space.rule import Rule
+from ..support.arrays import Array, slices
+from ..support.errors import InputError
+from ..support.parallel import Comm, anywhere, collective, total
 
 # The fields of a block stay in the level-2 cache, and its products are still large enough for BLAS.
 _BLOCK = 2**15

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..callables import NamedCallable
-from ..errors import InputError
 from ..stochastic.chaos import WienerChaos
 from ..stochastic.gaussian import Brownian
 from ..stochastic.protocols import State
-from ..validation import instance, integer, positive
+from ..support.arrays import Array
+from ..support.callables import NamedCallable
+from ..support.errors import InputError
+from ..support.validation import instance, integer, positive
 from .kernel import Call
 
 _FIELDS = ("q", "r", "grad_q", "grad_r")

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, flatten_rows, row_norms
-from ..parallel import Comm, anywhere, collective, concatenate
-from ..reporting import Stopwatch, info, warn
 from ..space.reduction import expected_size, reduce_rule
 from ..space.rule import Rule, Tables
+from ..support.arrays import Array, flatten_rows, row_norms
+from ..support.parallel import Comm, anywhere, collective, concatenate
+from ..support.reporting import Stopwatch, info, warn
 from .kernel import Call, evaluate, project, project_shared
 
 DEFAULT_TOLERANCE = 3e-4

@@ -8,10 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceError, LongStepError
-from ..memory import require_memory
-from ..parallel import collective, owned
-from ..reporting import Stopwatch, silenced, warn
 from ..space.rule import Rule, Tables
 from ..stochastic.fit import Fit
 from ..stochastic.gaussian import WienerIntegrals
@@ -21,6 +17,10 @@ from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import Sampling
 from ..stochastic.simulated import PILOT_PATHS
+from ..support.errors import ConvergenceError, LongStepError
+from ..support.memory import require_memory
+from ..support.parallel import collective, owned
+from ..support.reporting import Stopwatch, silenced, warn
 from .driver import ProjectedDriver
 from .kernel import require_pointwise
 from .problem import Problem

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 
-from ..arrays import Array
-from ..errors import InputError
 from ..stochastic.chaos import WienerChaos
 from ..stochastic.gaussian import WienerIntegrals
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Regression, State
 from ..stochastic.splines import Splines
-from ..validation import instance, integer, one_of, partition, positive
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.validation import instance, integer, one_of, partition, positive
 from .euler import BackwardEuler
 from .exponential import ExponentialTrapezoid
 from .problem import Problem

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import row_norms
-from ..errors import ConvergenceError
-from ..parallel import collective
-from ..reporting import warn
 from ..space.rule import Rule
 from ..stochastic.level import Level
+from ..support.arrays import row_norms
+from ..support.errors import ConvergenceError
+from ..support.parallel import collective
+from ..support.reporting import warn
 from .kernel import Call, project_shared
 from .quadrature import Quadrature, probes
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ..arrays import Array
-from ..errors import NonFiniteError
-from ..reporting import progress
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level, Levels
+from ..support.arrays import Array
+from ..support.errors import NonFiniteError
+from ..support.reporting import progress
 from .kernel import Call
 from .scheme import Fits, Scheme
 

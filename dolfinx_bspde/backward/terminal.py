@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, flatten_rows, row_norms
-from ..parallel import Comm, collective, total
-from ..reporting import info, warn
 from ..space.rule import Rule
 from ..stochastic.chaos import PATH_STEPS, WienerChaos
 from ..stochastic.level import Level
 from ..stochastic.protocols import Regression
+from ..support.arrays import Array, flatten_rows, row_norms
+from ..support.parallel import Comm, collective, total
+from ..support.reporting import info, warn
 from .kernel import Call, integrate, project
 from .problem import Problem
 from .scheme import Fits

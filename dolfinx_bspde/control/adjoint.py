@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..backward.implicit import ImplicitEquation, solve_implicit
 from ..backward.kernel import Call, project
 from ..backward.scheme import Fits, Step
-from ..parallel import collective
 from ..stochastic.expectation import average
 from ..stochastic.level import Level
+from ..support.arrays import Array
+from ..support.parallel import collective
 from .equation import Control
 from .galerkin import Galerkin
 from .problem import ControlProblem, trapezoid_weight

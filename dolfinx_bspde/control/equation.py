@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..backward.problem import Pointwise, checked_coefficients
-from ..callables import NamedCallable
 from ..stochastic.fit import Fit
-from ..validation import integer, positive
+from ..support.arrays import Array
+from ..support.callables import NamedCallable
+from ..support.validation import integer, positive
 from .terms import Arguments, Formula, Term
 
 

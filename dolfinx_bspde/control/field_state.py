@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import Array
-from ..errors import InputError
-from ..parallel import collective, total
 from ..space.basis import Eigenbasis
 from ..stochastic.chart import Chart
 from ..stochastic.protocols import Design
 from ..stochastic.sampling import Sampling
 from ..stochastic.simulated import RecordedLaw, SavedPaths, SimulatedStep, within_reach
-from ..validation import finite_array, instance
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import collective, total
+from ..support.validation import finite_array, instance
 from .equation import NO_CONTROL, Control, HeatEquation
 from .forward import Paths, run_forward
 from .galerkin import Galerkin

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
 from ..backward.kernel import Call, integrals
-from ..memory import require_memory
-from ..parallel import Comm, collective, concatenate, owned, total
-from ..reporting import progress
 from ..stochastic.sampling import Sampling
+from ..support.arrays import Array
+from ..support.memory import require_memory
+from ..support.parallel import Comm, collective, concatenate, owned, total
+from ..support.reporting import progress
 from .galerkin import Galerkin
 
 _EXACT_PAIRS = 16

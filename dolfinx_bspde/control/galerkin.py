@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from ..arrays import Array, row_norms
 from ..backward.kernel import Call, project_shared, require_pointwise
 from ..backward.quadrature import RULES, Quadrature
-from ..errors import LongStepError
-from ..parallel import collective
-from ..reporting import Stopwatch
 from ..space.basis import Eigenbasis
 from ..space.materials import as_expressions
 from ..space.tabulation import tabulate
-from ..validation import one_of, positive
+from ..support.arrays import Array, row_norms
+from ..support.errors import LongStepError
+from ..support.parallel import collective
+from ..support.reporting import Stopwatch
+from ..support.validation import one_of, positive
 from .equation import NO_CONTROL, Control, HeatEquation
 
 SCHEMES = ("exponential", "semi-implicit")

@@ -7,12 +7,12 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import Array
 from ..backward.kernel import Call, evaluate
-from ..parallel import collective
 from ..space.basis import Eigenbasis
 from ..space.materials import owned_cells
 from ..space.tabulation import MeshQuadrature
+from ..support.arrays import Array
+from ..support.parallel import collective
 from .equation import Control
 from .terms import Formula
 

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
 from ..backward.settings import check_samples
 from ..backward.sweep import Progress, sweep
-from ..errors import ConvergenceError, InputError, NonFiniteError, ToleranceError
-from ..parallel import owned, single_threaded
-from ..reporting import info
 from ..results.fields import as_functions, locate, warn_if_outside
 from ..space.basis import Eigenbasis
 from ..stochastic.level import Levels
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.sampling import Sampling
-from ..validation import instance, integer, partition, positive
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError, InputError, NonFiniteError, ToleranceError
+from ..support.parallel import owned, single_threaded
+from ..support.reporting import info
+from ..support.validation import instance, integer, partition, positive
 from .adjoint import OptimalStep
 from .equation import Control
 from .field_state import FieldProcess, ForwardField, coefficients_of

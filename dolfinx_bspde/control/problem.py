@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..backward.kernel import Call, integrals
 from ..backward.problem import Pointwise
-from ..errors import InputError
 from ..geometry.tags import find_group
 from ..space.basis import Eigenbasis
 from ..space.materials import indicator
 from ..space.rule import Rule
-from ..validation import instance, positive
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.validation import instance, positive
 from .equation import Constraint, Control, HeatEquation
 from .terms import Arguments, Formula, Term, difference_quotient
 

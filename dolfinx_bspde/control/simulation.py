@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, slices
-from ..errors import InputError, InputTypeError
-from ..parallel import single_threaded
 from ..results.fields import as_functions, locate, output_times
 from ..space.basis import Eigenbasis
 from ..space.paraview import write_series
 from ..stochastic.gaussian import covariance_root
-from ..validation import instance, integer, one_of, partition
+from ..support.arrays import Array, slices
+from ..support.errors import InputError, InputTypeError
+from ..support.parallel import single_threaded
+from ..support.validation import instance, integer, one_of, partition
 from .equation import NO_CONTROL, Control, HeatEquation
 from .forward import Paths, run_forward
 from .galerkin import Galerkin

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arrays import Array
 from ..backward.problem import Pointwise
-from ..errors import NonFiniteError
+from ..support.arrays import Array
+from ..support.errors import NonFiniteError
 
 type Arguments = Mapping[str, Any]
 

@@ -7,9 +7,9 @@ import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh
 
-from ..arrays import Array
-from ..errors import MeshError
-from ..parallel import Comm, collective
+from ..support.arrays import Array
+from ..support.errors import MeshError
+from ..support.parallel import Comm, collective
 from .elements import order_of
 from .serial import Block, SerialMesh
 from .tags import Groups, tagged_mesh

@@ -7,10 +7,10 @@ from pathlib import Path
 import dolfinx
 from dolfinx.mesh import GhostMode, Mesh
 
-from ..errors import InputError
-from ..memory import require_memory
-from ..parallel import Comm
-from ..validation import integer, positive
+from ..support.errors import InputError
+from ..support.memory import require_memory
+from ..support.parallel import Comm
+from ..support.validation import integer, positive
 from .read import read_mesh
 
 __all__ = ["annulus", "ball", "disk", "ellipse", "interval"]

@@ -8,8 +8,8 @@ import basix
 import dolfinx
 import numpy as np
 
-from ..arrays import Array
-from ..errors import MeshError
+from ..support.arrays import Array
+from ..support.errors import MeshError
 from .serial import CORNERS, Block, SerialMesh
 
 # Nodes of a cell that has none inside its faces, by order.

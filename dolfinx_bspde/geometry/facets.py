@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..arrays import Array
+from ..support.arrays import Array
 
 
 def cell_facets(mesh: Mesh) -> Array:

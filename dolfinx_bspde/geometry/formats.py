@@ -5,7 +5,7 @@ import re
 import tempfile
 from pathlib import Path
 
-from ..errors import MeshError
+from ..support.errors import MeshError
 from .isolated import run_worker
 from .serial import SerialMesh
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InstallationError, MeshError
+from ..support.errors import InstallationError, MeshError
 from .serial import Block, SerialMesh
 
 _GMSH_LIBRARIES = (

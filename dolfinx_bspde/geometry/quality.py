@@ -6,9 +6,9 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..arrays import Array, slices
-from ..errors import MeshError
-from ..parallel import collective
+from ..support.arrays import Array, slices
+from ..support.errors import MeshError
+from ..support.parallel import collective
 from .elements import lagrange_element
 from .facets import cell_facets, sum_on_facets
 

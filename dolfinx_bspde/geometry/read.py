@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
-from ..errors import BSPDEError, FileError, MeshError, MissingFileError
-from ..files import as_path
-from ..parallel import Comm, collective, on_root
-from ..reporting import warn
-from ..validation import instance
+from ..support.errors import BSPDEError, FileError, MeshError, MissingFileError
+from ..support.files import as_path
+from ..support.parallel import Comm, collective, on_root
+from ..support.reporting import warn
+from ..support.validation import instance
 from .distribute import distribute
 from .elements import unify_cells
 from .formats import SUFFIXES, read_serial

@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .serial import Block, SerialMesh
 
 

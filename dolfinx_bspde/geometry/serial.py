@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from ..arrays import Array
-from ..errors import MeshError
+from ..support.arrays import Array
+from ..support.errors import MeshError
 
 DIMENSIONS = {
     "point": 0,

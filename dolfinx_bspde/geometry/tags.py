@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
-from ..arrays import Array
-from ..errors import InputError, InputTypeError
-from ..parallel import total
+from ..support.arrays import Array
+from ..support.errors import InputError, InputTypeError
+from ..support.parallel import total
 
 type Groups = dict[int, Array]
 """The local entities of one dimension that each tag holds. All ranks have the same keys."""

@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
-from ..arrays import Array
-from ..errors import MeshError, MissingFileError
-from ..parallel import Comm, anywhere, collective, owned
+from ..support.arrays import Array
+from ..support.errors import MeshError, MissingFileError
+from ..support.parallel import Comm, anywhere, collective, owned
 from .distribute import create_mesh, distribute_groups
 from .isolated import run_worker
 from .serial import Block, SerialMesh

@@ -12,19 +12,19 @@ import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
 from ..archive import reading, writing
-from ..arrays import Array
 from ..backward.kernel import project_shared
 from ..backward.run import Run, Trajectory
 from ..backward.scheme import Fits
 from ..backward.settings import Settings
 from ..backward.sweep import Progress
-from ..errors import CheckpointError, TerminatedError
-from ..files import prepare_output
-from ..parallel import anywhere, on_root
-from ..reporting import info
 from ..space.basis import Eigenbasis, signature
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
+from ..support.arrays import Array
+from ..support.errors import CheckpointError, TerminatedError
+from ..support.files import prepare_output
+from ..support.parallel import anywhere, on_root
+from ..support.reporting import info
 from .norms import fresh_states
 from .quadrature_storage import StoredQuadrature, write_quadrature
 from .storage import read_fits, read_settings, write_fits, write_settings

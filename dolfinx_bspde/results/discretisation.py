@@ -2,14 +2,14 @@
 
 from functools import cached_property
 
-from ..arrays import Array
 from ..backward.problem import Problem
-from ..errors import InputError
 from ..space.basis import Eigenbasis
 from ..space.materials import as_expressions
 from ..space.resolvent import lift
 from ..space.rule import Tables
 from ..space.tabulation import MeshQuadrature, tabulate
+from ..support.arrays import Array
+from ..support.errors import InputError
 
 
 class Discretisation:

@@ -9,16 +9,16 @@ from functools import cached_property
 import numpy as np
 from scipy.special import exprel
 
-from ..arrays import Array, flatten_rows, row_norms
 from ..backward.kernel import integrate, project_shared
 from ..backward.run import Run, Trajectory
 from ..backward.settings import SCHEMES, Settings
-from ..errors import ConvergenceError, NonFiniteError
-from ..parallel import collective, total
-from ..reporting import Stopwatch, silenced
 from ..space.petsc import multiply
 from ..space.rule import Rule
 from ..stochastic.splines import Splines
+from ..support.arrays import Array, flatten_rows, row_norms
+from ..support.errors import ConvergenceError, NonFiniteError
+from ..support.parallel import collective, total
+from ..support.reporting import Stopwatch, silenced
 from .discretisation import Discretisation
 from .norms import Pair, distance, fresh_states, modal_squares, over_time, some_levels
 from .remainder import Remainder

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import Array
-from ..errors import InputError
-from ..parallel import Comm
-from ..reporting import warn
 from ..stochastic.chart import Chart
 from ..stochastic.fit import Fit
-from ..validation import finite_array
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import Comm
+from ..support.reporting import warn
+from ..support.validation import finite_array
 
 
 def locate(times: Array, t: float) -> list[tuple[int, float]]:

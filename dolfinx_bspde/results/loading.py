@@ -7,11 +7,11 @@ from mpi4py import MPI
 
 from ..archive import reading
 from ..backward.run import Trajectory
-from ..files import as_path
-from ..parallel import Comm
 from ..space.basis import Eigenbasis
 from ..space.storage import StoredSpace
-from ..validation import instance
+from ..support.files import as_path
+from ..support.parallel import Comm
+from ..support.validation import instance
 from .solution import Solution
 from .storage import read_fits, read_law, read_settings
 

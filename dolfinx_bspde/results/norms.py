@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, row_norms
 from ..backward.run import Trajectory
 from ..stochastic.cubature import Cubature
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import REACH
+from ..support.arrays import Array, row_norms
 
 _MOST_LEVELS = 32
 

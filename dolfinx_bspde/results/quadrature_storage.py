@@ -9,11 +9,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..archive import Writer
-from ..arrays import Array
 from ..backward.kernel import Call
 from ..backward.quadrature import Quadrature
 from ..backward.run import Run
-from ..parallel import concatenate
+from ..support.arrays import Array
+from ..support.parallel import concatenate
 
 
 def write_quadrature(writer: Writer, quadrature: Quadrature) -> None:

@@ -12,12 +12,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, flatten_rows
 from ..backward.kernel import Call, evaluate, integrate
 from ..backward.run import Trajectory
 from ..backward.terminal import terminal_call
-from ..parallel import collective
 from ..space.petsc import LinearSolver
+from ..support.arrays import Array, flatten_rows
+from ..support.parallel import collective
 from .discretisation import Discretisation
 from .fields import interpolate
 

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from ..archive import writing
-from ..arrays import Array, flatten_rows
 from ..backward.run import Run, Trajectory
 from ..backward.settings import Settings
-from ..errors import InputError
-from ..files import as_path
-from ..parallel import require_same, single_threaded
 from ..space.basis import Eigenbasis
 from ..space.paraview import write_series
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
-from ..validation import finite_array, integer, one_of, partition
+from ..support.arrays import Array, flatten_rows
+from ..support.errors import InputError
+from ..support.files import as_path
+from ..support.parallel import require_same, single_threaded
+from ..support.validation import finite_array, integer, one_of, partition
 from .discretisation import Discretisation
 from .estimate import ErrorEstimate, Estimator
 from .fields import as_functions, interpolate, labelled, locate, output_times, warn_if_outside

@@ -6,9 +6,7 @@ import h5py
 import numpy as np
 
 from ..archive import Writer
-from ..arrays import Array
 from ..backward.settings import Settings
-from ..errors import InputError
 from ..stochastic.chaos import WienerChaos
 from ..stochastic.chart import Chart
 from ..stochastic.fit import Fit
@@ -17,6 +15,8 @@ from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Law, Regression
 from ..stochastic.simulated import RecordedLaw
 from ..stochastic.splines import Splines
+from ..support.arrays import Array
+from ..support.errors import InputError
 
 _REGRESSIONS = {"Polynomials": Polynomials, "Splines": Splines}
 _GAUSSIAN_STATES = {"Brownian": Brownian, "WienerChaos": WienerChaos}

@@ -13,15 +13,15 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from ..archive import Reader, Writer, writing
-from ..arrays import Array
-from ..errors import InputError, MeshError
-from ..files import as_path
 from ..geometry.quality import check_cells
 from ..geometry.tags import as_mesh_data
-from ..memory import require_memory
-from ..parallel import Comm, single_threaded, total
-from ..reporting import Stopwatch, info, warn
-from ..validation import instance, integer
+from ..support.arrays import Array
+from ..support.errors import InputError, MeshError
+from ..support.files import as_path
+from ..support.memory import require_memory
+from ..support.parallel import Comm, single_threaded, total
+from ..support.reporting import Stopwatch, info, warn
+from ..support.validation import instance, integer
 from .eigensolver import lowest_eigenpairs
 from .mesh_error import mode_errors
 from .operator import Matrices, Operator, create_operator, describe

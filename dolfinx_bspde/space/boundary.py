@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
-from ..arrays import Array
-from ..errors import InputError
 from ..geometry.facets import cell_facets, sum_on_facets
 from ..geometry.tags import find_group, group_dim
-from ..parallel import anywhere, collective
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import anywhere, collective
 
 
 def boundary_facets(mesh: Mesh) -> Array:

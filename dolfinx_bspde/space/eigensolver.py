@@ -7,9 +7,9 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..arrays import Array
-from ..errors import ConvergenceError
-from ..parallel import total
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError
+from ..support.parallel import total
 from .operator import Matrices
 from .petsc import LinearSolver, cholesky_options, options_prefix
 

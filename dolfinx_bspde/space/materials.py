@@ -11,11 +11,11 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.core.expr import Expr
 
-from ..arrays import Array
-from ..errors import InputError, InputTypeError
 from ..geometry.tags import find_group
-from ..parallel import anywhere, collective
-from ..validation import finite_array
+from ..support.arrays import Array
+from ..support.errors import InputError, InputTypeError
+from ..support.parallel import anywhere, collective
+from ..support.validation import finite_array
 
 
 def owned_cells(mesh: Mesh) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import Array
-from ..parallel import total
+from ..support.arrays import Array
+from ..support.parallel import total
 from .operator import Operator
 from .petsc import LinearSolver, multiply
 

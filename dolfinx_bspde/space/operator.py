@@ -13,9 +13,9 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from ..arrays import Array
-from ..errors import InputError, InputTypeError, MeshError
-from ..parallel import anywhere
+from ..support.arrays import Array
+from ..support.errors import InputError, InputTypeError, MeshError
+from ..support.parallel import anywhere
 from .boundary import boundary_facets, select_facets
 from .materials import as_expression, diffusion_coefficient, potential_coefficient
 

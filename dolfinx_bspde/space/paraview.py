@@ -9,10 +9,10 @@ import dolfinx.io
 from dolfinx import fem
 
 from ..archive import is_archive
-from ..arrays import Array
-from ..errors import InputError
-from ..files import as_path, prepare_output
-from ..parallel import on_root
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.files import as_path, prepare_output
+from ..support.parallel import on_root
 
 type Frames = Iterable[tuple[float, Mapping[str, Array]]]
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..errors import ConvergenceError, InstallationError
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError, InstallationError
 
 _counter = itertools.count()
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dpstrf
 
-from ..arrays import Array, row_norms
-from ..parallel import concatenate, on_root, total
+from ..support.arrays import Array, row_norms
+from ..support.parallel import concatenate, on_root, total
 from .rule import Rule
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..arrays import Array
-from ..errors import InputError
-from ..parallel import anywhere, collective
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import anywhere, collective
 from .operator import Matrices, Operator
 from .petsc import LinearSolver, cholesky_options
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel import Comm, concatenate
+from ..support.arrays import Array
+from ..support.parallel import Comm, concatenate
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from ..archive import Reader, Writer, pieces, take
-from ..arrays import Array
-from ..errors import InputError
 from ..geometry.distribute import create_mesh
 from ..geometry.facets import cell_facets, sum_on_facets
 from ..geometry.tags import groups_of, tagged_mesh
-from ..parallel import owned
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import owned
 from .materials import owned_cells, values_in_cells
 from .operator import Operator
 

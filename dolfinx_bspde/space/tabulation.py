@@ -9,11 +9,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from ..arrays import Array, slices
-from ..errors import NonFiniteError
 from ..geometry.quality import cell_maps, oriented_volumes
-from ..memory import require_memory
-from ..parallel import anywhere
+from ..support.arrays import Array, slices
+from ..support.errors import NonFiniteError
+from ..support.memory import require_memory
+from ..support.parallel import anywhere
 from .basis import Eigenbasis
 from .materials import owned_cells, values_in_cells
 from .rule import Rule, Tables

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
-from ..arrays import Array
-from ..validation import integer
+from ..support.arrays import Array
+from ..support.validation import integer
 from .gaussian import WienerIntegrals
 
 PATH_STEPS = 256

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from ..arrays import Array, row_norms
+from ..support.arrays import Array, row_norms
 from .sampling import REACH
 
 _THINNEST = 1e-3  # an entry that the others explain but for this share counts as their function

@@ -6,7 +6,7 @@ from itertools import combinations, product
 import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .sampling import sobol
 
 type Cubature = tuple[Array, Array]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import LongStepError
+from ..support.arrays import Array
+from ..support.errors import LongStepError
 from .sampling import SPREAD, Sampling
 from .sde import SDE
 from .simulated import RecordedLaw, SimulatedProcess

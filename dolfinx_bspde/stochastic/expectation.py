@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, flatten_rows
+from ..support.arrays import Array, flatten_rows
 from .fit import Fit
 from .gaussian import AdditiveStep
 from .polynomials import HermiteSpace

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, flatten_rows, row_norms
+from ..support.arrays import Array, flatten_rows, row_norms
 from .chart import Chart
 from .protocols import Space
 from .sampling import REACH

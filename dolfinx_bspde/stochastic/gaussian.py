@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..validation import integer
+from ..support.arrays import Array
+from ..support.validation import integer
 from .chart import Chart
 from .cubature import Cubature, for_statistics
 from .protocols import Design

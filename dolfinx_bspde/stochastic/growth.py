@@ -6,7 +6,7 @@ the samples, as with the heavy tails of a stochastic volatility; step after step
 
 import numpy as np
 
-from ..parallel import total
+from ..support.parallel import total
 from .level import Levels
 
 _LIMIT = 2.0

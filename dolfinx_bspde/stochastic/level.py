@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, flatten_rows
-from ..parallel import Comm, collective
-from ..reporting import warn
+from ..support.arrays import Array, flatten_rows
+from ..support.parallel import Comm, collective
+from ..support.reporting import warn
 from .expectation import expect
 from .fit import Fit
 from .protocols import Process, Regression

@@ -9,9 +9,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel import Comm, total
-from ..validation import integer
+from ..support.arrays import Array
+from ..support.parallel import Comm, total
+from ..support.validation import integer
 from .cubature import Cubature, fifth_degree, gauss_hermite
 
 _WORST_CONDITION = 1e12

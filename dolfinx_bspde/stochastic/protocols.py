@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from ..arrays import Array
-from ..parallel import Comm
+from ..support.arrays import Array
+from ..support.parallel import Comm
 from .chart import Chart
 from .cubature import Cubature
 from .sampling import Sampling

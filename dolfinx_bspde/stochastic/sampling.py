@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..arrays import Array
+from ..support.arrays import Array
 
 REACH = 5.5
 """Samples lie within this many standard deviations of the mean, along each axis."""

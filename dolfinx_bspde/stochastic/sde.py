@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..callables import NamedCallable
-from ..errors import InputError
-from ..validation import finite_array
+from ..support.arrays import Array
+from ..support.callables import NamedCallable
+from ..support.errors import InputError
+from ..support.validation import finite_array
 
 _NEAR = 0.35  # a barrier is near if a step's deviation is this share of the way to it
 _MARGIN = 1e-3  # a step covers at most all but this share of the way to a barrier

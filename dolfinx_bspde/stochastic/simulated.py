@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
+from ..support.arrays import Array
+from ..support.errors import InputError
 from .chart import Chart
 from .cubature import Cubature
 from .protocols import Design

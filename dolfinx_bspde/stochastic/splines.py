@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.interpolate import NdBSpline
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from ..arrays import Array
-from ..errors import InputError
-from ..parallel import Comm, total
-from ..validation import integer
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import Comm, total
+from ..support.validation import integer
 from .cubature import Cubature, fifth_degree, gauss_hermite, trapezoid
 from .polynomials import Polynomials
 from .protocols import Space
