@@ -10,10 +10,10 @@ from . import (
 from .backward.problem import Problem
 from .geometry import domains
 from .geometry.read import read_mesh
-from .results.loading import load
-from .results.solution import Solution
-from .solver import solve
-from .space.basis import Eigenbasis, eigenbasis
+from .interface.basis import Eigenbasis, eigenbasis
+from .interface.loading import load
+from .interface.solution import Solution
+from .interface.solver import solve
 from .stochastic.chaos import WienerChaos
 from .stochastic.diffusion import Diffusion
 from .stochastic.gaussian import Brownian

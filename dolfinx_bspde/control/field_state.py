@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..space.basis import Eigenbasis
+from ..interface.basis import Eigenbasis
 from ..stochastic.chart import Chart
 from ..stochastic.protocols import Design
 from ..stochastic.sampling import Sampling

@@ -9,7 +9,7 @@ from scipy.special import exprel
 
 from ..backward.kernel import Call, project_shared, require_pointwise
 from ..backward.quadrature import RULES, Quadrature
-from ..space.basis import Eigenbasis
+from ..interface.basis import Eigenbasis
 from ..space.materials import as_expressions
 from ..space.tabulation import tabulate
 from ..support.arrays import Array, row_norms

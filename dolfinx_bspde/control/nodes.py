@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..backward.kernel import Call, evaluate
-from ..space.basis import Eigenbasis
+from ..interface.basis import Eigenbasis
 from ..space.materials import owned_cells
 from ..space.tabulation import MeshQuadrature
 from ..support.arrays import Array

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..backward.settings import check_samples
 from ..backward.sweep import Progress, sweep
-from ..results.fields import as_functions, locate, warn_if_outside
-from ..space.basis import Eigenbasis
+from ..interface.basis import Eigenbasis
+from ..interface.fields import as_functions, locate, warn_if_outside
 from ..stochastic.level import Levels
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.sampling import Sampling

@@ -8,7 +8,7 @@ import numpy as np
 from ..backward.kernel import Call, integrals
 from ..backward.problem import Pointwise
 from ..geometry.tags import find_group
-from ..space.basis import Eigenbasis
+from ..interface.basis import Eigenbasis
 from ..space.materials import indicator
 from ..space.rule import Rule
 from ..support.arrays import Array

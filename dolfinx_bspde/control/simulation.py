@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..results.fields import as_functions, locate, output_times
-from ..space.basis import Eigenbasis
-from ..space.paraview import write_series
+from ..interface.basis import Eigenbasis
+from ..interface.fields import as_functions, locate, output_times
 from ..stochastic.gaussian import covariance_root
+from ..storage.paraview import write_series
 from ..support.arrays import Array, slices
 from ..support.errors import InputError, InputTypeError
 from ..support.parallel import single_threaded

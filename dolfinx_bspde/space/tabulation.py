@@ -10,11 +10,11 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from ..geometry.quality import cell_maps, oriented_volumes
+from ..interface.basis import Eigenbasis
 from ..support.arrays import Array, slices
 from ..support.errors import NonFiniteError
 from ..support.memory import require_memory
 from ..support.parallel import anywhere
-from .basis import Eigenbasis
 from .materials import owned_cells, values_in_cells
 from .rule import Rule, Tables
 

@@ -8,11 +8,11 @@ from xml.etree import ElementTree
 import dolfinx.io
 from dolfinx import fem
 
-from ..archive import is_archive
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.files import as_path, prepare_output
 from ..support.parallel import on_root
+from .archive import is_archive
 
 type Frames = Iterable[tuple[float, Mapping[str, Array]]]
 

@@ -3,10 +3,10 @@
 import numpy as np
 from dolfinx import fem
 
+from ..space.operator import Operator
+from ..space.petsc import LinearSolver, multiply
 from ..support.arrays import Array
 from ..support.parallel import total
-from .operator import Operator
-from .petsc import LinearSolver, multiply
 
 _PROBED_MODES = 8
 # The error is mostly as fine as the cells, so a few cheap iterations find it.

@@ -12,9 +12,16 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from ..archive import Reader, Writer, writing
+from ..accuracy.mesh_error import mode_errors
 from ..geometry.quality import check_cells
 from ..geometry.tags import as_mesh_data
+from ..space.eigensolver import lowest_eigenpairs
+from ..space.operator import Matrices, Operator, create_operator, describe
+from ..space.petsc import LinearSolver, multiply
+from ..space.resolvent import stiffness_solver
+from ..storage.archive import Reader, Writer, writing
+from ..storage.paraview import write_series
+from ..storage.space import StoredSpace, write_space
 from ..support.arrays import Array
 from ..support.errors import InputError, MeshError
 from ..support.files import as_path
@@ -22,13 +29,6 @@ from ..support.memory import require_memory
 from ..support.parallel import Comm, single_threaded, total
 from ..support.reporting import Stopwatch, info, warn
 from ..support.validation import instance, integer
-from .eigensolver import lowest_eigenpairs
-from .mesh_error import mode_errors
-from .operator import Matrices, Operator, create_operator, describe
-from .paraview import write_series
-from .petsc import LinearSolver, multiply
-from .resolvent import stiffness_solver
-from .storage import StoredSpace, write_space
 
 _COARSE = 1e-2
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import h5py
 import numpy as np
 
-from ..archive import Writer
 from ..backward.settings import Settings
 from ..stochastic.chaos import WienerChaos
 from ..stochastic.chart import Chart
@@ -17,6 +16,7 @@ from ..stochastic.simulated import RecordedLaw
 from ..stochastic.splines import Splines
 from ..support.arrays import Array
 from ..support.errors import InputError
+from .archive import Writer
 
 _REGRESSIONS = {"Polynomials": Polynomials, "Splines": Splines}
 _GAUSSIAN_STATES = {"Brownian": Brownian, "WienerChaos": WienerChaos}

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .backward.run import Run
-from .backward.settings import SCHEMES, Settings, least_samples
-from .results.estimate import CURES, ErrorEstimate
-from .results.norms import Pair
-from .results.solution import Solution
-from .space.materials import owned_cells
-from .space.rule import Rule
-from .stochastic.gaussian import WienerIntegrals
-from .stochastic.polynomials import Polynomials
-from .support.errors import ConvergenceError, ToleranceError, TooLargeError
-from .support.parallel import total
-from .support.reporting import info, warn
+from ..backward.run import Run
+from ..backward.settings import SCHEMES, Settings, least_samples
+from ..interface.solution import Solution
+from ..space.materials import owned_cells
+from ..space.rule import Rule
+from ..stochastic.gaussian import WienerIntegrals
+from ..stochastic.polynomials import Polynomials
+from ..support.errors import ConvergenceError, ToleranceError, TooLargeError
+from ..support.parallel import total
+from ..support.reporting import info, warn
+from .estimate import CURES, ErrorEstimate
+from .norms import Pair
 
 _ATTEMPTS = 8
 _SAFETY = 0.88  # the estimate must be this far below the tolerance

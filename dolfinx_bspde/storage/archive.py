@@ -10,10 +10,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .support.arrays import Array, slices
-from .support.errors import BSPDEError, FileError, FormatError, MissingFileError
-from .support.files import prepare_output
-from .support.parallel import Comm, collective, on_root
+from ..support.arrays import Array, slices
+from ..support.errors import BSPDEError, FileError, FormatError, MissingFileError
+from ..support.files import prepare_output
+from ..support.parallel import Comm, collective, on_root
 
 FORMAT, VERSION = "dolfinx_bspde", 1
 _CHUNK = 2**24  # bytes that travel, or are read, at a time

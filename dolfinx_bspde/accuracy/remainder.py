@@ -15,11 +15,11 @@ import numpy as np
 from ..backward.kernel import Call, evaluate, integrate
 from ..backward.run import Trajectory
 from ..backward.terminal import terminal_call
+from ..interface.fields import interpolate
 from ..space.petsc import LinearSolver
 from ..support.arrays import Array, flatten_rows
 from ..support.parallel import collective
 from .discretisation import Discretisation
-from .fields import interpolate
 
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
 

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 from ..backward.problem import Problem
-from ..space.basis import Eigenbasis
+from ..interface.basis import Eigenbasis
 from ..space.materials import as_expressions
 from ..space.resolvent import lift
 from ..space.rule import Tables

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from ..archive import writing
+from ..accuracy.discretisation import Discretisation
+from ..accuracy.estimate import ErrorEstimate, Estimator
+from ..accuracy.remainder import Remainder
 from ..backward.run import Run, Trajectory
 from ..backward.settings import Settings
-from ..space.basis import Eigenbasis
-from ..space.paraview import write_series
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
+from ..storage.archive import writing
+from ..storage.paraview import write_series
+from ..storage.sweep import write_fits, write_law, write_settings
 from ..support.arrays import Array, flatten_rows
 from ..support.errors import InputError
 from ..support.files import as_path
 from ..support.parallel import require_same, single_threaded
 from ..support.validation import finite_array, integer, one_of, partition
-from .discretisation import Discretisation
-from .estimate import ErrorEstimate, Estimator
+from .basis import Eigenbasis
 from .fields import as_functions, interpolate, labelled, locate, output_times, warn_if_outside
-from .remainder import Remainder
-from .storage import write_fits, write_law, write_settings
 
 
 class Solution:

@@ -8,12 +8,12 @@ import h5py
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..archive import Writer
 from ..backward.kernel import Call
 from ..backward.quadrature import Quadrature
 from ..backward.run import Run
 from ..support.arrays import Array
 from ..support.parallel import concatenate
+from .archive import Writer
 
 
 def write_quadrature(writer: Writer, quadrature: Quadrature) -> None:

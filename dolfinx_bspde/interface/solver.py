@@ -4,21 +4,21 @@ import os
 from numbers import Integral
 from typing import Any
 
-from .backward.problem import Problem
-from .backward.run import Run, prepare_run
-from .backward.settings import choose_settings
-from .refinement import Refinement
-from .results.checkpoint import Checkpoint
-from .results.discretisation import Discretisation
-from .results.solution import Solution
-from .space.basis import Eigenbasis
-from .space.rule import Rule
-from .stochastic.protocols import Regression
-from .support.files import as_path
-from .support.memory import require_memory
-from .support.parallel import require_same, single_threaded
-from .support.reporting import Stopwatch
-from .support.validation import instance, positive
+from ..accuracy.discretisation import Discretisation
+from ..accuracy.refinement import Refinement
+from ..backward.problem import Problem
+from ..backward.run import Run, prepare_run
+from ..backward.settings import choose_settings
+from ..space.rule import Rule
+from ..stochastic.protocols import Regression
+from ..storage.checkpoint import Checkpoint
+from ..support.files import as_path
+from ..support.memory import require_memory
+from ..support.parallel import require_same, single_threaded
+from ..support.reporting import Stopwatch
+from ..support.validation import instance, positive
+from .basis import Eigenbasis
+from .solution import Solution
 
 
 def solve(

@@ -11,15 +11,15 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from ..archive import Reader, Writer, pieces, take
 from ..geometry.distribute import create_mesh
 from ..geometry.facets import cell_facets, sum_on_facets
 from ..geometry.tags import groups_of, tagged_mesh
+from ..space.materials import owned_cells, values_in_cells
+from ..space.operator import Operator
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import owned
-from .materials import owned_cells, values_in_cells
-from .operator import Operator
+from .archive import Reader, Writer, pieces, take
 
 
 def write_space(writer: Writer, data: MeshData, operator: Operator, V: fem.FunctionSpace) -> None:

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
-from ..archive import reading, writing
+from ..accuracy.norms import fresh_states
 from ..backward.kernel import project_shared
 from ..backward.run import Run, Trajectory
 from ..backward.scheme import Fits
 from ..backward.settings import Settings
 from ..backward.sweep import Progress
-from ..space.basis import Eigenbasis, signature
+from ..interface.basis import Eigenbasis, signature
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
 from ..support.arrays import Array
@@ -25,9 +25,9 @@ from ..support.errors import CheckpointError, TerminatedError
 from ..support.files import prepare_output
 from ..support.parallel import anywhere, on_root
 from ..support.reporting import info
-from .norms import fresh_states
-from .quadrature_storage import StoredQuadrature, write_quadrature
-from .storage import read_fits, read_settings, write_fits, write_settings
+from .archive import reading, writing
+from .quadrature import StoredQuadrature, write_quadrature
+from .sweep import read_fits, read_settings, write_fits, write_settings
 
 _SAME = 1e-6
 _MOST_PROBES = 256

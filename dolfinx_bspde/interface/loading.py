@@ -5,15 +5,15 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..archive import reading
 from ..backward.run import Trajectory
-from ..space.basis import Eigenbasis
-from ..space.storage import StoredSpace
+from ..storage.archive import reading
+from ..storage.space import StoredSpace
+from ..storage.sweep import read_fits, read_law, read_settings
 from ..support.files import as_path
 from ..support.parallel import Comm
 from ..support.validation import instance
+from .basis import Eigenbasis
 from .solution import Solution
-from .storage import read_fits, read_law, read_settings
 
 
 def load(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Any:

@@ -1,0 +1,1 @@
+"""How good a solution is, and the choice of the settings that the user leaves open."""

@@ -1,1 +1,0 @@
-"""Solutions: their fields, statistics and files."""

@@ -1,0 +1,1 @@
+"""Files: the HDF5 format, checkpoints and ParaView output."""
