@@ -7,11 +7,11 @@ from . import (
     _stack,  # noqa: F401  (first, as it explains a missing or wrong DOLFINx)
     control,
 )
-from .backward.problem import Problem
 from .geometry import domains
 from .geometry.read import read_mesh
 from .interface.basis import Eigenbasis, eigenbasis
 from .interface.loading import load
+from .interface.problem import Problem
 from .interface.solution import Solution
 from .interface.solver import solve
 from .stochastic.chaos import WienerChaos

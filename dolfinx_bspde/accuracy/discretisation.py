@@ -2,22 +2,19 @@
 
 from functools import cached_property
 
-from ..backward.problem import Problem
-from ..interface.basis import Eigenbasis
+from ..backward.problem import ProblemData
+from ..space.basis import BasisData
 from ..space.materials import as_expressions
 from ..space.resolvent import lift
 from ..space.rule import Tables
 from ..space.tabulation import MeshQuadrature, tabulate
 from ..support.arrays import Array
-from ..support.errors import InputError
 
 
 class Discretisation:
     """Computes its parts when they are first needed. All of them are collective."""
 
-    def __init__(self, problem: Problem, basis: Eigenbasis) -> None:
-        if getattr(problem.state, "basis", basis) is not basis:
-            raise InputError("The problem's ForwardField must have the basis that solve is given.")
+    def __init__(self, problem: ProblemData, basis: BasisData) -> None:
         self.problem, self.basis = problem, basis
         self._coefficients = as_expressions(basis.V.mesh, problem.coefficients)
 
@@ -25,15 +22,15 @@ class Discretisation:
     def lifting(self) -> Array | None:
         """The part of q that carries its boundary values, (dofs, components)."""
         basis, problem = self.basis, self.problem
-        if problem._boundary is None:
+        if problem.boundary is None:
             return None
-        return lift(basis._operator, basis._matrices, basis._solver, problem._boundary_values)
+        return lift(basis.operator, basis.matrices, basis.solver, problem.boundary.at_points)
 
     @cached_property
     def tables(self) -> Tables:
         """The quadrature rules."""
         problem = self.problem
-        return tabulate(self.basis, self._coefficients, problem._needs_gradients, self.lifting)
+        return tabulate(self.basis, self._coefficients, problem.needs_gradients, self.lifting)
 
     @cached_property
     def points(self) -> MeshQuadrature:

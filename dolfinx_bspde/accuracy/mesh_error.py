@@ -1,9 +1,11 @@
 """Estimates the mesh's error in each mode, from its residual in elements of one degree more."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from dolfinx import fem
 
-from ..space.operator import Operator
+from ..space.basis import BasisData
 from ..space.petsc import LinearSolver, multiply
 from ..support.arrays import Array
 from ..support.parallel import total
@@ -13,10 +15,18 @@ _PROBED_MODES = 8
 _SMOOTHING = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_convergence_test": "skip"}
 
 
-def mode_errors(
-    operator: Operator, V: fem.FunctionSpace, eigenvalues: Array, modes: Array
-) -> tuple[Array, Array]:
+_known: WeakKeyDictionary[BasisData, tuple[Array, Array]] = WeakKeyDictionary()
+
+
+def mode_errors(basis: BasisData) -> tuple[Array, Array]:
     """Each eigenvalue's relative error, and the L² error of each mode's shape. Collective."""
+    if basis not in _known:
+        _known[basis] = _measure(basis)
+    return _known[basis]
+
+
+def _measure(basis: BasisData) -> tuple[Array, Array]:
+    operator, V, eigenvalues, modes = basis.operator, basis.V, basis.eigenvalues, basis.modes
     mesh, n = operator.mesh, len(eigenvalues)
     positive = np.flatnonzero(eigenvalues > 0)
     if not len(positive):

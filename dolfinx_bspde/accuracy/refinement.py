@@ -9,16 +9,15 @@ import numpy as np
 
 from ..backward.run import Run
 from ..backward.settings import SCHEMES, Settings, least_samples
-from ..interface.solution import Solution
 from ..space.materials import owned_cells
 from ..space.rule import Rule
-from ..stochastic.gaussian import WienerIntegrals
-from ..stochastic.polynomials import Polynomials
-from ..support.errors import ConvergenceError, ToleranceError, TooLargeError
+from ..support.errors import ConvergenceError, TooLargeError
 from ..support.parallel import total
 from ..support.reporting import info, warn
 from .estimate import CURES, ErrorEstimate
+from .estimator import Estimator
 from .norms import Pair
+from .solution import SolutionData
 
 _ATTEMPTS = 8
 _SAFETY = 0.88  # the estimate must be this far below the tolerance
@@ -49,11 +48,11 @@ class Refinement:
         settings = default.settings
         steps = max(8 if SCHEMES[settings.scheme].order > 1 else 16, default.stable_steps())
         # Smooth functions of a Gaussian state need few samples.
-        is_even = isinstance(self._state, WienerIntegrals) and isinstance(
-            settings.regression, Polynomials
-        )
+        is_even = not self._state.is_simulated and not settings.regression.is_local
+        fit = default.terminal.fits.q
         if is_even:
-            settings = self._changed(settings, regression=self._enough_degree())
+            space = settings.regression.trimmed(fit.coefficients, fit.chart.rank, 0.1 * tol)
+            settings = self._changed(settings, regression=space)
         self.settings = self._changed(
             settings,
             times=np.linspace(0.0, default.problem.T, steps + 1),
@@ -61,22 +60,10 @@ class Refinement:
             quadrature_tolerance=min(tol / 3, 3e-3),
         )
 
-    def _enough_degree(self) -> Polynomials:
-        """The lowest degree, from 6 up, that holds the terminal value well within the tolerance."""
-        space, fit = self._default.settings.regression, self._default.terminal.fits.q
-        assert isinstance(space, Polynomials)
-        while space.degree > 6:
-            lower = replace(space, degree=space.degree - 1)
-            lost = np.linalg.norm(fit.coefficients[lower.size(fit.chart.rank) :])
-            if lost > 0.1 * self._tol * np.linalg.norm(fit.coefficients):
-                break
-            space = lower
-        return space
-
-    def meet(self, finish: Callable[[Run, Rule | None], Solution]) -> Solution:
-        """Sweep, estimate and refine. Collective."""
+    def meet(self, finish: Callable[[Run, Rule | None], SolutionData]) -> tuple[SolutionData, str]:
+        """The best solution, and why it misses the tolerance, if it does. Collective."""
         run, goal, obstacle = self._default, _SAFETY * self._tol, ""
-        attempts: list[tuple[float, Solution]] = []
+        attempts: list[tuple[float, SolutionData]] = []
         rule: Rule | None = None
         known: dict[str, Pair] = {}
         for _ in range(_ATTEMPTS):
@@ -88,15 +75,15 @@ class Refinement:
                 obstacle = obstacle or str(error)
                 break
             with run.watch.stage("estimate"):
-                estimator = solution._estimator()
-                estimate = solution._estimate = estimator.estimate(solution.missed_variance, known)
+                estimator = Estimator(solution)
+                estimate = solution.estimate = estimator.estimate(known)
             error_now = max(estimate.q, estimate.r)
             info(
                 run.comm,
                 f"{self.settings.steps} steps, {self.settings.samples} samples:\n{estimate}",
             )
             if error_now <= _SAFETY * self._tol:
-                return solution
+                return solution, ""
             stalled = len(attempts) > 1 and error_now > 0.8 * min(e for e, _ in attempts[:-1])
             attempts.append((error_now, solution))
             if stalled:  # two refinements in a row have gained next to nothing
@@ -118,21 +105,19 @@ class Refinement:
                 break
             same_rule = refined.quadrature_tolerance == self.settings.quadrature_tolerance
             known = self._unchanged_parts(estimate, refined)
-            rule, self.settings = solution._reduced_rule if same_rule else None, refined
+            rule, self.settings = solution.rule if same_rule else None, refined
 
         least, best = min(attempts, key=lambda attempt: attempt[0])
-        estimate = best.estimate_error()
-        failure = ToleranceError(
+        estimate = best.estimate or estimate
+        return best, (
             f"tol = {self._tol:g} was not met: the best solution, which is this error's .solution,"
             f" has an estimated error of {least:.1e}. "
             + (obstacle or f"Its largest part is {estimate.cause}; use {CURES[estimate.cause]}.")
         )
-        failure.solution = best
-        raise failure
 
     def _sweep(
-        self, finish: Callable[[Run, Rule | None], Solution], rule: Rule | None
-    ) -> tuple[Run, Solution]:
+        self, finish: Callable[[Run, Rule | None], SolutionData], rule: Rule | None
+    ) -> tuple[Run, SolutionData]:
         """Sweep with the present settings, or with more steps if these prove too long to take."""
         default = self._default
         while True:
@@ -181,7 +166,7 @@ class Refinement:
             "quadrature": new.quadrature_tolerance == old.quadrature_tolerance,
             # With shorter steps, r shows more of a kink.
             "regression": (new.samples, new.regression) == (old.samples, old.regression)
-            and isinstance(new.regression, Polynomials),
+            and not new.regression.is_local,
         }
         parts = estimate.parts
         return {k: parts[k] for k in stays if stays[k] and max(parts[k]) < 0.5 * self._tol}
@@ -189,7 +174,7 @@ class Refinement:
     def _changed(self, settings: Settings, **changes: Any) -> Settings:
         return replace(settings, **{k: v for k, v in changes.items() if k not in self._given})
 
-    def _explain(self, solution: Solution, fixed: ErrorEstimate, upper_half: float) -> str:
+    def _explain(self, solution: SolutionData, fixed: ErrorEstimate, upper_half: float) -> str:
         """What stands in the way, with the n or h that would do, by the rates that are seen."""
         basis, aim = solution.basis, 0.5 * self._tol
         error = {cause: max(part) for cause, part in fixed.parts.items()}

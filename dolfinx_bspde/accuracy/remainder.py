@@ -15,8 +15,8 @@ import numpy as np
 from ..backward.kernel import Call, evaluate, integrate
 from ..backward.run import Trajectory
 from ..backward.terminal import terminal_call
-from ..interface.fields import interpolate
 from ..space.petsc import LinearSolver
+from ..stochastic.between import interpolate
 from ..support.arrays import Array, flatten_rows
 from ..support.parallel import collective
 from .discretisation import Discretisation
@@ -30,20 +30,20 @@ class Remainder:
     def __init__(self, source: Discretisation, trajectory: Trajectory) -> None:
         self._source, self._trajectory = source, trajectory
         self._problem, self._basis = source.problem, source.basis
-        self._mass_solver = LinearSolver(self._basis._matrices.mass, _MASS_SOLVER)
+        self._mass_solver = LinearSolver(self._basis.matrices.mass, _MASS_SOLVER)
         self._inside: dict[tuple[float, bytes], Array] = {}
 
     def q(self, t: float, states: Array) -> Array:
         """Its free unknowns, (m, components, free)."""
         basis, problem = self._basis, self._problem
         left = np.exp(-basis.eigenvalues[-1] * max(problem.T - t, 0.0))
-        free = basis._matrices.free
+        free = basis.matrices.free
         result = np.zeros((len(free), len(states) * problem.components))
         if left > 1e-8:
             result += left * self._mass_solver(self._loads(self.terminal_values(states)))
         if left < 1 and (call := self.driver_call(t, states)) is not None:
             self._inside[t, states.tobytes()], outside = self._split(call)
-            result -= (1 - left) * basis._solver(self._loads(outside))
+            result -= (1 - left) * basis.solver(self._loads(outside))
         return result.T.reshape(len(states), problem.components, len(free))
 
     def r(self, t: float, states: Array) -> Array:
@@ -55,7 +55,7 @@ class Remainder:
     ) -> Array:
         """The derivative of (m, components, ...) values along each noise, as a third axis."""
         noises, step = self._problem.state.noises, 0.02 * np.sqrt(self._problem.T)
-        with collective(self._basis._comm):
+        with collective(self._basis.comm):
             moved = self._trajectory.law.nudge(
                 t, states, step * np.r_[np.eye(noises), -np.eye(noises)]
             )
@@ -66,10 +66,10 @@ class Remainder:
     def driver_call(self, t: float, states: Array) -> Call | None:
         """The driver at the computed solution, or None if f = 0."""
         problem, path = self._problem, self._trajectory
-        if problem._driver is None:
+        if problem.driver is None:
             return None
         q, r = (interpolate(fits, path.law.times, t, states) for fits in (path.q, path.r))
-        return problem._call(problem._driver, t, states, q=q, r=r)
+        return problem.call(problem.driver, t, states, q=q, r=r)
 
     def terminal_values(self, states: Array) -> Array:
         """q_T⊥ at the points of the full rule, (Q, m · components)."""
@@ -92,4 +92,4 @@ class Remainder:
         return coefficients, values - rule.modes @ coefficients.T
 
     def _loads(self, values: Array) -> Array:
-        return self._source.points.loads(values)[self._basis._matrices.free]
+        return self._source.points.loads(values)[self._basis.matrices.free]

@@ -7,21 +7,21 @@ from ..support.arrays import Array, flatten_rows
 from ..support.parallel import collective
 from .implicit import ImplicitEquation, solve_implicit
 from .kernel import Call
-from .problem import Problem
+from .problem import ProblemData
 from .quadrature import Quadrature
 
 
 class ProjectedDriver:
     """f_n(t, α, β) at the samples, for α (m, components, n) and β (m, components, noises, n)."""
 
-    def __init__(self, problem: Problem, quadrature: Quadrature) -> None:
+    def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         self._problem, self._quadrature = problem, quadrature
-        self.depends_on_r = problem._names("r")
+        self.depends_on_r = problem.depends_on("r")
 
     def calls(self, t: float, states: Array, alpha: Array, beta: Array) -> list[Call]:
         """The driver with these arguments; nothing if f = 0."""
-        driver = self._problem._driver
-        return [] if driver is None else [self._problem._call(driver, t, states, q=alpha, r=beta)]
+        driver = self._problem.driver
+        return [] if driver is None else [self._problem.call(driver, t, states, q=alpha, r=beta)]
 
     def solve(
         self,
@@ -33,7 +33,7 @@ class ProjectedDriver:
         rough: bool = False,
     ) -> Array:
         """α with α + gain f_n(t, α, β) = b at each sample; `rough` for a predictor. Collective."""
-        driver, quadrature = self._problem._driver, self._quadrature
+        driver, quadrature = self._problem.driver, self._quadrature
         if driver is None:
             return b
 
@@ -43,7 +43,7 @@ class ProjectedDriver:
             return flatten_rows(quadrature.project(call))
 
         with collective(level.comm):
-            if not self._problem._names("q"):
+            if not self._problem.depends_on("q"):
                 f = function(b, np.arange(len(b))).reshape(b.shape)
                 driver.require_finite(f, level.t)
                 return b - gain * f

@@ -1,38 +1,33 @@
 """Sets up one sweep of a problem: its samples, its terminal value and its quadrature rule."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..space.rule import Rule, Tables
 from ..stochastic.fit import Fit
-from ..stochastic.gaussian import WienerIntegrals
 from ..stochastic.growth import is_stable
 from ..stochastic.level import Levels
-from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import Sampling
 from ..stochastic.simulated import PILOT_PATHS
-from ..support.errors import ConvergenceError, LongStepError
 from ..support.memory import require_memory
 from ..support.parallel import collective, owned
-from ..support.reporting import Stopwatch, silenced, warn
+from ..support.reporting import Stopwatch, silenced
 from .driver import ProjectedDriver
 from .kernel import require_pointwise
-from .problem import Problem
+from .problem import ProblemData
 from .quadrature import Quadrature
 from .scheme import Fits
-from .settings import SCHEMES, Settings, choose_settings, default_splines
+from .settings import SCHEMES, Settings
 from .stability import StabilityCheck, slope_in_r
 from .sweep import Progress, sweep
 from .terminal import Terminal, fit_terminal, terminal_call
 
-_MOST_DEFAULT_STEPS = 4096
-_ROUGH = 1e-3  # polynomials that miss this share of the terminal value may have met a kink
+MOST_DEFAULT_STEPS = 4096
 
 
 @dataclass(frozen=True)
@@ -48,7 +43,7 @@ class Run:
     """One sweep of a problem in an eigenbasis."""
 
     def __init__(
-        self, problem: Problem, tables: Tables, settings: Settings, watch: Stopwatch
+        self, problem: ProblemData, tables: Tables, settings: Settings, watch: Stopwatch
     ) -> None:
         self.problem, self.tables, self.settings, self.watch = problem, tables, settings, watch
         self.comm = tables.full.comm
@@ -74,7 +69,7 @@ class Run:
     def start(self, rule: Rule | None = None) -> Progress:
         """Fit the terminal value, and choose the quadrature or take an earlier reduced rule."""
         last, fits = int(self._outputs[-1]), self.terminal.fits
-        state = Progress(last, fits, scale=self._lifting_norm())
+        state = Progress(last, fits, scale=self.tables.lifting_norm)
         state.record(last, fits, keep=True)
         if rule is not None:
             self.quadrature.adopt(rule)
@@ -109,12 +104,12 @@ class Run:
             level.t, level.states, fits.q(level.states), fits.r(level.states)
         )
         slope = slope_in_r(calls, level, self.tables.centres, self.problem.state.noises)
-        return math.ceil(min(2.5 * slope**2 * self.problem.T, _MOST_DEFAULT_STEPS))
+        return math.ceil(min(2.5 * slope**2 * self.problem.T, MOST_DEFAULT_STEPS))
 
     def has_stable_regression(self) -> bool:
         """Only a simulated state with several entries is known to threaten it."""
         state = self.problem.state
-        if isinstance(state, WienerIntegrals) or state.dim == 1 or state.leading:
+        if not state.is_simulated or state.dim == 1 or state.leading:
             return True
         with self.watch.stage("checks"), silenced():
             return is_stable(Levels(self.levels.process, self.settings.regression, self.comm))
@@ -127,13 +122,9 @@ class Run:
         for call in [terminal_call(self.problem, last), *self._driver.calls(t, before, q, r)]:
             require_pointwise(self.tables.full, call)
 
-    def _lifting_norm(self) -> float:
-        rule = self.tables.full
-        return self.comm.allreduce(np.sum(rule.data.get("q", 0.0) ** 2 * rule.weights)) ** 0.5
-
     def _wants_reduced_rule(self) -> bool:
         settings = self.settings
-        return self.problem._driver is not None and self.quadrature.should_reduce(
+        return self.problem.driver is not None and self.quadrature.should_reduce(
             settings.quadrature, 3 * settings.samples * settings.steps, settings.steps
         )
 
@@ -148,62 +139,21 @@ class Run:
         )
 
 
-def _memory_needs(problem: Problem, n: int, settings: Settings, ranks: int) -> dict[str, float]:
+def _memory_needs(problem: ProblemData, n: int, settings: Settings, ranks: int) -> dict[str, float]:
     """Roughly the bytes that a rank needs, by the setting that would lower them."""
     state, fields = problem.state, n * problem.components
     size = settings.regression.size(state.dim)
     # Splines have few functions at each point, and a banded Gram matrix.
-    row = size if isinstance(settings.regression, Polynomials) else 4**state.dim
-    gram = size * (size if isinstance(settings.regression, Polynomials) else 7 * size**0.5)
+    row = settings.regression.overlap(state.dim)
+    gram = size * (7 * size**0.5 if settings.regression.is_local else size)
     per_sample = (
-        fields * (20 + 4 * state.noises) + 4 * row + 1300 * ("path" in problem._terminal.names)
+        fields * (20 + 4 * state.noises) + 4 * row + 1300 * ("path" in problem.terminal.names)
     )
     per_step = size * fields * (1 + state.noises) + 200
-    if not isinstance(state, WienerIntegrals):
+    if state.is_simulated:
         per_step += PILOT_PATHS * (2 * state.dim + state.noises)
     return {
         "Lower samples, or use more ranks": 8 * per_sample * settings.samples / ranks,
         "Lower steps, n or the size of the regression": 8 * per_step * (settings.steps + 1),
         "Use a smaller regression space": 8 * 4 * gram,
     }
-
-
-def prepare_run(
-    problem: Problem, tables: Tables, options: Mapping[str, Any], watch: Stopwatch
-) -> Run:
-    """The run with the user's options. The problem's data guide the choice of those left open."""
-
-    chosen = dict(options)
-
-    def with_options(**changes: Any) -> Run:
-        settings = choose_settings(problem, **chosen | changes)
-        try:
-            return Run(problem, tables, settings, watch)
-        except LongStepError:
-            if options.get("steps") is not None or settings.steps >= _MOST_DEFAULT_STEPS:
-                raise
-        chosen["steps"] = 4 * settings.steps
-        return with_options(**changes)
-
-    run = with_options()
-    splines = default_splines(problem.state, options.get("samples"))
-    if options.get("regression") is None and splines and run.terminal.misfit > _ROUGH:
-        rival = with_options(regression=splines)
-        if rival.terminal.misfit < run.terminal.misfit / 2:
-            run, chosen["regression"] = rival, splines
-    if options.get("steps") is None and (steps := run.stable_steps()) > run.settings.steps:
-        run, chosen["steps"] = with_options(steps=steps), steps
-
-    samples = run.settings.samples
-    while not run.has_stable_regression():
-        space, smaller = run.settings.regression, run.settings.regression.coarsened()
-        unstable = f"The regression on {space} is unstable for this state"
-        if options.get("regression") is not None or smaller == space:
-            raise ConvergenceError(
-                f"{unstable}: its errors grow from step to step. Use a smaller space, more samples,"
-                " or a state with lighter tails, such as the logarithm of a price."
-            )
-        warn(run.comm, f"{unstable}; trying {smaller}. Check the result with estimate_error().")
-        run = with_options(regression=smaller, samples=samples)
-    run.require_pointwise()
-    return run

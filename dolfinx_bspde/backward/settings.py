@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from ..stochastic.chaos import WienerChaos
-from ..stochastic.gaussian import WienerIntegrals
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Regression, State
 from ..stochastic.splines import Splines
@@ -12,7 +10,7 @@ from ..support.errors import InputError
 from ..support.validation import instance, integer, one_of, partition, positive
 from .euler import BackwardEuler
 from .exponential import ExponentialTrapezoid
-from .problem import Problem
+from .problem import ProblemData
 from .quadrature import DEFAULT_TOLERANCE, RULES
 
 SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
@@ -41,7 +39,7 @@ class Settings:
 
 
 def choose_settings(
-    problem: Problem,
+    problem: ProblemData,
     *,
     steps: object = None,
     samples: int | None = None,
@@ -60,7 +58,7 @@ def choose_settings(
         regression = default_regression(state, samples)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
     # Simulated samples are spread less evenly than those of a Gaussian state.
-    each = 8 if isinstance(state, WienerIntegrals) or state.dim > 1 else 32
+    each = 32 if state.is_simulated and state.dim == 1 else 8
     samples = check_samples(samples, regression, state.dim, each)
     if quadrature_tolerance is None:
         quadrature_tolerance = DEFAULT_TOLERANCE
@@ -91,7 +89,7 @@ def default_regression(state: State, samples: int | None) -> Polynomials:
 
 def default_splines(state: State, samples: int | None) -> Splines | None:
     """The splines to try on a rough terminal value, if the state and the samples allow any."""
-    if state.dim > 2 or isinstance(state, WienerChaos):
+    if state.dim > 2 or state.paths is not None:
         return None
     knots = (96, 28)[state.dim - 1]
     if samples is not None:

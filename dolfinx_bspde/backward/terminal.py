@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..space.rule import Rule
-from ..stochastic.chaos import PATH_STEPS, WienerChaos
 from ..stochastic.level import Level
-from ..stochastic.protocols import Regression
+from ..stochastic.protocols import PATH_STEPS, Regression
 from ..support.arrays import Array, flatten_rows, row_norms
 from ..support.parallel import Comm, collective, total
 from ..support.reporting import info, warn
 from .kernel import Call, integrate, project
-from .problem import Problem
+from .problem import ProblemData
 from .scheme import Fits
 
 _POOR_FIT = 0.03
@@ -47,28 +46,27 @@ class Terminal:
             )
 
 
-def terminal_call(problem: Problem, states: Array, normals: Array | None = None) -> Call:
+def terminal_call(problem: ProblemData, states: Array, normals: Array | None = None) -> Call:
     """The terminal value at some states. Normals (m, PATH_STEPS) complete them to paths."""
-    call = problem._call(problem._terminal, problem.T, states)
-    if "path" not in problem._terminal.names:
+    call = problem.call(problem.terminal, problem.T, states)
+    if problem.state.paths is None or "path" not in problem.terminal.names:
         return call
-    assert isinstance(problem.state, WienerChaos)
     normals = np.zeros((len(states), PATH_STEPS)) if normals is None else normals
     return replace(
         call, plain=call.plain | {"path": problem.state.paths(states, normals, problem.T)}
     )
 
 
-def fit_terminal(problem: Problem, full: Rule, level: Level) -> Terminal:
+def fit_terminal(problem: ProblemData, full: Rule, level: Level) -> Terminal:
     """Project with the full rule, and fit. Collective."""
 
     def projected(normals: Array | None = None) -> Array:
         with collective(level.comm):
             values = project(full, terminal_call(problem, level.states, normals))
-            problem._terminal.require_finite(values, level.t)
+            problem.terminal.require_finite(values, level.t)
         return values
 
-    if "path" in problem._terminal.names:
+    if "path" in problem.terminal.names:
         # Opposite pairs cancel what is linear in the part of the path that the state leaves out.
         rests = [level.process.sampling.normals((k,), PATH_STEPS) for k in range(2)]
         replicas = [projected(sign * rest) for sign in (1, -1) for rest in rests]

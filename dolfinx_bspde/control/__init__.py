@@ -2,9 +2,10 @@
 
 from .equation import HeatEquation
 from .field_state import ForwardField
-from .optimization import Optimum, optimize
+from .optimization import optimize
 from .problem import ControlProblem
-from .simulation import Simulation, simulate
+from .results import Optimum, Simulation
+from .simulation import simulate
 
 __all__ = [
     "ControlProblem",

@@ -16,9 +16,9 @@ from ..stochastic.expectation import average
 from ..stochastic.level import Level
 from ..support.arrays import Array
 from ..support.parallel import collective
-from .equation import Control
+from .feedback import Control
 from .galerkin import Galerkin
-from .problem import ControlProblem, trapezoid_weight
+from .objective import Objective, trapezoid_weight
 from .terms import Arguments, Formula
 
 _TOLERANCE = 1e-6
@@ -30,14 +30,14 @@ class OptimalStep:
     The fit f is the gradient in y of the cost to go.
     """
 
-    def __init__(self, problem: ControlProblem, model: Galerkin, y_scale: float) -> None:
+    def __init__(self, problem: Objective, model: Galerkin, y_scale: float) -> None:
         self._problem, self._model, self._y_scale = problem, model, y_scale
-        self.control = Control(problem._constraint.applied(problem._minimiser()))
-        self._drift = self.control.inserted("drift", problem.equation._drift)
+        self.control = Control(problem.constraint.applied(problem.minimiser()))
+        self._drift = self.control.inserted("drift", problem.equation.drift)
 
     def terminal(self, level: Level) -> Fits:
         """The fits at T. Collective."""
-        slopes, y = self._problem._slopes, level.states
+        slopes, y = self._problem.slopes, level.states
         projected = []
         for role in ("terminal_cost", "running_cost"):
             call = Call.of(
@@ -65,7 +65,7 @@ class OptimalStep:
             reached = model.advance(h, y[rows], terms, np.sqrt(h) * nodes[None])
             return average(later.f, reached, nodes, weights, model.noises)
 
-        noise = Call.of(self._problem.equation._noise, t, len(y), {"y": y}, {})
+        noise = Call.of(self._problem.equation.noise, t, len(y), {"y": y}, {})
         with collective(level.comm):
             g = model.project(noise)
         with collective(level.comm):
@@ -91,7 +91,7 @@ class OptimalStep:
 
     def _hamiltonian_slope(self, share: float) -> Formula:
         """b_y q + g_y · r + l_y, where the last is weighted by this time's share of the step."""
-        slopes = self._problem._slopes
+        slopes = self._problem.slopes
         drift, noise, cost = (
             self.control.inserted("", slopes["drift"]),
             slopes["noise"],

@@ -1,21 +1,22 @@
 """The forward field as the state of a backward problem."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
-from ..interface.basis import Eigenbasis
+from ..interface.basis import Eigenbasis, unwrap_basis
+from ..space.basis import BasisData
 from ..stochastic.chart import Chart
 from ..stochastic.protocols import Design
 from ..stochastic.sampling import Sampling
 from ..stochastic.simulated import RecordedLaw, SavedPaths, SimulatedStep, within_reach
 from ..support.arrays import Array
+from ..support.callables import UserFunction
 from ..support.errors import InputError
 from ..support.parallel import collective, total
-from ..support.validation import finite_array, instance
-from .equation import NO_CONTROL, Control, HeatEquation
+from ..support.validation import finite_array
+from .equation import HeatEquation, unwrap_equation
+from .feedback import NO_CONTROL, Control
 from .forward import Paths, run_forward
 from .galerkin import Galerkin
 
@@ -37,24 +38,26 @@ class ForwardField:
 
     names = ("y", "state")
     leading = 3
+    is_simulated = True
+    paths = None
 
     def __init__(
         self,
         equation: HeatEquation,
         basis: Eigenbasis,
         *,
-        control: Callable[..., Any] | None = None,
+        control: UserFunction | None = None,
     ) -> None:
-        self._equation = instance("equation", equation, HeatEquation, "a HeatEquation")
-        self.basis = instance("basis", basis, Eigenbasis, "the result of eigenbasis(mesh, n)")
+        self._equation = unwrap_equation(equation)
+        self.basis, self._basis = basis, unwrap_basis(basis)
         self.dim, self.noises = len(basis), equation.noises
         self._control = (
-            NO_CONTROL if control is None else Control(equation._term("control", control, "y"))
+            NO_CONTROL if control is None else Control(self._equation.term("control", control, "y"))
         )
 
     def state(self, y: fem.Function) -> Array:
         """The state that stands for a field, as in `solution.q(t, state)`. Collective."""
-        return coefficients_of(self.basis, y)
+        return coefficients_of(self._basis, y)
 
     def arguments(self, states: Array, T: float) -> dict[str, Array]:
         return {"y": states, "state": states}
@@ -64,7 +67,7 @@ class ForwardField:
             raise InputError(
                 f"T is {times[-1]:g}, but {self._equation.T:g} in the forward equation."
             )
-        model = Galerkin.create(self._equation, self.basis, quadrature_tolerance=3e-4).under(
+        model = Galerkin.create(self._equation, self._basis, quadrature_tolerance=3e-4).under(
             self._control
         )
         model.choose_rule("auto", _LAW_PATHS + sampling.count, len(times))
@@ -82,7 +85,7 @@ class FieldProcess:
 
     def __init__(self, model: Galerkin, paths: Paths, sampling: Sampling, jitter: Array) -> None:
         self.times, self.sampling, self.noises = paths.times, sampling, model.noises
-        self._model, self._jitter, self._comm = model, jitter, model.basis._comm
+        self._model, self._jitter, self._comm = model, jitter, model.basis.comm
         self._law = RecordedLaw(paths.times, paths.y, model)
         start = (np.tile(model.initial, (len(sampling.rows), 1)),)
         self._paths = SavedPaths(start, self._advance, len(self.times) * sampling.count)
@@ -114,7 +117,7 @@ class FieldProcess:
         return (self.transition(j)(paths[0], normals[:, None])[:, 0],)
 
 
-def coefficients_of(basis: Eigenbasis, y: Any) -> Array:
+def coefficients_of(basis: BasisData, y: fem.Function | ArrayLike) -> Array:
     """The coefficients of a `Function`'s projection; an array of coefficients stays. Collective."""
     if not isinstance(y, fem.Function):
         values = finite_array("y", y)
@@ -127,4 +130,4 @@ def coefficients_of(basis: Eigenbasis, y: Any) -> Array:
         raise InputError("y must be a scalar Function on the mesh of the basis.")
     field = fem.Function(basis.V)
     field.interpolate(y)
-    return total(basis._comm, field.x.array[basis._matrices.free] @ basis._dual_modes)
+    return total(basis.comm, field.x.array[basis.matrices.free] @ basis.dual_modes)

@@ -65,7 +65,7 @@ def run_forward(
         stream: Different streams give independent paths from the same seed.
         cost: The integrand that the j-th time adds to the cost, for coefficients y.
     """
-    comm, quadrature, n = model.basis._comm, model.quadrature, len(model.basis)
+    comm, quadrature, n = model.basis.comm, model.quadrature, len(model.basis)
     pairs = (samples + 1) // 2
     require_memory(
         comm,

@@ -9,7 +9,7 @@ from scipy.special import exprel
 
 from ..backward.kernel import Call, project_shared, require_pointwise
 from ..backward.quadrature import RULES, Quadrature
-from ..interface.basis import Eigenbasis
+from ..space.basis import BasisData
 from ..space.materials import as_expressions
 from ..space.tabulation import tabulate
 from ..support.arrays import Array, row_norms
@@ -17,7 +17,8 @@ from ..support.errors import LongStepError
 from ..support.parallel import collective
 from ..support.reporting import Stopwatch
 from ..support.validation import one_of, positive
-from .equation import NO_CONTROL, Control, HeatEquation
+from .equation import HeatData
+from .feedback import NO_CONTROL, Control
 
 SCHEMES = ("exponential", "semi-implicit")
 
@@ -29,8 +30,8 @@ class Galerkin:
     Its methods are collective while the quadrature's rule is distributed.
     """
 
-    equation: HeatEquation
-    basis: Eigenbasis
+    equation: HeatData
+    basis: BasisData
     quadrature: Quadrature
     scheme: str
     initial: Array
@@ -41,8 +42,8 @@ class Galerkin:
     @classmethod
     def create(
         cls,
-        equation: HeatEquation,
-        basis: Eigenbasis,
+        equation: HeatData,
+        basis: BasisData,
         *,
         scheme: str = "exponential",
         quadrature_tolerance: float,
@@ -56,8 +57,8 @@ class Galerkin:
         )
         with watch.stage("tables"):
             tables = tabulate(basis, coefficients, gradients=False)
-        initial = project_shared(tables.full, Call(equation._initial, 0.0, 1, {}, {}))[0, 0]
-        equation._initial.require_finite(initial, 0.0)
+        initial = project_shared(tables.full, Call(equation.initial, 0.0, 1, {}, {}))[0, 0]
+        equation.initial.require_finite(initial, 0.0)
         quadrature = Quadrature(tables, equation.T, tolerance, watch)
         quadrature.patience = 14  # a bounded control has kinks, and the rule serves many steps
         model = cls(equation, basis, quadrature, scheme, initial, coefficients)
@@ -94,7 +95,7 @@ class Galerkin:
 
     def call(self, t: float, y: Array) -> Call:
         """The drift, followed by each noise."""
-        terms = self.equation._drift, self.equation._noise
+        terms = self.equation.drift, self.equation.noise
         formula = self.control.inserted("drift, noise or control", *terms, width=1 + self.noises)
         return Call.of(formula, float(t), len(y), self.control.fields(t, y), {})
 

@@ -8,23 +8,23 @@ import numpy as np
 from dolfinx import fem
 
 from ..backward.kernel import Call, evaluate
-from ..interface.basis import Eigenbasis
+from ..space.basis import BasisData
 from ..space.materials import owned_cells
 from ..space.tabulation import MeshQuadrature
 from ..support.arrays import Array
 from ..support.parallel import collective
-from .equation import Control
+from .feedback import Control
 from .terms import Formula
 
 
 class CellNodes:
     """Evaluates onto `V`, the discontinuous Lagrange space of the basis's degree. Collective."""
 
-    def __init__(self, basis: Eigenbasis, coefficients: Mapping[str, Any]) -> None:
+    def __init__(self, basis: BasisData, coefficients: Mapping[str, Any]) -> None:
         self.V = fem.functionspace(basis.V.mesh, ("DG", basis.V.ufl_element().degree))
         nodes = self.V.element.interpolation_points
         points = MeshQuadrature(basis.V, (nodes, np.ones(len(nodes))))
-        self._rule = points.rule(basis._modes, coefficients, False, None)
+        self._rule = points.rule(basis.modes, coefficients, False, None)
         self._dofs = self.V.dofmap.list[owned_cells(basis.V.mesh)].ravel()
 
     def of_modes(self, coefficients: Array) -> Array:

@@ -1,21 +1,15 @@
-"""The control problem: its costs, its constraints, and the derivatives that the adjoint needs."""
+"""The control problem as users state it."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..backward.kernel import Call, integrals
-from ..backward.problem import Pointwise
-from ..geometry.tags import find_group
-from ..interface.basis import Eigenbasis
-from ..space.materials import indicator
-from ..space.rule import Rule
-from ..support.arrays import Array
+from ..interface.types import Tag
+from ..support.callables import UserFunction
 from ..support.errors import InputError
 from ..support.validation import instance, positive
-from .equation import Constraint, Control, HeatEquation
-from .terms import Arguments, Formula, Term, difference_quotient
+from .equation import HeatEquation, unwrap_equation
+from .objective import Objective
 
 
 class ControlProblem:
@@ -41,132 +35,33 @@ class ControlProblem:
         equation: HeatEquation,
         *,
         nu: float,
-        target: Callable[..., Any] | None = None,
-        running_cost: Callable[..., Any] | None = None,
-        terminal_cost: Callable[..., Any] | None = None,
-        region: Any = None,
+        target: UserFunction | None = None,
+        running_cost: UserFunction | None = None,
+        terminal_cost: UserFunction | None = None,
+        region: Tag | Sequence[Tag] | None = None,
         bounds: tuple[float | None, float | None] | None = None,
-        derivatives: Mapping[str, Callable[..., Any]] | None = None,
+        derivatives: Mapping[str, UserFunction] | None = None,
     ) -> None:
-        self.equation = instance("equation", equation, HeatEquation, "a HeatEquation")
-        self.nu, self._region = positive("nu", nu), region
-        # No user's coefficient can have this name, nor can another region's.
-        key = None if region is None else f"in region {region!r}"
-        self._constraint = Constraint(*_checked_bounds(bounds), region=key)
-        if "u" not in equation._drift.names or "u" in equation._noise.names:
-            raise InputError("For optimal control, the drift must name u and the noise must not.")
-        if target is not None and running_cost is not None and terminal_cost is not None:
-            raise InputError("target serves the default costs only. Write it into your own.")
-
-        goal = equation._term("target", (lambda: 0.0) if target is None else target)
-        gap = Formula("target", [goal], lambda a, *size: a["y"] - goal(a, *size), names=["y"])
-        tracking = Formula("target", [gap], lambda *at: gap(*at) ** 2 / 2)
-        given = {"drift": equation._drift, "noise": equation._noise}
-        for role, cost in [("running_cost", running_cost), ("terminal_cost", terminal_cost)]:
-            if cost is not None:
-                given[role] = equation._term(role, cost, "y")
-        self._terms: dict[str, Term] = {
-            "running_cost": tracking,
-            "terminal_cost": tracking,
-            **given,
-        }
-        self._differences = {role: difference_quotient(term) for role, term in given.items()}
-        self._supplied: dict[str, Pointwise] = {}
-        for role, function in instance("derivatives", derivatives or {}, Mapping, "a dict").items():
-            if role not in given:
-                raise InputError(f"derivatives may name {', '.join(given)}, not {role!r}.")
-            fields = ("y", "u") if role == "drift" else ("y",)
-            label = f"derivatives[{role!r}]"
-            self._supplied[role] = equation._term(label, function, *fields, width=given[role].width)
-        self._slopes: dict[str, Term] = {"running_cost": gap, "terminal_cost": gap}
-        self._slopes |= {**self._differences, **self._supplied}
-
-    def _coefficients(self, basis: Eigenbasis) -> dict[str, Any]:
-        """What the tables must hold besides the equation's coefficients. Collective."""
-        if self._constraint.region is None:
-            return {}
-        data, dim = basis.mesh_data, basis.V.mesh.topology.dim
-        keys = self._region if isinstance(self._region, list | tuple) else [self._region]
-        if not keys or any(map(callable, keys)):
-            raise InputError(
-                "region must be cell tags or group names. For another shape, multiply u by a"
-                " function of x in the drift."
-            )
-        cells = np.concatenate([find_group(data, dim, key, "region") for key in keys])
-        return {self._constraint.region: indicator(data.mesh, cells)}
-
-    def _minimiser(self) -> Formula:
-        """The u = -q ∂b/∂u / ν that minimises the Hamiltonian, before any constraint."""
-        gain = _secant(self.equation._drift, 1.0)
-
-        def control(arguments: Arguments, samples: int, points: int) -> Array:
-            return gain(arguments, samples, points) / -self.nu * arguments["q"]
-
-        return Formula("drift", [gain], control, names=["q"])
-
-    def _cost(self, control: Control, times: Array, j: int, y: Array) -> Call:
-        """What the j-th time adds: u is constant over a step, and the rest is a trapezoid."""
-        running, final = self._terms["running_cost"], self._terms["terminal_cost"]
-        is_last, weight = j == len(times) - 1, trapezoid_weight(times, j)
-
-        def integrand(*at: Any) -> Array:
-            if is_last:
-                return weight * running(*at) + final(*at)
-            return (
-                weight * running(*at)
-                + (times[j + 1] - times[j]) * self.nu / 2 * control.formula(*at) ** 2
-            )
-
-        formula = Formula("The cost", [running, final if is_last else control.formula], integrand)
-        return Call.of(formula, float(times[j]), len(y), control.fields(float(times[j]), y), {})
-
-    def _check_derivatives(self, rule: Rule, t: float, y: Array) -> None:
-        """Compare with differences at the coefficients y (m, n), the same on all ranks."""
-        for role, supplied in self._supplied.items():
-            pair = _at_control(supplied, 0.7), _at_control(self._differences[role], 0.7)
-            if (gap := _relative_gap(rule, t, y, *pair)) > 1e-3:
-                raise InputError(
-                    f"derivatives[{role!r}] differs from finite differences of {role} in y by"
-                    f" {gap:.1%} at t = {t:.6g}. Correct it, or leave it out."
-                )
-        # The slope that `_minimiser` takes between 0 and 1 must hold at other controls too.
-        drift = self.equation._drift
-        for u in (-1e-2, 30.0):
-            if _relative_gap(rule, t, y, _secant(drift, 1.0), _secant(drift, u)) > 1e-5:
-                raise InputError("For optimal control, the drift must be affine in u.")
-
-
-def _at_control(term: Term, u: float) -> Formula:
-    def values(arguments: Arguments, samples: int, points: int) -> Array:
-        return term({**arguments, "u": np.broadcast_to(u, (samples, points))}, samples, points)
-
-    return Formula("drift", [term], values)
-
-
-def _secant(drift: Term, u: float) -> Formula:
-    """The drift's slope between the controls 0 and u."""
-    on, off = _at_control(drift, u), _at_control(drift, 0.0)
-    return Formula("drift", [drift], lambda *at: (on(*at) - off(*at)) / u)
-
-
-def trapezoid_weight(times: Array, j: int) -> float:
-    """The weight of the j-th time in the trapezoidal rule."""
-    return float(times[min(j + 1, len(times) - 1)] - times[max(j - 1, 0)]) / 2
-
-
-def _relative_gap(rule: Rule, t: float, y: Array, first: Term, second: Term) -> float:
-    def sizes(arguments: Arguments, samples: int, points: int) -> Array:
-        a, b = np.broadcast_arrays(
-            first(arguments, samples, points), second(arguments, samples, points)
+        self.equation = equation
+        self.nu = positive("nu", nu)
+        costs = {"running_cost": running_cost, "terminal_cost": terminal_cost}
+        self._data = Objective(
+            unwrap_equation(equation),
+            self.nu,
+            target,
+            {role: cost for role, cost in costs.items() if cost is not None},
+            region,
+            _checked_bounds(bounds),
+            instance("derivatives", derivatives or {}, Mapping, "a dict"),
         )
-        return np.nan_to_num([abs(a - b).sum(axis=0), np.maximum(abs(a), abs(b)).sum(axis=0)])
-
-    formula = Formula("", [first, second], sizes, width=2)
-    gap, size = integrals(rule, Call.of(formula, t, len(y), {"y": y}, {})).sum(axis=0)
-    return rule.comm.bcast(float(gap / size) if size > 0 else 0.0)
 
 
-def _checked_bounds(bounds: Any) -> tuple[float, float]:
+def unwrap_problem(problem: ControlProblem) -> Objective:
+    """The data of a user's argument `problem`."""
+    return instance("problem", problem, ControlProblem, "a ControlProblem")._data  # noqa: SLF001
+
+
+def _checked_bounds(bounds: tuple[float | None, float | None] | None) -> tuple[float, float]:
     try:
         lower, upper = (None, None) if bounds is None else bounds
         lower, upper = (

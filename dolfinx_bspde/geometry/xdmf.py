@@ -140,7 +140,8 @@ class XdmfFile:
     def _rows(self, item: ElementTree.Element | None, comm: Comm) -> Array:
         """This rank's share of a data item, as a table."""
         try:
-            assert item is not None, "a data item is missing"
+            if item is None:
+                raise ValueError("a data item is missing")
             shape = tuple(int(size) for size in item.get("Dimensions", "").split())
             rows, width = owned(comm, shape[0]), int(np.prod(shape[1:]))
             if item.get("Format") != "HDF":
@@ -149,13 +150,13 @@ class XdmfFile:
             companion, name = self._locate(item)
             with h5py.File(companion, "r", locking=False) as file:
                 data = file[name]
-                assert (len(data), data.size) == (shape[0], shape[0] * width), (
-                    f"{name} is not {shape}"
-                )
+                if (len(data), data.size) != (shape[0], shape[0] * width):
+                    raise ValueError(f"{name} is not {shape}")
                 held = _BEST_COMPRESSION * data.id.get_storage_size()
-                assert data.nbytes <= held, f"{name} claims more than the file can hold"
+                if data.nbytes > held:
+                    raise ValueError(f"{name} claims more than the file can hold")
                 return data[rows.start : rows.stop].reshape(len(rows), width)
-        except (AssertionError, IndexError, KeyError, OSError, ValueError) as error:
+        except (IndexError, KeyError, OSError, ValueError) as error:
             raise MeshError(
                 f"could not read its data; they are truncated or corrupt ({error})"
             ) from error

@@ -1,35 +1,22 @@
 """Arrays of degrees of freedom as users get them: at any time, as functions, under names."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
+from ..stochastic.between import locate
 from ..stochastic.chart import Chart
-from ..stochastic.fit import Fit
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import Comm
 from ..support.reporting import warn
 from ..support.validation import finite_array
+from .types import Field
 
 
-def locate(times: Array, t: float) -> list[tuple[int, float]]:
-    """The indices and weights that interpolate at t: one index if t is a time of the partition."""
-    slack = 1e-12 * times[-1]
-    value = finite_array("t", t)
-    if value.ndim or not -slack <= value <= times[-1] + slack:
-        raise InputError(f"t must be one time between 0 and T = {times[-1]:g}, not {t}.")
-    nearest = int(np.argmin(abs(times - value)))
-    if abs(times[nearest] - value) <= slack:
-        return [(nearest, 1.0)]
-    j = int(np.searchsorted(times, value))
-    weight = float((value - times[j - 1]) / (times[j] - times[j - 1]))
-    return [(j - 1, 1 - weight), (j, weight)]
-
-
-def output_times(times: Array, chosen: Any) -> list[float]:
+def output_times(times: Array, chosen: ArrayLike | None) -> list[float]:
     """The times to write: those the user chose, checked and sorted, or else all."""
     result = (times if chosen is None else np.unique(finite_array("times", chosen))).tolist()
     if not result:
@@ -49,12 +36,7 @@ def warn_if_outside(comm: Comm, charts: Sequence[Chart], t: float, state: Array)
         )
 
 
-def interpolate(fits: Sequence[Fit], times: Array, t: float, states: Array) -> Array:
-    """The coefficients at any time, from fits at the given times."""
-    return np.sum([weight * fits[j](states) for j, weight in locate(times, t)], axis=0)
-
-
-def as_functions(V: fem.FunctionSpace, name: str, dofs: Array) -> Any:
+def as_functions(V: fem.FunctionSpace, name: str, dofs: Array) -> Field:
     """A `Function`, in one level of lists for each leading axis that is longer than 1."""
     if dofs.ndim > 1 and len(dofs) == 1:
         return as_functions(V, name, dofs[0])

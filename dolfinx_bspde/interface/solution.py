@@ -1,27 +1,24 @@
 """The solution of a problem, as DOLFINx functions."""
 
-import os
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..accuracy.discretisation import Discretisation
-from ..accuracy.estimate import ErrorEstimate, Estimator
+from ..accuracy.estimate import ErrorEstimate
+from ..accuracy.estimator import Estimator
 from ..accuracy.remainder import Remainder
-from ..backward.run import Run, Trajectory
-from ..backward.settings import Settings
-from ..space.rule import Rule
+from ..accuracy.solution import SolutionData
+from ..stochastic.between import interpolate, locate
 from ..stochastic.fit import Fit
-from ..storage.archive import writing
+from ..storage.documents import save_solution
 from ..storage.paraview import write_series
-from ..storage.sweep import write_fits, write_law, write_settings
 from ..support.arrays import Array, flatten_rows
 from ..support.errors import InputError
-from ..support.files import as_path
+from ..support.files import FileName, as_path
 from ..support.parallel import require_same, single_threaded
 from ..support.validation import finite_array, integer, one_of, partition
 from .basis import Eigenbasis
-from .fields import as_functions, interpolate, labelled, locate, output_times, warn_if_outside
+from .fields import as_functions, labelled, output_times, warn_if_outside
+from .types import Field
 
 
 class Solution:
@@ -41,31 +38,12 @@ class Solution:
         timings: Seconds that each stage of the solve took.
     """
 
-    def __init__(
-        self, basis: Eigenbasis, trajectory: Trajectory, settings: Settings, lifting: Array | None
-    ) -> None:
-        self.basis, self.settings = basis, settings
-        self.times = settings.times
+    def __init__(self, data: SolutionData, basis: Eigenbasis) -> None:
+        self.basis, self.settings, self.times = basis, data.settings, data.settings.times
         self.times.flags.writeable = False
-        self.quadrature_points = 0
-        self.missed_variance = 0.0
-        self.timings: dict[str, float] = {}
-        self._trajectory, self._lifting, self._comm = trajectory, lifting, basis._comm
-        # What only a solution that was computed, not loaded, has.
-        self._source: Discretisation | None = None
-        self._reduced_rule: Rule | None = None
-        self._estimate: ErrorEstimate | None = None
-
-    @classmethod
-    def _of(cls, source: Discretisation, run: Run, trajectory: Trajectory) -> "Solution":
-        solution = cls(source.basis, trajectory, run.settings, source.lifting)
-        solution._source, solution.timings = source, run.watch.seconds
-        solution.missed_variance = run.terminal.missed_variance
-        solution.quadrature_points = run.quadrature.points
-        if run.quadrature.reduced:
-            solution._reduced_rule = run.quadrature.rule
-            solution.quadrature_points = len(run.quadrature.rule)
-        return solution
+        self.quadrature_points, self.missed_variance = data.quadrature_points, data.missed_variance
+        self.timings = data.timings
+        self._data, self._trajectory, self._comm = data, data.trajectory, data.basis.comm
 
     def __str__(self) -> str:
         settings, highest = self.settings, self.basis.eigenvalues[-1]
@@ -79,26 +57,28 @@ class Solution:
             f"seconds: {seconds}"
         )
 
-    def q(self, t: float, state: Any = None, *, postprocess: bool = False) -> Any:
+    def q(self, t: float, state: ArrayLike | None = None, *, postprocess: bool = False) -> Field:
         """The field q at time t and a state, by default the initial one.
 
         `postprocess` adds the part outside the span of the modes, by a finite-element solve.
         """
         return as_functions(self.basis.V, "q", self._field("q", t, state, postprocess))
 
-    def r(self, t: float, state: Any = None, *, postprocess: bool = False) -> Any:
+    def r(self, t: float, state: ArrayLike | None = None, *, postprocess: bool = False) -> Field:
         """The field r, likewise."""
         return as_functions(self.basis.V, "r", self._field("r", t, state, postprocess))
 
-    def mean(self, field: str, t: float) -> Any:
+    def mean(self, field: str, t: float) -> Field:
         """The mean of "q" or "r" at time t, under the state's law."""
         return as_functions(self.basis.V, f"{field}_mean", self._statistics(field, t)[0])
 
-    def std(self, field: str, t: float) -> Any:
+    def std(self, field: str, t: float) -> Field:
         """The standard deviation of "q" or "r" at time t, at each node."""
         return as_functions(self.basis.V, f"{field}_std", self._statistics(field, t)[1])
 
-    def path(self, *, seed: int = 0, w: Any = None, times: Any = None) -> "SamplePath":
+    def path(
+        self, *, seed: int = 0, w: ArrayLike | None = None, times: ArrayLike | None = None
+    ) -> "SamplePath":
         """The solution along a random path, or along the Brownian path that you give.
 
         Args:
@@ -122,7 +102,7 @@ class Solution:
         require_same(self._comm, "w", values)
         return SamplePath(self, law.follow(times, values))
 
-    def write(self, path: str | os.PathLike[str], *, paths: int = 2, times: Any = None) -> None:
+    def write(self, path: FileName, *, paths: int = 2, times: ArrayLike | None = None) -> None:
         """Write a `.pvd` or `.xdmf` time series for ParaView.
 
         It holds `q_mean`, `q_std`, `r_mean`, `r_std`, and `q_path_k` and `r_path_k` along
@@ -145,43 +125,21 @@ class Solution:
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the relative errors of q and r, by cause. It costs about two solves."""
-        if self._estimate is None:
-            source = self._require_source("estimate_error")
+        data = self._data
+        if data.estimate is None:
             with single_threaded():
-                self._estimate = self._estimator().estimate(self.missed_variance, {})
-            source.release()
-        return self._estimate
+                data.estimate = Estimator(data).estimate({})
+            data.require_source("estimate_error").release()
+        return data.estimate
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FileName) -> None:
         """Store the solution with its basis and mesh in one HDF5 file, for `load`."""
-        with writing(self._comm, as_path(path), "solution") as writer:
-            self.basis._store(writer)
-            write_settings(writer, self.settings)
-            write_law(writer, self._trajectory.law)
-            write_fits(writer, "fits", q=self._trajectory.q, r=self._trajectory.r)
-            if self._lifting is not None:
-                writer.rows("lifting", self._lifting[: self.basis.V.dofmap.index_map.size_local])
-            writer.attributes("timings", **self.timings)
-            writer.attributes(
-                "/", quadrature_points=self.quadrature_points, missed_variance=self.missed_variance
-            )
-
-    def _require_source(self, action: str) -> Discretisation:
-        if self._source is None:
-            raise InputError(
-                f"{action} needs the problem's callables, which a loaded solution does not have."
-                " Call it before saving."
-            )
-        return self._source
-
-    def _estimator(self) -> Estimator:
-        source = self._require_source("estimate_error")
-        return Estimator(source, self._trajectory, self.settings, self._reduced_rule)
+        save_solution(as_path(path), self._data)
 
     def _fits(self, field: str) -> list[Fit]:
         return getattr(self._trajectory, one_of("field", field, ("q", "r")))
 
-    def _checked_state(self, t: float, state: Any) -> Array:
+    def _checked_state(self, t: float, state: ArrayLike | None) -> Array:
         initial = self._trajectory.law.initial
         values = initial if state is None else finite_array("state", state).ravel()
         if values.shape != initial.shape:
@@ -190,24 +148,26 @@ class Solution:
         warn_if_outside(self._comm, charts, t, values)
         return values
 
-    def _field(self, field: str, t: float, state: Any, postprocess: bool = False) -> Array:
+    def _field(
+        self, field: str, t: float, state: ArrayLike | None, postprocess: bool = False
+    ) -> Array:
         """Degrees of freedom, (components[, noises], dofs)."""
         states = self._checked_state(t, state)[None]
         dofs = self._dofs(field, interpolate(self._fits(field), self.times, t, states)[0])
         if postprocess:
             with single_threaded():
-                remainder = Remainder(self._require_source("postprocess"), self._trajectory)
+                remainder = Remainder(self._data.require_source("postprocess"), self._trajectory)
                 rest = getattr(remainder, field)(float(t), states)
             columns = flatten_rows(np.moveaxis(rest, -1, 0))
-            dofs += self.basis._matrices.extend(columns).T.reshape(dofs.shape)
+            dofs += self._data.basis.matrices.extend(columns).T.reshape(dofs.shape)
         return dofs
 
     def _dofs(self, field: str, coefficients: Array) -> Array:
-        dofs = coefficients @ self.basis._modes.T
-        return dofs if field == "r" or self._lifting is None else dofs + self._lifting.T
+        dofs = coefficients @ self._data.basis.modes.T
+        return dofs if field == "r" or self._data.lifting is None else dofs + self._data.lifting.T
 
     def _statistics(self, field: str, t: float) -> tuple[Array, Array]:
-        modes, means, variances = self.basis._modes.T, [], []
+        modes, means, variances = self._data.basis.modes.T, [], []
         for j, weight in locate(self.times, t):
             mean, deviations = self._fits(field)[j].moments(*self._trajectory.law.points(j))
             means.append(weight * mean)
@@ -230,10 +190,10 @@ class SamplePath:
         """The state at time t."""
         return np.sum([weight * self.states[j] for j, weight in locate(self.times, t)], axis=0)
 
-    def q(self, t: float) -> Any:
+    def q(self, t: float) -> Field:
         """The field q at time t."""
         return self._solution.q(t, self.state(t))
 
-    def r(self, t: float) -> Any:
+    def r(self, t: float) -> Field:
         """The field r at time t."""
         return self._solution.r(t, self.state(t))

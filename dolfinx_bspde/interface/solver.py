@@ -1,31 +1,34 @@
 """`solve`, which joins the parts."""
 
-import os
 from numbers import Integral
 from typing import Any
 
 from ..accuracy.discretisation import Discretisation
+from ..accuracy.first_run import prepare_run
 from ..accuracy.refinement import Refinement
-from ..backward.problem import Problem
-from ..backward.run import Run, prepare_run
+from ..accuracy.solution import SolutionData
+from ..backward.run import Run
 from ..backward.settings import choose_settings
 from ..space.rule import Rule
 from ..stochastic.protocols import Regression
 from ..storage.checkpoint import Checkpoint
-from ..support.files import as_path
+from ..support.errors import InputError, ToleranceError
+from ..support.files import FileName, as_path
 from ..support.memory import require_memory
 from ..support.parallel import require_same, single_threaded
 from ..support.reporting import Stopwatch
 from ..support.validation import instance, positive
-from .basis import Eigenbasis
+from .basis import Eigenbasis, unwrap_basis
+from .problem import Problem
 from .solution import Solution
+from .types import Steps
 
 
 def solve(
     problem: Problem,
     basis: Eigenbasis,
     *,
-    steps: Any = None,
+    steps: Steps | None = None,
     samples: int | None = None,
     seed: int = 0,
     scheme: str = "euler",
@@ -33,7 +36,7 @@ def solve(
     quadrature: str = "auto",
     quadrature_tolerance: float | None = None,
     tol: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FileName | None = None,
 ) -> Solution:
     """Solve a problem in an eigenbasis. Collective over the mesh's communicator.
 
@@ -54,8 +57,10 @@ def solve(
         checkpoint: A file in which progress is saved, at intervals and on SIGTERM. The same call
             resumes from it.
     """
-    instance("problem", problem, Problem, "a Problem")
-    instance("basis", basis, Eigenbasis, "the result of eigenbasis(mesh, n)")
+    equation = instance("problem", problem, Problem, "a Problem")._data  # noqa: SLF001
+    modes = unwrap_basis(basis)
+    if getattr(equation.state, "basis", basis) is not basis:
+        raise InputError("The problem's ForwardField must have the basis that solve is given.")
     options: dict[str, Any] = {
         "steps": steps,
         "samples": samples,
@@ -66,34 +71,37 @@ def solve(
         "quadrature_tolerance": quadrature_tolerance,
     }
     if isinstance(steps, Integral):  # before an array of that many times is made
-        require_memory(basis._comm, {"Lower steps": 1000 * int(steps)})
-    settings = choose_settings(problem, **options)  # refuses a bad option before any work
+        require_memory(modes.comm, {"Lower steps": 1000 * int(steps)})
+    settings = choose_settings(equation, **options)  # refuses a bad option before any work
     for name in ("times", "samples", "seed"):
-        require_same(basis._comm, name, getattr(settings, name))
+        require_same(modes.comm, name, getattr(settings, name))
     tol = None if tol is None else positive("tol", tol)
 
-    source, watch = Discretisation(problem, basis), Stopwatch()
+    source, watch = Discretisation(equation, modes), Stopwatch()
     with single_threaded():
-        saved = None if checkpoint is None else Checkpoint(as_path(checkpoint), basis, tol)
+        saved = None if checkpoint is None else Checkpoint(as_path(checkpoint), modes, tol)
         with watch.stage("tables"):
             tables = source.tables
-        run = prepare_run(problem, tables, options, watch)
+        run = prepare_run(equation, tables, options, watch)
         run.terminal.report(run.comm, run.settings.regression)
 
-        def finish(run: Run, rule: Rule | None = None) -> Solution:
+        def finish(run: Run, rule: Rule | None = None) -> SolutionData:
             trajectory = run.finish(run.start(rule)) if saved is None else saved.finish(run, rule)
-            return Solution._of(source, run, trajectory)
+            return SolutionData.of(source, run, trajectory)
 
         try:
             if tol is None:
                 if saved is not None:
                     saved.require_settings(run.settings, vars(run.settings))
-                return finish(run)
+                return Solution(finish(run), basis)
             given = {name.replace("steps", "times") for name, v in options.items() if v is not None}
             refinement = Refinement(run, tol, given)
             if saved is not None and saved.stored is not None:
                 saved.require_settings(run.settings, sorted(given))
                 refinement.settings = saved.stored
-            return refinement.meet(finish)
+            best, shortfall = refinement.meet(finish)
+            if shortfall:
+                raise ToleranceError[Solution](shortfall).holding(Solution(best, basis))
+            return Solution(best, basis)
         finally:
             source.release()

@@ -1,6 +1,7 @@
 """Quadrature rules tabulated in the eigenbasis, as plain arrays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -64,3 +65,9 @@ class Tables:
     full: Rule
     centres: Rule
     dim: int
+
+    @cached_property
+    def lifting_norm(self) -> float:
+        """The L² norm of the part of q that carries its boundary values. Collective."""
+        rule = self.full
+        return rule.comm.allreduce(np.sum(rule.data.get("q", 0.0) ** 2 * rule.weights)) ** 0.5

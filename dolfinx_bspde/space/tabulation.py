@@ -10,11 +10,11 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from ..geometry.quality import cell_maps, oriented_volumes
-from ..interface.basis import Eigenbasis
 from ..support.arrays import Array, slices
 from ..support.errors import NonFiniteError
 from ..support.memory import require_memory
 from ..support.parallel import anywhere
+from .basis import BasisData
 from .materials import owned_cells, values_in_cells
 from .rule import Rule, Tables
 
@@ -106,7 +106,7 @@ class MeshQuadrature:
 
 
 def tabulate(
-    basis: Eigenbasis,
+    basis: BasisData,
     coefficients: Mapping[str, Expr],
     gradients: bool,
     lifting: Array | None = None,
@@ -116,7 +116,7 @@ def tabulate(
     `lifting` (dofs, components) is the part of q that carries its boundary values.
     """
     full, centres = (
-        MeshQuadrature(basis.V, unit_rule).rule(basis._modes, coefficients, gradients, lifting)
+        MeshQuadrature(basis.V, unit_rule).rule(basis.modes, coefficients, gradients, lifting)
         for unit_rule in (None, gauss_rule(basis.V.mesh, 1))
     )
     return Tables(basis.eigenvalues, full, centres, basis.V.mesh.topology.dim)

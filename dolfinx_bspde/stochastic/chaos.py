@@ -1,13 +1,14 @@
 """A state for terminal values that are functions of the whole Brownian path."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
 from ..support.arrays import Array
 from ..support.validation import integer
 from .gaussian import WienerIntegrals
-
-PATH_STEPS = 256
+from .protocols import PATH_STEPS
 
 
 class WienerChaos(WienerIntegrals):
@@ -41,7 +42,11 @@ class WienerChaos(WienerIntegrals):
         (values,) = self._at_gauss_points(np.array([start]), np.array([end]), T)
         return (end - start) / 2 * (values.T * self._gauss[1]) @ values
 
-    def paths(self, states: Array, normals: Array, T: float) -> Array:
+    @property
+    def paths(self) -> Callable[[Array, Array, float], Array]:
+        return self._complete
+
+    def _complete(self, states: Array, normals: Array, T: float) -> Array:
         """Brownian paths (m, PATH_STEPS + 1) with these final states; the normals give the rest."""
         times, root = np.linspace(0.0, T, PATH_STEPS + 1), np.sqrt(T / PATH_STEPS)
         basis = root * self.mean_integrand(times[:-1], times[1:], T)[:, :, 0]

@@ -1,12 +1,12 @@
 """A forward stochastic differential equation as the state."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..support.arrays import Array
+from ..support.callables import UserFunction
 from ..support.errors import LongStepError
 from .sampling import SPREAD, Sampling
 from .sde import SDE
@@ -26,15 +26,16 @@ class Diffusion:
     """
 
     names = ("state",)
-    leading = None
+    leading = paths = None
+    is_simulated = True
 
     def __init__(
         self,
-        initial: Any,
-        drift: Callable[..., Any],
-        volatility: Callable[..., Any],
+        initial: ArrayLike,
+        drift: UserFunction,
+        volatility: UserFunction,
         *,
-        bounds: Any = None,
+        bounds: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         self._sde = SDE(initial, drift, volatility, bounds)
         self.dim, self.noises = self._sde.dim, self._sde.noises

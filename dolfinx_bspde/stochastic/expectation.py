@@ -6,8 +6,6 @@ import numpy as np
 
 from ..support.arrays import Array, flatten_rows
 from .fit import Fit
-from .gaussian import AdditiveStep
-from .polynomials import HermiteSpace
 from .protocols import Transition
 
 _BLOCK = 2**20
@@ -20,12 +18,12 @@ def expect(
 
     No rank has more than `most` states. All call the step equally often, as it may be collective.
     """
-    if isinstance(step, AdditiveStep) and isinstance(later.space, HermiteSpace):
-        coefficients = later.coefficients.reshape(len(later.coefficients), -1)
-        smoothed = later.space.convolve(coefficients, later.chart.axes @ step.factor)
-        mean = Fit(later.space, later.chart, smoothed.reshape(later.coefficients.shape))
-        # Gaussian integration by parts turns the product with ΔW into a derivative.
-        return mean(states), mean.derivative(states, step.factor[None, :, :noises])
+    if step.factor is not None:
+        spread = later.chart.axes @ step.factor
+        if (smoothed := later.space.convolve(flatten_rows(later.coefficients), spread)) is not None:
+            mean = Fit(later.space, later.chart, smoothed.reshape(later.coefficients.shape))
+            # Gaussian integration by parts turns the product with ΔW into a derivative.
+            return mean(states), mean.derivative(states, step.factor[None, :, :noises])
 
     nodes, weights = later.space.cubature(step.normals, step.stride(later.chart))
     entries = most * len(nodes) * max(math.prod(later.shape), 32)

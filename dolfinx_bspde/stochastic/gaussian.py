@@ -1,6 +1,7 @@
 """Brownian motion, and what it shares with any state made of Wiener integrals."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..support.arrays import Array
 from ..support.validation import integer
 from .chart import Chart
 from .cubature import Cubature, for_statistics
-from .protocols import Design
+from .protocols import PATH_STEPS, Design, Record
 from .sampling import SPREAD, Sampling, on_both_grids
 
 
@@ -17,6 +18,12 @@ class WienerIntegrals(ABC):
     """A state X(t) = ∫₀ᵗ e(s) dW(s), for a matrix e that is not random."""
 
     leading = None
+    is_simulated = False
+
+    @property
+    def paths(self) -> Callable[[Array, Array, float], Array] | None:
+        """See `State`."""
+        return None
 
     @property
     @abstractmethod
@@ -139,7 +146,7 @@ class GaussianLaw:
         ).T, weights
 
     def sample(self, seed: int) -> Array:
-        times = np.union1d(self.times, np.linspace(0.0, self.times[-1], 257))
+        times = np.union1d(self.times, np.linspace(0.0, self.times[-1], PATH_STEPS + 1))
         normals = np.random.default_rng(seed).normal(size=(len(times), self.state.noises))
         increments = normals * np.sqrt(np.diff(times, prepend=0.0))[:, None]
         return self.follow(times, increments.cumsum(axis=0))
@@ -154,6 +161,9 @@ class GaussianLaw:
         increments = np.einsum("jdk,jk->jd", integrand, np.diff(w, axis=0))
         states = np.r_[np.zeros((1, self.state.dim)), increments.cumsum(axis=0)]
         return states[np.searchsorted(times, self.times)]
+
+    def record(self) -> Record:
+        return {"kind": type(self.state).__name__, "dim": self.state.dim}
 
 
 def covariance_root(covariance: Array) -> Array:

@@ -13,8 +13,11 @@ from ..support.arrays import Array
 from ..support.parallel import Comm, total
 from ..support.validation import integer
 from .cubature import Cubature, fifth_degree, gauss_hermite
+from .protocols import Record
 
-_WORST_CONDITION = 1e12
+_WORST_CONDITION = 1e12  # of the normal equations, which then keep four digits
+_LOWEST_TRIMMED = 6  # a driver adds detail that the terminal value does not have
+_AFFORDABLE = 300  # functions; beyond them, and a threefold growth, one degree more has to do
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Polynomials:
     degree: int
     _: KW_ONLY
     leading: int | None = None
+    is_local = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", integer("degree", self.degree, minimum=0))
@@ -42,6 +46,9 @@ class Polynomials:
     def size(self, rank: int) -> int:
         full = min(rank, self.leading or rank)
         return math.comb(full + self.degree, full) + (rank - full) * (self.degree > 0)
+
+    def overlap(self, rank: int) -> int:
+        return self.size(rank)
 
     def widening(self, rank: int) -> float:
         return math.sqrt(1 + min(self.degree, 12) / (2 * rank + 2))
@@ -56,8 +63,21 @@ class Polynomials:
         # Two degrees if affordable: the next one alone adds nothing to an even or an odd function.
         more = max(2, self.degree // 3) if rank == 1 else 2
         richer = Polynomials(self.degree + more, leading=self.leading and self.leading + 1)
-        is_vast = richer.size(rank) > max(300, 3 * self.size(rank))
+        is_vast = richer.size(rank) > max(_AFFORDABLE, 3 * self.size(rank))
         return replace(richer, degree=self.degree + 1) if is_vast else richer
+
+    def trimmed(self, coefficients: Array, rank: int, loss: float) -> "Polynomials":
+        space, allowed = self, loss * np.linalg.norm(coefficients)
+        while space.degree > _LOWEST_TRIMMED:
+            lower = replace(space, degree=space.degree - 1)
+            if np.linalg.norm(coefficients[lower.size(rank) :]) > allowed:
+                break
+            space = lower
+        return space
+
+    def record(self) -> Record:
+        leading = {"leading": self.leading} if self.leading else {}
+        return {"kind": type(self).__name__, "degree": self.degree, **leading}
 
 
 class HermiteSpace:

@@ -10,6 +10,12 @@ from .chart import Chart
 from .cubature import Cubature
 from .sampling import Sampling
 
+PATH_STEPS = 256
+"""The terminal value sees a path at this many equal steps."""
+
+type Record = dict[str, str | int | Array]
+"""What a file keeps of an object: its "kind", and its numbers by name."""
+
 
 @dataclass(frozen=True)
 class Design:
@@ -32,6 +38,10 @@ class Transition(Protocol):
     @property
     def normals(self) -> int:
         """How many normals drive the step."""
+
+    @property
+    def factor(self) -> Array | None:
+        """The matrix (dim, normals), if all that the step does is add it times the normals."""
 
     def stride(self, chart: Chart) -> float:
         """About how far the step moves the coordinates of the next time's chart."""
@@ -62,6 +72,9 @@ class Law(Protocol):
 
     def follow(self, times: Array, w: Array) -> Array:
         """The states along the Brownian path w (K, noises), which has its own `times`."""
+
+    def record(self) -> Record:
+        """What a file keeps of it."""
 
 
 class Process(Protocol):
@@ -104,6 +117,14 @@ class State(Protocol):
     def leading(self) -> int | None:
         """How many first entries matter most, if the others matter little."""
 
+    @property
+    def is_simulated(self) -> bool:
+        """Whether its samples lie on simulated paths, which spread them unevenly."""
+
+    @property
+    def paths(self) -> Callable[[Array, Array, float], Array] | None:
+        """If the terminal value may name `path`: Brownian paths from states, normals and T."""
+
     def arguments(self, states: Array, T: float) -> dict[str, Array]:
         """Those arguments, with the samples first. `y` is a field, given by its coefficients."""
 
@@ -125,6 +146,9 @@ class Space(Protocol):
     def derivative(self, z: Array, coefficients: Array, directions: Array) -> Array:
         """The derivatives (m, k, columns) along directions (m or 1, rank, k)."""
 
+    def convolve(self, coefficients: Array, factor: Array) -> Array | None:
+        """The coefficients of z ↦ E F(z + factor ξ), or None if that is not in the space."""
+
     def cubature(self, normals: int, stride: float) -> Cubature:
         """A rule for expectations over a step that moves z by about `stride`."""
 
@@ -132,6 +156,13 @@ class Space(Protocol):
 @runtime_checkable
 class Regression(Protocol):
     """A choice of regression space, for any number of coordinates."""
+
+    @property
+    def is_local(self) -> bool:
+        """Whether each function lives on a small part of the states, so that kinks stay local."""
+
+    def overlap(self, rank: int) -> int:
+        """How many functions are not zero at one state."""
 
     def size(self, rank: int) -> int:
         """The number of basis functions."""
@@ -147,3 +178,9 @@ class Regression(Protocol):
 
     def refined(self, rank: int) -> "Regression":
         """A space of the same kind whose error is a few times smaller."""
+
+    def trimmed(self, coefficients: Array, rank: int, loss: float) -> "Regression":
+        """A space of the same kind, smaller if one holds all but this share of a fit."""
+
+    def record(self) -> Record:
+        """What a file keeps of it."""

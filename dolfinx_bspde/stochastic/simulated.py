@@ -11,7 +11,7 @@ from ..support.arrays import Array
 from ..support.errors import InputError
 from .chart import Chart
 from .cubature import Cubature
-from .protocols import Design
+from .protocols import Design, Record
 from .sampling import REACH, Sampling, brownian_paths, on_both_grids
 
 PILOT_PATHS = 2048
@@ -99,6 +99,9 @@ class RecordedLaw:
         states = simulate(self.dynamics, times, self.initial[None], w[:, None])
         return states[np.searchsorted(times, self.times), 0]
 
+    def record(self) -> Record:
+        return {"kind": "paths", "paths": self.paths}
+
 
 @dataclass(frozen=True)
 class SimulatedStep:
@@ -108,6 +111,7 @@ class SimulatedStep:
     t: float
     h: float
     reach: float
+    factor = None
 
     @property
     def normals(self) -> int:

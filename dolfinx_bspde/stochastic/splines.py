@@ -16,7 +16,7 @@ from ..support.parallel import Comm, total
 from ..support.validation import integer
 from .cubature import Cubature, fifth_degree, gauss_hermite, trapezoid
 from .polynomials import Polynomials
-from .protocols import Space
+from .protocols import Record, Space
 from .sampling import REACH, widened_quantiles
 
 _WIDENING = 1.8
@@ -32,6 +32,7 @@ class Splines:
     """
 
     knots: int
+    is_local = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", integer("knots", self.knots, minimum=2))
@@ -46,6 +47,9 @@ class Splines:
             )
         return (self.knots + 2) ** rank
 
+    def overlap(self, rank: int) -> int:
+        return 4**rank
+
     def widening(self, rank: int) -> float:
         return _WIDENING
 
@@ -57,6 +61,12 @@ class Splines:
 
     def refined(self, rank: int) -> "Splines":
         return Splines(2 * self.knots if rank == 1 else math.ceil(1.5 * self.knots))
+
+    def trimmed(self, coefficients: Array, rank: int, loss: float) -> "Splines":
+        return self
+
+    def record(self) -> Record:
+        return {"kind": type(self).__name__, "knots": self.knots}
 
 
 class SplineSpace:
@@ -111,6 +121,9 @@ class SplineSpace:
 
     def _spline(self, coefficients: Array) -> NdBSpline:
         return NdBSpline(self._knots, coefficients.reshape(*self._shape, -1), 3)
+
+    def convolve(self, coefficients: Array, factor: Array) -> None:
+        return None
 
     def cubature(self, normals: int, stride: float) -> Cubature:
         cells = stride / self._spacing

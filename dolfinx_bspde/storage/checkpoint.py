@@ -17,7 +17,8 @@ from ..backward.run import Run, Trajectory
 from ..backward.scheme import Fits
 from ..backward.settings import Settings
 from ..backward.sweep import Progress
-from ..interface.basis import Eigenbasis, signature
+from ..space.basis import BasisData
+from ..space.orientation import signature
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
 from ..support.arrays import Array
@@ -43,10 +44,10 @@ class Checkpoint:
         stored: The settings of the sweep in the file, if there is one.
     """
 
-    def __init__(self, path: Path, basis: Eigenbasis, tol: float | None) -> None:
-        self.path, self._basis, self._comm, self._tol = path, basis, basis._comm, tol or 0.0
+    def __init__(self, path: Path, basis: BasisData, tol: float | None) -> None:
+        self.path, self._basis, self._comm, self._tol = path, basis, basis.comm, tol or 0.0
         prepare_output(self._comm, path)
-        self._signature = signature(basis.V, basis._modes, len(basis) + 8)
+        self._signature = signature(basis.V, basis.modes, len(basis) + 8)
         self._probes: dict[int, Array] = {}
         self.stored: Settings | None = None
         if on_root(self._comm, path.exists):
@@ -144,7 +145,7 @@ class Checkpoint:
     def _probe(self, run: Run, state: Progress, k: int) -> Array:
         """The driver k output times before T: at the solution along a path, and off it."""
         problem, j = run.problem, run.settings.steps - max(k, 1)  # it is never asked at T
-        if problem._driver is None:
+        if problem.driver is None:
             return np.zeros((0, len(self._basis)))
         states, _ = fresh_states(run.law, j, 2)
         q, r = state.q[k](states), state.r[k](states)
@@ -153,9 +154,7 @@ class Checkpoint:
         q[1] += offset
         r[1] += offset
         t = float(run.settings.times[j])
-        values = project_shared(
-            run.tables.full, problem._call(problem._driver, t, states, q=q, r=r)
-        )
+        values = project_shared(run.tables.full, problem.call(problem.driver, t, states, q=q, r=r))
         return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
     def _require_close(self, stored: Array, current: Array, what: str) -> None:

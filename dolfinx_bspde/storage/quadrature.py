@@ -49,7 +49,7 @@ class StoredQuadrature:
 
     def restore(self, run: Run) -> None:
         """Find the rule's points among the mesh's, on whichever ranks now hold them. Collective."""
-        driver, quadrature, full = run.problem._driver, run.quadrature, run.tables.full
+        driver, quadrature, full = run.problem.driver, run.quadrature, run.tables.full
         if not self._attributes or driver is None:
             return
         reach = 1e-10 * (np.ptp(self._x, axis=0).max() + 1e-4 * abs(self._x).max())

@@ -1,6 +1,6 @@
 """Stores settings, fits and laws. docs/storage.md describes the format."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import h5py
 import numpy as np
@@ -11,7 +11,7 @@ from ..stochastic.chart import Chart
 from ..stochastic.fit import Fit
 from ..stochastic.gaussian import Brownian, GaussianLaw
 from ..stochastic.polynomials import Polynomials
-from ..stochastic.protocols import Law, Regression
+from ..stochastic.protocols import Law, Record, Regression
 from ..stochastic.simulated import RecordedLaw
 from ..stochastic.splines import Splines
 from ..support.arrays import Array
@@ -31,12 +31,10 @@ _PLAIN_SETTINGS = {
 
 def write_settings(writer: Writer, settings: Settings) -> None:
     """Store the group `settings`."""
-    kind = _stored_name(settings.regression, _REGRESSIONS)
     plain = {name: getattr(settings, name) for name in _PLAIN_SETTINGS}
     # A seed may exceed 64 bits.
     writer.attributes("settings", **plain | {"seed": str(settings.seed)})
-    sizes = {name: value for name, value in vars(settings.regression).items() if value is not None}
-    writer.attributes("settings/regression", kind=kind, **sizes)
+    _write_record(writer, "settings/regression", settings.regression.record(), _REGRESSIONS)
     writer.array("settings/times", settings.times)
 
 
@@ -78,12 +76,7 @@ def read_fits(group: h5py.Group, regression: Regression, *names: str) -> list[li
 
 def write_law(writer: Writer, law: Law) -> None:
     """Store the group `law`."""
-    if isinstance(law, GaussianLaw):
-        writer.attributes("law", kind=_stored_name(law.state, _GAUSSIAN_STATES), dim=law.state.dim)
-    else:
-        assert isinstance(law, RecordedLaw)
-        writer.attributes("law", kind="paths")
-        writer.array("law/paths", law.paths)
+    _write_record(writer, "law", law.record(), (*_GAUSSIAN_STATES, "paths"))
 
 
 def read_law(file: h5py.File, times: Array) -> Law:
@@ -94,10 +87,14 @@ def read_law(file: h5py.File, times: Array) -> Law:
     return GaussianLaw(_GAUSSIAN_STATES[attributes["kind"]](attributes["dim"]), times)
 
 
-def _stored_name(value: object, known: Mapping[str, type]) -> str:
-    if type(value) not in known.values():
-        raise InputError(f"Only {' and '.join(known)} can be stored, not {value!r}.")
-    return type(value).__name__
+def _write_record(writer: Writer, group: str, record: Record, kinds: Collection[str]) -> None:
+    if record["kind"] not in kinds:
+        raise InputError(f"Only {', '.join(kinds)} can be stored, not {record['kind']}.")
+    for name, value in record.items():
+        if isinstance(value, np.ndarray):
+            writer.array(f"{group}/{name}", value)
+        else:
+            writer.attributes(group, **{name: value})
 
 
 def _cut(rows: Array, counts: list[int]) -> list[Array]:

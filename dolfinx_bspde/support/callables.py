@@ -5,9 +5,13 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .arrays import Array
 from .errors import BSPDEError, InputError, InputTypeError, NonFiniteError
+
+type UserFunction = Callable[..., ArrayLike]
+"""A function of NumPy arrays, which names the arguments that it needs."""
 
 
 class NamedCallable:
@@ -18,7 +22,7 @@ class NamedCallable:
         names: The arguments it asks for.
     """
 
-    def __init__(self, role: str, function: Callable[..., Any], known: Collection[str]) -> None:
+    def __init__(self, role: str, function: UserFunction, known: Collection[str]) -> None:
         if hasattr(function, "ufl_shape"):
             raise InputTypeError(
                 f"{role} must be a Python function. To use a Function or a UFL expression f, pass"

@@ -1,6 +1,6 @@
 """The package's exceptions. Each is raised on every rank."""
 
-from typing import Any
+from typing import Self
 
 
 class BSPDEError(Exception):
@@ -39,14 +39,19 @@ class LongStepError(ConvergenceError, ValueError):
     """A time step is too long for the explicit drift of a forward equation."""
 
 
-class ToleranceError(ConvergenceError):
+class ToleranceError[Result](ConvergenceError):
     """The requested accuracy cannot be reached.
 
     Attributes:
         solution: The best result that was found.
     """
 
-    solution: Any = None
+    solution: Result
+
+    def holding(self, solution: Result) -> Self:
+        """This error, with its best result."""
+        self.solution = solution
+        return self
 
 
 class FormatError(BSPDEError, ValueError):

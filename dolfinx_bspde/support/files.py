@@ -7,6 +7,8 @@ from pathlib import Path
 from .errors import FileError, InputTypeError
 from .parallel import Comm, on_root
 
+type FileName = str | os.PathLike[str]
+
 
 def as_path(path: object) -> Path:
     """A user's file name as a `Path`."""

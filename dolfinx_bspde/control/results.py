@@ -1,0 +1,139 @@
+"""What `simulate` and `optimize` give the user."""
+
+from typing import NamedTuple
+
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ..interface.fields import as_functions, output_times, warn_if_outside
+from ..stochastic.between import locate
+from ..storage.paraview import write_series
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.files import FileName
+from ..support.parallel import single_threaded
+from ..support.validation import integer
+from .ensemble import Ensemble
+from .field_state import coefficients_of
+
+
+class Simulation:
+    """Paths of a `HeatEquation`. Made by `simulate`; every method is collective.
+
+    A field is "y", "u", or under an optimal control its adjoint "q". The statistics of y are over
+    all paths, and those of u and q over the first 256. Fields are linear between the times.
+
+    Attributes:
+        times: The partition.
+        w: The noise of the first 256 paths, (times, paths, noises).
+        cost, standard_error: For a `ControlProblem`, the mean cost and its uncertainty.
+        timings: Seconds that each stage took.
+    """
+
+    def __init__(self, data: Ensemble) -> None:
+        self.times, self.w, self.timings = data.times, data.paths.w, data.timings
+        self.cost = data.paths.cost if data.has_cost else None
+        self.standard_error = data.paths.standard_error if data.has_cost else None
+        self._data = data
+
+    def mean(self, field: str, t: float) -> fem.Function:
+        """The mean of a field, as a `Function`."""
+        return self._function(field, "mean", self._data.statistics(field, t, field == "u")[0])
+
+    def std(self, field: str, t: float) -> fem.Function:
+        """Its standard deviation."""
+        return self._function(field, "std", self._data.statistics(field, t, field == "u")[1])
+
+    def sample(self, field: str, t: float, *, path: int = 0) -> fem.Function:
+        """The field along one of the first 256 paths."""
+        if integer("path", path, minimum=0) >= self.w.shape[1]:
+            raise InputError(f"path must be below {self.w.shape[1]}, the number of paths kept.")
+        return self._function(
+            field, f"path_{path}", self._data.sample(field, t, path, field == "u")
+        )
+
+    def write(self, path: FileName, *, paths: int = 2, times: ArrayLike | None = None) -> None:
+        """Write each field's mean, deviation and first paths, as `Solution.write` does."""
+        count, by_cell = (
+            min(integer("paths", paths, minimum=0), self.w.shape[1]),
+            "u" in self._data.fields,
+        )
+
+        def frame(t: float) -> dict[str, Array]:
+            fields = {}
+            for name in self._data.fields:
+                fields[f"{name}_mean"], fields[f"{name}_std"] = self._data.statistics(
+                    name, t, by_cell
+                )
+                fields |= {
+                    f"{name}_path_{k}": self._data.sample(name, t, k, by_cell) for k in range(count)
+                }
+            return fields
+
+        with single_threaded():
+            frames = ((t, frame(t)) for t in output_times(self.times, times))
+            write_series(path, self._data.nodes.V if by_cell else self._data.basis.V, frames)
+
+    def _function(self, field: str, suffix: str, dofs: Array) -> fem.Function:
+        V = self._data.nodes.V if field == "u" else self._data.basis.V
+        return as_functions(V, f"{field}_{suffix}", dofs)
+
+
+class Iteration(NamedTuple):
+    """The cost on the training paths after a sweep, and the relative change of the adjoint."""
+
+    cost: float
+    change: float
+
+
+class Optimum:
+    """The optimal feedback. Made by `optimize`; every method is collective.
+
+    Attributes:
+        cost, standard_error: The mean cost on fresh paths, and its uncertainty.
+        simulation: Those paths, with the fields "y", "u" and "q".
+        history: Each iteration's `cost` and `change`, the first being that of no control.
+    """
+
+    def __init__(self, data: Ensemble, history: list[Iteration]) -> None:
+        self.simulation, self.history = Simulation(data), history
+        self.cost, self.standard_error = data.paths.cost, data.paths.standard_error
+        self._data = data
+
+    def __str__(self) -> str:
+        lines = ["iteration  cost on the training paths  change"]
+        lines += [
+            f"{k:9}  {cost:26.6g}  {change:6.0e}" for k, (cost, change) in enumerate(self.history)
+        ]
+        return "\n".join(
+            [*lines, f"cost on fresh paths {self.cost:.6g} ± {self.standard_error:.1g}"]
+        )
+
+    def feedback(self, t: float, y: fem.Function | ArrayLike) -> fem.Function:
+        """The control to hold over the step that contains t, when the state is y.
+
+        y is a `Function`, or its coefficients. The result is a discontinuous `Function`.
+        """
+        run = self._data
+        dofs = run.nodes.of_control(run.control, *self._checked(t, y))
+        return as_functions(run.nodes.V, "u", dofs)
+
+    def adjoint(self, t: float, y: fem.Function | ArrayLike) -> fem.Function:
+        """The adjoint q over that step, as a `Function`: the gradient in y of the cost to go."""
+        basis, fields = (
+            self._data.basis,
+            self._data.control.fields(*self._checked(t, y)),
+        )
+        return as_functions(basis.V, "q", fields["q"] @ basis.modes.T)
+
+    def write(self, path: FileName, *, paths: int = 2, times: ArrayLike | None = None) -> None:
+        """Write state, control and adjoint for ParaView; see `Simulation.write`."""
+        self.simulation.write(path, paths=paths, times=times)
+
+    def _checked(self, t: float, y: fem.Function | ArrayLike) -> tuple[float, Array]:
+        run = self._data
+        j, _ = locate(run.times, t)[0]
+        state = coefficients_of(run.basis, y)
+        assert run.control.adjoint is not None
+        warn_if_outside(run.basis.comm, [run.control.adjoint[j].chart], t, state)
+        return float(run.times[j]), state[None]

@@ -1,0 +1,72 @@
+"""The files of a basis and of a solution. docs/storage.md describes the format."""
+
+from pathlib import Path
+
+from ..accuracy.solution import SolutionData
+from ..backward.run import Trajectory
+from ..space.basis import BasisData
+from ..support.parallel import Comm
+from .archive import Reader, Writer, reading, writing
+from .space import StoredSpace, write_space
+from .sweep import read_fits, read_law, read_settings, write_fits, write_law, write_settings
+
+
+def save_basis(path: Path, basis: BasisData) -> None:
+    """Store a basis with its mesh and operator. Collective."""
+    with writing(basis.comm, path, "basis") as writer:
+        _write_basis(writer, basis)
+
+
+def save_solution(path: Path, solution: SolutionData) -> None:
+    """Store a solution with its basis. Collective."""
+    basis, trajectory = solution.basis, solution.trajectory
+    with writing(basis.comm, path, "solution") as writer:
+        _write_basis(writer, basis)
+        write_settings(writer, solution.settings)
+        write_law(writer, trajectory.law)
+        write_fits(writer, "fits", q=trajectory.q, r=trajectory.r)
+        if solution.lifting is not None:
+            writer.rows("lifting", solution.lifting[: basis.V.dofmap.index_map.size_local])
+        writer.attributes("timings", **solution.timings)
+        writer.attributes(
+            "/",
+            quadrature_points=solution.quadrature_points,
+            missed_variance=solution.missed_variance,
+        )
+
+
+def read_document(comm: Comm, path: Path) -> tuple[BasisData, SolutionData | None]:
+    """A file's basis, and its solution if it has one. Collective."""
+    with reading(comm, path, ("solution", "basis")) as reader:
+        space = StoredSpace(reader)
+        basis = _read_basis(reader, space)
+        if reader.file.attrs["kind"] == "basis":
+            return basis, None
+        lifting = space.columns("lifting") if "lifting" in reader.file else None
+        with reader.guarded() as file:
+            settings = read_settings(file)
+            q, r = read_fits(file["fits"], settings.regression, "q", "r")
+            solution = SolutionData(
+                basis,
+                Trajectory(q, r, read_law(file, settings.times)),
+                settings,
+                lifting,
+                int(file.attrs["quadrature_points"]),
+                float(file.attrs["missed_variance"]),
+                {name: float(value) for name, value in file["timings"].attrs.items()},
+            )
+    return basis, solution
+
+
+def _write_basis(writer: Writer, basis: BasisData) -> None:
+    write_space(writer, basis.mesh_data, basis.operator, basis.V)
+    writer.attributes("basis", factorise=basis.factorise)
+    writer.array("basis/eigenvalues", basis.eigenvalues)
+    writer.rows("basis/modes", basis.modes[: basis.V.dofmap.index_map.size_local])
+
+
+def _read_basis(reader: Reader, space: StoredSpace) -> BasisData:
+    with reader.guarded() as file:
+        eigenvalues, factorise = file["basis/eigenvalues"][()], file["basis"].attrs["factorise"]
+    modes = space.columns("basis/modes")
+    return BasisData(space.data, space.operator, space.V, eigenvalues, modes, bool(factorise))
