@@ -2,24 +2,28 @@ BIN := .venv/bin
 # The environment's own launcher: under that of another MPI every rank runs alone.
 MPIEXEC := $(BIN)/mpiexec
 
-.PHONY: demo test bench bench-large lint clean
+.PHONY: demo test validate bench bench-large lint clean
 
 demo: .venv/installed
 	$(MPIEXEC) -n 2 $(BIN)/python demos/own_mesh.py --mesh meshes/bean.msh --output out
 
-test: .venv/installed
-	$(BIN)/python -m pytest
+# The processes fill the cores, so each gets one thread.
+SINGLE := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := $(SINGLE) $(BIN)/python -m pytest -n 2 --dist worksteal
+BENCH := $(SINGLE) MPI_TIME_LIMIT=3600 $(BIN)/python -m benchmarks.run
 
-# One thread a rank. The benchmarks take the reference problems and the launcher of the tests.
-BENCH := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH=demos:tests MPI_TIME_LIMIT=3600 \
-	$(BIN)/python
+test: .venv/installed
+	$(PYTEST) -m "not validation"
+
+validate: .venv/installed
+	$(PYTEST) -m validation
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
-	$(BENCH) benchmarks/run.py $(ONLY)
+	$(BENCH) $(ONLY)
 
 bench-large: .venv/installed
-	$(BENCH) benchmarks/run.py large reading slow
+	$(BENCH) large reading slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -3,15 +3,16 @@
 from itertools import product
 from typing import NamedTuple
 
-import reference
-import textbook
-from harness import COMM, OUTPUT, Row, sweep_seconds, timed
 from matplotlib.figure import Figure
 
 import dolfinx_bspde as bspde
+from tests import reference
+
+from . import textbook
+from .harness import COMM, OUTPUT, Row, sweep_seconds, timed
 
 WAVE = reference.wave()
-# Steps, samples and degree. The last is the best that `python textbook.py` finds for two minutes.
+# Steps, samples and degree. The last is the best that `textbook.py` finds for two minutes.
 TEXTBOOK_SETTINGS = [(4, 300, 3), (8, 1500, 4), (12, 6500, 5)]
 
 

@@ -3,11 +3,12 @@
 from itertools import product
 
 import numpy as np
-import reference
-from harness import COMM, Row, timed
 from pystopt import regression
 
 import dolfinx_bspde as bspde
+from tests import reference
+
+from .harness import COMM, Row, timed
 
 BUDGET, SEEDS, T = 0.6, 6, 0.25
 REGRESSORS = {

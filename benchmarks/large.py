@@ -1,10 +1,10 @@
 """Time and memory of each stage on large meshes, on 2 ranks. `make bench-large` runs it."""
 
-import reference
-from harness import Row, peak_megabytes, timed
-from launch import on_ranks
-
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.helpers.launch import on_ranks
+
+from .harness import Row, peak_megabytes, timed
 
 
 def measure(comm, domain, h, n, options):

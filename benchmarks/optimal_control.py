@@ -1,10 +1,10 @@
 """The regulator's time on 1 and 2 ranks."""
 
-from harness import Row, disc_basis, timed
-from launch import on_ranks
-from reference import Regulator
-
 from dolfinx_bspde import control
+from tests.helpers.launch import on_ranks
+from tests.reference import Regulator
+
+from .harness import Row, disc_basis, timed
 
 
 def measure(comm):

@@ -6,11 +6,12 @@ import tempfile
 from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 
 import dolfinx
-from harness import Row, peak_megabytes, timed
-from launch import on_ranks
-from meshfiles import grid, write_grid
 
 import dolfinx_bspde as bspde
+from tests.helpers.launch import on_ranks
+from tests.helpers.meshfiles import grid, write_grid
+
+from .harness import Row, peak_megabytes, timed
 
 
 def write(comm, folder, cells):

@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-from harness import OUTPUT
+from .harness import OUTPUT
 
 DEFAULT = ["accuracy", "stages", "scaling", "finance", "tolerance", "optimal_control"]
 
@@ -17,7 +17,7 @@ OUTPUT.mkdir(parents=True, exist_ok=True)
 lines = ["| what | ratio | target | | measured |", "|---|---|---|---|---|"]
 print(*lines, sep="\n")
 for name in names:
-    for row in importlib.import_module(name).rows():
+    for row in importlib.import_module(f"benchmarks.{name}").rows():
         lines.append(str(row))
         print(row, flush=True)
 (OUTPUT / "table.md").write_text("\n".join(lines) + "\n")

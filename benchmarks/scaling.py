@@ -2,11 +2,11 @@
 
 from mpi4py import MPI
 
-import reference
-from harness import Row, disc_basis, peak_megabytes, sweep_seconds, timed
-from launch import on_ranks
-
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.helpers.launch import on_ranks
+
+from .harness import Row, disc_basis, peak_megabytes, sweep_seconds, timed
 
 
 def measure(comm, h, steps, samples, repeats, alone):

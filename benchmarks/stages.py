@@ -3,14 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-import reference
-from harness import COMM, Row, disc_basis, timed
 from scipy.sparse import csr_matrix
 from scipy.sparse.linalg import eigsh
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.backward.kernel import project
 from dolfinx_bspde.space.tabulation import tabulate
+from tests import reference
+
+from .harness import COMM, Row, disc_basis, timed
 
 
 def rows():
@@ -38,12 +39,12 @@ def kernel_rows():
     n, random = 128, np.random.default_rng(0)
     matrix = random.random((2500, 2500))
     peak = 2 * 2500**3 / timed(lambda: matrix @ matrix, 4)[0]
-    problem = bspde.Problem(1.0, lambda: 0.0, lambda q, r: q * r)
-    full = tabulate(disc_basis(n), {}, gradients=False).full
+    problem = bspde.Problem(1.0, lambda: 0.0, lambda q, r: q * r)._data
+    full = tabulate(disc_basis(n)._data, {}, gradients=False).full
     full = replace(full, modes=full.modes[:, :n].copy())
     for rule, samples in [(full[:725], 4096), (full, 256)]:
         q, r = random.random((samples, 1, n)), random.random((samples, 1, 1, n))
-        call = problem._call(problem._driver, 0.0, np.zeros((samples, 1)), q=q, r=r)
+        call = problem.call(problem.driver, 0.0, np.zeros((samples, 1)), q=q, r=r)
         seconds, _ = timed(lambda rule=rule, call=call: project(rule, call), 20)
         rate = 6 * n * len(rule) * samples / seconds
         detail = f"{rate / 1e9:.1f} of {peak / 1e9:.1f} Gflop/s"
@@ -54,7 +55,7 @@ def eigensolver_row(mesh, n, repeats):
     seconds, basis = timed(lambda: bspde.eigenbasis(mesh, n), repeats + 1)
     stiffness, mass = (
         csr_matrix(matrix.getValuesCSR()[::-1]).tocsc()
-        for matrix in (basis._matrices.stiffness, basis._matrices.mass)
+        for matrix in (basis._data.matrices.stiffness, basis._data.matrices.mass)
     )
     theirs, (values, _) = timed(lambda: eigsh(stiffness, n, mass, sigma=0), repeats)
     assert np.allclose(np.sort(values), basis.eigenvalues[:n], rtol=1e-8)

@@ -4,19 +4,20 @@ It simulates paths, regresses α and α ΔW / h on the state at the start of eac
 the driver with the full rule. To be fair to it, it uses the package's own blocked kernel, and it
 evaluates the driver once a step, explicitly.
 
-Run this file to search for its best settings.
+`python -m benchmarks.textbook` searches for its best settings.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import reference
-from harness import disc_basis
 from numpy.polynomial.hermite_e import hermevander
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.backward.kernel import project
 from dolfinx_bspde.space.tabulation import tabulate
+from tests import reference
+
+from .harness import disc_basis
 
 
 @dataclass
@@ -35,12 +36,13 @@ class TextbookSolution:
     def _function(self, coefficients, t, w):
         function = self.basis[0]
         values = hermevander(w / np.sqrt(t or 1), len(coefficients) - 1)[0] @ coefficients
-        function.x.array[:] = self.basis._modes @ values
+        function.x.array[:] = self.basis._data.modes @ values
         return function
 
 
 def solve(problem, basis, steps, samples, degree, seed=0):
-    rule = tabulate(basis, {}, gradients=False).full
+    problem = problem._data
+    rule = tabulate(basis._data, {}, gradients=False).full
     times, h = np.linspace(0, problem.T, steps + 1), problem.T / steps
     increments = np.sqrt(h) * np.random.default_rng(seed).normal(size=(steps, samples, 1))
     w = np.r_[np.zeros((1, samples, 1)), increments.cumsum(axis=0)]
@@ -50,13 +52,13 @@ def solve(problem, basis, steps, samples, degree, seed=0):
         matrix = hermevander(w[j, :, 0] / np.sqrt(times[j] or 1), degree if j else 0)
         return matrix, np.linalg.pinv(matrix)
 
-    alpha = project(rule, problem._call(problem._terminal, problem.T, w[-1]))[:, 0]
+    alpha = project(rule, problem.call(problem.terminal, problem.T, w[-1]))[:, 0]
     solution.alpha[times[-1]] = regression(steps)[1] @ alpha
     for j in reversed(range(steps)):
         t, (matrix, inverse) = times[j], regression(j)
         solution.beta[t] = inverse @ (alpha * increments[j] / h)
         mean, beta = matrix @ (inverse @ alpha), matrix @ solution.beta[t]
-        call = problem._call(problem._driver, t, w[j], q=mean[:, None], r=beta[:, None, None])
+        call = problem.call(problem.driver, t, w[j], q=mean[:, None], r=beta[:, None, None])
         alpha = (mean - h * project(rule, call)[:, 0]) / (1 + h * basis.eigenvalues)
         solution.alpha[t] = inverse @ alpha
     return solution

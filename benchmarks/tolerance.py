@@ -4,10 +4,11 @@ import bisect
 from functools import cache, partial
 
 import numpy as np
-import reference
-from harness import Row, disc_basis, timed
 
 import dolfinx_bspde as bspde
+from tests import reference
+
+from .harness import Row, disc_basis, timed
 
 SEEDS = 10
 STEPS = sorted({round(2 ** (k / 3)) for k in range(3, 40)})

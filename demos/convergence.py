@@ -12,8 +12,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from matplotlib.figure import Figure
-from reference import Norm
 
 import dolfinx_bspde as bspde
 
@@ -34,21 +35,28 @@ def sine_series(amplitudes):
 
 def squared_error(solution, profile, paths):
     """The paper's norm, in which the computed r is constant over each step."""
-    norm, times = Norm(solution.basis.V), solution.times
+    V, times = solution.basis.V, solution.times
+    gap = fem.Function(V)
+    form = fem.form(gap**2 * ufl.dx)
+
+    def squared(values):
+        gap.x.array[:] = values
+        return COMM.allreduce(fem.assemble_scalar(form))
+
     h = T / (len(times) - 1)
     # The midpoint of each step integrates the linear growth of r's squared error exactly.
     w = np.sqrt(h / 2) * np.random.default_rng(1).normal(size=(2 * len(times) - 1, paths))
     w = w.cumsum(axis=0) - w[0]
     worst, integral = np.zeros(paths), 0.0
-    at_nodes = profile(norm.x)
+    at_nodes = profile(V.tabulate_dof_coordinates().T)
     for j, t in enumerate(times):
         now, middle = at_nodes(t), at_nodes(min(t + h / 2, T))
         for p in range(paths):
             q = now * np.cos(w[2 * j, p] - 0.7 * (T - t))
-            worst[p] = max(worst[p], norm.squared(solution.q(t, w[2 * j, p]).x.array - q))
+            worst[p] = max(worst[p], squared(solution.q(t, w[2 * j, p]).x.array - q))
             if t < T:
                 r = -middle * np.sin(w[2 * j + 1, p] - 0.7 * (T - t - h / 2))
-                integral += h * norm.squared(solution.r(t, w[2 * j, p]).x.array - r) / paths
+                integral += h * squared(solution.r(t, w[2 * j, p]).x.array - r) / paths
     return worst.mean() + integral
 
 

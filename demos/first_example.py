@@ -9,7 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from reference import point_values
+from dolfinx import geometry
 
 import dolfinx_bspde as bspde
 
@@ -27,7 +27,11 @@ problem = bspde.Problem(
 solution = bspde.solve(problem, basis, steps=64, samples=256, seed=1)
 solution.write(args.output / "disk.pvd", times=solution.times[::4])
 
-q, r = (point_values(field(0.0), [(0, 0)])[0] for field in (solution.q, solution.r))
+centre, fields = np.zeros((1, 3)), (solution.q(0.0), solution.r(0.0))
+near = geometry.compute_collisions_points(geometry.bb_tree(mesh, 2, padding=1e-10), centre)
+cells = geometry.compute_colliding_cells(mesh, near, centre).links(0)[:1]
+found = [field.eval(centre, cells).item() for field in fields if len(cells)]
+q, r = next(filter(None, mesh.comm.allgather(found)))  # from a rank that holds the centre
 if mesh.comm.rank == 0:
     print(solution)
     print(f"q(0) at the centre: {q:.5f}\nr(0) at the centre: {r:.5f}")

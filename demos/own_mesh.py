@@ -12,8 +12,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from picture import draw
-from reference import Norm
 
 import dolfinx_bspde as bspde
 
@@ -42,8 +43,9 @@ def main(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
         "mean of r at T/2": solution.mean("r", 0.25),
     }
     draw(Path(f"{stem}.png"), fields)
-    norm = Norm(basis.V)
-    size = np.sqrt(norm.squared(solution.q(0.0).x.array) / norm.squared(np.ones(norm.x.shape[1])))
+    dx = ufl.dx(data.mesh)
+    integrals = [fem.assemble_scalar(fem.form(f * dx)) for f in (solution.q(0.0) ** 2, 1)]
+    size = np.sqrt(np.divide(*comm.allreduce(np.array(integrals))))
     if comm.rank == 0:
         print(solution)
         print(f"root mean square of q(0): {size:.5f}")

@@ -12,7 +12,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from reference import area, sine_basis
 from scipy.integrate import cumulative_trapezoid
 
 import dolfinx_bspde as bspde
@@ -23,7 +22,7 @@ parser.add_argument("--output", type=Path, default="out", help="folder for the r
 args = parser.parse_args()
 
 comm = MPI.COMM_WORLD
-basis = sine_basis(comm, h=0.1)
+basis = bspde.eigenbasis(bspde.domains.interval(comm, length=np.pi, h=0.1), 1)
 problem = bspde.Problem(
     T=1.0,
     terminal=lambda x, path: np.sin(x[0]) * np.cos(1 + np.trapezoid(path.w, path.times, axis=0)),
@@ -34,15 +33,10 @@ solution.write(args.output / "path_dependent.pvd")
 
 times = np.linspace(0, 1, 401)
 w = 0.8 * np.sin(7 * times)
-states = np.c_[w, cumulative_trapezoid(w, times, initial=0)]
-path, x, exact = (
-    solution.path(w=w, times=times),
-    basis.V.tabulate_dof_coordinates().T,
-    area("path").q,
-)
-errors = [
-    abs(path.q(times[k]).x.array - exact(times[k], states[k], x)).max() for k in range(0, 401, 25)
-]
+tau, area = 1 - times, cumulative_trapezoid(w, times, initial=0)
+exact = np.exp(-tau - tau**3 / 6) * np.cos(1 + area + tau * w)
+path, sine = solution.path(w=w, times=times), np.sin(basis.V.tabulate_dof_coordinates()[:, 0])
+errors = [abs(path.q(times[k]).x.array - exact[k] * sine).max() for k in range(0, 401, 25)]
 errors = np.max(comm.allgather(errors), axis=0)
 if comm.rank == 0:
     print(solution)

@@ -16,7 +16,6 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from picture import draw
-from reference import Norm
 
 import dolfinx_bspde as bspde
 
@@ -45,8 +44,8 @@ steady = LinearProblem(
     petsc_options_prefix="steady_",
     petsc_options={"ksp_type": "cg", "ksp_rtol": 1e-10},
 ).solve()
-norm = Norm(V)
-gap = np.sqrt(norm.squared(solution.q(0.0).x.array - steady.x.array) / norm.squared(steady.x.array))
+squares = [fem.assemble_scalar(fem.form(f**2 * dx)) for f in (solution.q(0.0) - steady, steady)]
+gap = np.sqrt(np.divide(*MPI.COMM_WORLD.allreduce(np.array(squares))))
 if MPI.COMM_WORLD.rank == 0:
     print(solution)
     print(f"relative distance of q(0) from the steady state: {gap:.2e}")

@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 import numpy as np
 from matplotlib.figure import Figure
-from reference import Market, at_middle, point_values, sine_basis, spread_payoff
 
 import dolfinx_bspde as bspde
 
@@ -21,23 +20,39 @@ parser.add_argument("--borrowing", type=float, default=0.06, help="the rate to b
 parser.add_argument("--output", type=Path, default="out", help="folder for the plot")
 args = parser.parse_args()
 
-market = Market(borrowing=args.borrowing)
+GROWTH, SIGMA, LENDING = 0.05, 0.2, 0.01
+
+
+def g(y, z):
+    loan, premium = np.maximum(z / SIGMA - y, 0), (GROWTH - LENDING) * z / SIGMA
+    return (args.borrowing - LENDING) * loan - LENDING * y - premium
+
+
+def payoff(price):
+    return np.maximum(price - 95, 0) - 2 * np.maximum(price - 105, 0)
+
+
+def height(field):
+    """The factor of sin x, which is the value of largest size."""
+    return max(MPI.COMM_WORLD.allgather(max(field.x.array, key=abs)), key=abs)
+
+
 problem = bspde.Problem(
     T=0.25,
-    terminal=lambda x, state: spread_payoff(state[0]) * np.sin(x[0]),
-    driver=lambda q, r: -market.g(q, r) - q,
+    terminal=lambda x, state: payoff(state[0]) * np.sin(x[0]),
+    driver=lambda q, r: -g(q, r) - q,
     state=bspde.Diffusion(
         initial=[100.0],
-        drift=lambda state: [market.growth * state[0]],
-        volatility=lambda state: [[market.sigma * state[0]]],
+        drift=lambda state: [GROWTH * state[0]],
+        volatility=lambda state: [[SIGMA * state[0]]],
     ),
 )
-basis = sine_basis(MPI.COMM_WORLD)
+basis = bspde.eigenbasis(bspde.domains.interval(MPI.COMM_WORLD, length=np.pi, h=0.2), 1)
 solution = bspde.solve(problem, basis, scheme="exponential", regression=bspde.Splines(80))
 
-y0, z0 = at_middle(solution)
+y0, z0 = height(solution.q(0.0)), height(solution.r(0.0))
 prices = np.linspace(85, 118, 67)
-values = {t: [point_values(solution.q(t, s), [np.pi / 2]) for s in prices] for t in (0, 0.2, 0.25)}
+values = {t: [height(solution.q(t, s)) for s in prices] for t in (0, 0.2, 0.25)}
 if MPI.COMM_WORLD.rank == 0:
     print(solution)
     print(f"Y0: {y0:.5f}\nZ0: {z0:.5f}")

@@ -1,17 +1,21 @@
 import re
+import shutil
 
 import numpy as np
 import pytest
-from launch import ROOT, run
 from scipy.integrate import solve_ivp
 from scipy.special import j0, j1, jn_zeros
+
+from tests.helpers.launch import ROOT, run
 
 DEMOS = sorted(p for p in (ROOT / "demos").glob("*.py") if "argparse" in p.read_text())
 
 
 def demo(name, folder, *options, ranks=1):
-    """The figures that a demo prints, by their labels."""
-    output = run(ranks, ROOT / "demos" / f"{name}.py", "--output", folder, *options)
+    """The figures that a demo prints, by their labels. It runs as a copy, away from the tests."""
+    for part in ("demos", "meshes"):
+        shutil.copytree(ROOT / part, folder / part, dirs_exist_ok=True)
+    output = run(ranks, f"demos/{name}.py", "--output", folder, *options, cwd=folder)
     return {k: float(v) for k, v in re.findall(r"^(.+): ([-+.\de]+)$", output, re.MULTILINE)}
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import at_middle, point_values
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
+from tests.reference import at_middle, point_values
 
 MIDDLE = [np.pi / 2]
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
-from reference import Reference, point_values, relative_errors
 
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.reference import Reference, point_values, relative_errors
 
 
 def solve(problem, basis, steps, **options):

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-import reference
-from launch import on_ranks
 from numpy.testing import assert_allclose
-from reference import at_middle, point_values
 from scipy.special import ndtr
 
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.helpers.launch import on_ranks
+from tests.reference import at_middle, point_values
 
 MIDDLE = np.array([[np.pi / 2]])
 

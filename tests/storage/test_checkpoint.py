@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import reference
-from launch import call_arguments, on_ranks, raised, start
 from numpy.testing import assert_allclose
-from reference import MIXING_POINTS, bubble, point_values
 
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.helpers.launch import call_arguments, on_ranks, raised, start
+from tests.reference import MIXING_POINTS, bubble, point_values
 
 OPTIONS = {"steps": 24, "samples": 64, "scheme": "exponential", "quadrature": "reduced"}
 

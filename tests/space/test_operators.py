@@ -4,12 +4,12 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from launch import on_ranks
-from meshfiles import write_box
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import dolfinx_bspde as bspde
+from tests.helpers.launch import on_ranks
+from tests.helpers.meshfiles import write_box
 
 PI2 = np.pi**2
 

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.mesh import CellType, GhostMode
-from launch import on_ranks
 from numpy.testing import assert_allclose
-from reference import disc_eigenvalues
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.space import eigensolver
+from tests.helpers.launch import on_ranks
+from tests.reference import disc_eigenvalues
 
 COMM = MPI.COMM_WORLD
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import on_ranks
 from numpy.testing import assert_allclose
-from reference import J01, ground_state
 from scipy.special import j1
 
 import dolfinx_bspde as bspde
+from tests.helpers.launch import ROOT, on_ranks
+from tests.reference import J01, ground_state
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +72,7 @@ def write_output(comm, folder):
 def test_paraview_reads_what_two_ranks_wrote(tmp_path):
     w = on_ranks(2, write_output, tmp_path)[0]
     files = [tmp_path / f"{stem}.{kind}" for stem in ("q & r", "modes") for kind in ("pvd", "xdmf")]
-    script = Path(__file__).parent / "read_with_paraview.py"
+    script = ROOT / "tests" / "helpers" / "read_with_paraview.py"
     subprocess.run(["pvpython", script, *files], check=True, timeout=200, env=system_environment())
     readings = list(tmp_path.glob("*.json"))
     assert len(readings) == 6  # each .xdmf by both of ParaView's readers

@@ -4,13 +4,13 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from launch import on_ranks
-from meshfiles import write_box
 from numpy.testing import assert_allclose
-from reference import Norm, Regulator, point_values
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
+from tests.helpers.launch import on_ranks
+from tests.helpers.meshfiles import write_box
+from tests.reference import Norm, Regulator, point_values
 
 
 def test_a_tiny_price_of_control_converges(small_basis):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-import reference
-from launch import on_ranks, raised
 from numpy.testing import assert_allclose
-from reference import MIXING_POINTS, point_values
 
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.helpers.launch import on_ranks, raised
+from tests.reference import MIXING_POINTS, point_values
 
 
 def wave_values(comm):

@@ -10,20 +10,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 TIME_LIMIT = float(os.environ.get("MPI_TIME_LIMIT", "150"))
 
 
-def start(ranks, *arguments, cwd=None):
+def start(ranks, *arguments, cwd=ROOT):
     """Start Python with these arguments, in a process group of its own."""
     # The launcher beside this Python belongs to its MPI; another may come first on the PATH.
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     launcher = [mpiexec, "-n", str(ranks)] if ranks > 1 else []
-    path = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "demos", "benchmarks"))
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": path},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -32,7 +30,7 @@ def start(ranks, *arguments, cwd=None):
     )
 
 
-def run(ranks, *arguments, cwd=None):
+def run(ranks, *arguments, cwd=ROOT):
     """What the program printed. It must end well and in time."""
     process = start(ranks, *arguments, cwd=cwd)
     try:
@@ -46,7 +44,8 @@ def run(ranks, *arguments, cwd=None):
 
 def call_arguments(function, folder, *arguments):
     return (
-        __file__,
+        "-m",
+        __name__,
         function.__module__,
         function.__name__,
         folder,

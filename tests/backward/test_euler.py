@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose
-from reference import J01, bubble, ground_state, point_values, relative_errors
 from scipy.optimize import root
 
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.reference import J01, bubble, ground_state, point_values, relative_errors
 
 
 @pytest.mark.parametrize("steps", [16, 0.25 * np.linspace(0, 1, 12) ** 2.5])

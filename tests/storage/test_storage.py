@@ -11,17 +11,17 @@ import dolfinx
 import h5py
 import numpy as np
 import pytest
-import reference
 import ufl
-from launch import on_ranks, raised
-from meshfiles import write_box
 from numpy.testing import assert_allclose
-from reference import point_values
 
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.helpers.launch import ROOT, on_ranks, raised
+from tests.helpers.meshfiles import write_box
+from tests.reference import point_values
 
 COMM = MPI.COMM_WORLD
-STORED = Path(__file__).parent / "data"
+STORED = ROOT / "tests" / "data"
 POINTS = [(0.21, 0.33, 0.0), (0.7, 0.62, 0.0)]
 
 

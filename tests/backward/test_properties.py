@@ -7,9 +7,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import point_values
 
 import dolfinx_bspde as bspde
+from tests.reference import point_values
 
 COMM = MPI.COMM_WORLD
 numbers = st.floats(-3, 3, allow_subnormal=False).map(lambda x: round(x, 3))

@@ -9,12 +9,12 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from launch import on_ranks, raised
-from meshfiles import gmsh_model, grid, write_box, write_grid
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import dolfinx_bspde as bspde
+from tests.helpers.launch import on_ranks, raised
+from tests.helpers.meshfiles import gmsh_model, grid, write_box, write_grid
 
 COMM = MPI.COMM_WORLD
 SQUARE = 2 * np.pi**2

@@ -4,13 +4,13 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import reference
-from launch import on_ranks
 from numpy.testing import assert_allclose
-from reference import Norm, Reference, bubble, relative_errors
 from scipy.special import j0, j1, jn_zeros, ndtri, roots_hermitenorm
 
 import dolfinx_bspde as bspde
+from tests import reference
+from tests.helpers.launch import on_ranks
+from tests.reference import Norm, Reference, bubble, relative_errors
 
 COMM = MPI.COMM_WORLD
 

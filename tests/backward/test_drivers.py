@@ -4,10 +4,10 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from launch import on_ranks
-from reference import Norm
 
 import dolfinx_bspde as bspde
+from tests.helpers.launch import on_ranks
+from tests.reference import Norm
 
 PI, T = np.pi, 0.5
 
