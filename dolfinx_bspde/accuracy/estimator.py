@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import exprel
 
 from ..backward.kernel import integrate, project_shared
-from ..backward.run import Run, Trajectory
+from ..backward.run import SAFE_STEPS, Run, Trajectory
 from ..backward.settings import SCHEMES, Settings
 from ..space.petsc import multiply
 from ..support.arrays import Array, flatten_rows, row_norms
@@ -18,9 +18,15 @@ from ..support.parallel import collective, total
 from ..support.reporting import Stopwatch, silenced
 from .estimate import CURES, ErrorEstimate
 from .mesh_error import mode_errors
-from .norms import Pair, distance, fresh_states, modal_squares, over_time, some_levels
+from .norms import NORM_STATES, Pair, distance, fresh_states, modal_squares, over_time, some_levels
 from .remainder import Remainder
 from .solution import SolutionData
+
+_R_FLOOR = 1e-4  # of q / √T: a smaller r counts as 0
+_MANY_STEPS = 128  # from here on a quarter as many still show the order
+_FEWEST_HALVED = 8  # half of fewer steps do not show it
+_CREDITED_ORDER = 1.7  # rough data lower a second-order scheme's order
+_LOAD_STATES = 4  # each costs finite-element solves
 
 
 class Estimator:
@@ -71,12 +77,13 @@ class Estimator:
         if "q" in full.data:
             inside = integrate(full, np.atleast_2d(full.data["q"]).T)
             means = [
-                self._trajectory.q[j].moments(*fresh_states(law, j, 512))[0] for j in self._levels
+                self._trajectory.q[j].moments(*fresh_states(law, j, NORM_STATES))[0]
+                for j in self._levels
             ]
             q += 2 * np.tensordot(means, inside) + self._source.tables.lifting_norm**2
         norm = over_time(self._levels, q, r)
         # Data that are not random have r = 0, whose rounding errors are no relative error.
-        floor = 1e-4 * norm.q / np.sqrt(self._settings.times[-1])
+        floor = _R_FLOOR * norm.q / np.sqrt(self._settings.times[-1])
         return Pair(max(norm.q, 1e-300), max(norm.r, floor, 1e-300))
 
     @cached_property
@@ -84,14 +91,15 @@ class Estimator:
         """The time step's error, from a sweep with another step; and the coarser of the two."""
         settings, own = self._settings, self._trajectory
         order, times = SCHEMES[settings.scheme].order, settings.times
-        ratio = 4 if settings.steps >= 128 and not settings.regression.is_local else 2
+        ratio = 4 if settings.steps >= _MANY_STEPS and not settings.regression.is_local else 2
         # Only on an even partition does leaving out times lengthen every step alike.
-        if settings.steps >= 8 and np.allclose(np.diff(times), times[1], rtol=1e-6, atol=0):
+        if settings.steps >= _FEWEST_HALVED and np.allclose(
+            np.diff(times), times[1], rtol=1e-6, atol=0
+        ):
             coarse = replace(settings, times=np.union1d(times[::-ratio], 0.0))
             with suppress(ConvergenceError, NonFiniteError):
                 other = self._sweep(coarse, check_stability=True)
-                # Rough data lower the order, so a second-order scheme is credited with a bit less.
-                q, r = np.array(distance(other, own)) / (ratio ** min(order, 1.7) - 1)
+                q, r = np.array(distance(other, own)) / (ratio ** min(order, _CREDITED_ORDER) - 1)
                 return Pair(q, r), coarse, other
         halved = replace(settings, times=np.union1d(times, (times[1:] + times[:-1]) / 2))
         q, r = np.array(distance(own, self._sweep(halved))) / (1 - 0.5**order)
@@ -110,7 +118,7 @@ class Estimator:
             # With the solution's own rule, the quadrature's error cancels in a comparison.
             settings = replace(settings, quadrature="full")
             run = Run(self._source.problem, self._source.tables, settings, Stopwatch())
-            if check_stability and run.stable_steps() > 2.5 * settings.steps:
+            if check_stability and run.stable_steps() > SAFE_STEPS * settings.steps:
                 raise ConvergenceError("the longer steps are unstable")
             return run.finish(run.start(self._rule))
 
@@ -130,7 +138,7 @@ class Estimator:
 
     def _unresolved_terminal(self) -> float:
         """The mean square of the part of q_T that no number of modes on this mesh would hold."""
-        states, weights = fresh_states(self._trajectory.law, self._settings.steps, 4)
+        states, weights = fresh_states(self._trajectory.law, self._settings.steps, _LOAD_STATES)
         rest = self._remainder.q(float(self._settings.times[-1]), states)
         dofs = self._source.basis.matrices.extend(flatten_rows(np.moveaxis(rest, -1, 0)))
         points = self._source.points
@@ -147,7 +155,7 @@ class Estimator:
         for k, j in enumerate(levels):
             t, (states, weights) = (
                 float(self._settings.times[j]),
-                fresh_states(self._trajectory.law, j, 4),
+                fresh_states(self._trajectory.law, j, _LOAD_STATES),
             )
             if j == 0:
                 states, weights = states[:1], np.ones(1)

@@ -10,12 +10,14 @@ from ..space.petsc import LinearSolver, multiply
 from ..support.arrays import Array
 from ..support.parallel import total
 
-_PROBED_MODES = 8
+_PROBED_MODES = 8  # the error varies smoothly with the mode's number
 # The error is mostly as fine as the cells, so a few cheap iterations find it.
 _SMOOTHING = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_convergence_test": "skip"}
 
 
 _known: WeakKeyDictionary[BasisData, tuple[Array, Array]] = WeakKeyDictionary()
+
+_SMOOTHING_STEPS = 40  # they recover the error to well within a factor of 2
 
 
 def mode_errors(basis: BasisData) -> tuple[Array, Array]:
@@ -47,7 +49,7 @@ def _measure(basis: BasisData) -> tuple[Array, Array]:
 
     loads = multiply(richer.mass, shapes)
     residuals = eigenvalues[probed] * loads - multiply(richer.stiffness, shapes)
-    smoothing = _SMOOTHING | {"ksp_max_it": min(40, richer.mass.size[0] // 2)}
+    smoothing = _SMOOTHING | {"ksp_max_it": min(_SMOOTHING_STEPS, richer.mass.size[0] // 2)}
     errors = LinearSolver(richer.stiffness, smoothing)(residuals)
     of_values = dot(errors, residuals) / eigenvalues[probed]
     of_shapes = np.sqrt(abs(dot(errors, multiply(richer.mass, errors)) - dot(errors, loads) ** 2))

@@ -10,7 +10,10 @@ from ..stochastic.protocols import Law
 from ..stochastic.sampling import REACH
 from ..support.arrays import Array, row_norms
 
-_MOST_LEVELS = 32
+_MOST_LEVELS = 32  # errors vary smoothly in time, but for the last few steps
+_LAST_LEVELS = 6  # are those steps
+NORM_STATES = 512  # give a mean square to a few percent
+_FEW_STATES = 16  # too few for the tails
 
 
 class Pair(NamedTuple):
@@ -27,7 +30,7 @@ def fresh_states(law: Law, j: int, count: int) -> Cubature:
         # Beyond the samples' reach a fit is not meant to hold, and no path goes there.
         likely = weights > np.exp(-(REACH**2) / 2) * weights.max()
         return states[likely], weights[likely]
-    if count < 16:  # too few for the tails: take even quantiles of the first entry
+    if count < _FEW_STATES:  # take even quantiles of the first entry
         order = np.argsort(
             states[:, 0] + 1e-3 * np.sin(np.arange(len(states))) * states[:, 0].std()
         )
@@ -41,7 +44,7 @@ def fresh_states(law: Law, j: int, count: int) -> Cubature:
 def some_levels(count: int) -> Array:
     """Indices of a partition of so many times: evenly spread, and all those close to T."""
     spread = np.linspace(0, count - 1, min(count, _MOST_LEVELS)).round().astype(int)
-    return np.union1d(spread, np.arange(max(0, count - 6), count))
+    return np.union1d(spread, np.arange(max(0, count - _LAST_LEVELS), count))
 
 
 def over_time(levels: Array, q_squares: Array, r_squares: Array) -> Pair:
@@ -54,7 +57,7 @@ def modal_squares(trajectory: Trajectory, levels: Array) -> tuple[Array, Array]:
     """The mean square of each mode of q and of r, (levels, n)."""
     squares = []
     for j in levels:
-        states, weights = fresh_states(trajectory.law, j, 512)
+        states, weights = fresh_states(trajectory.law, j, NORM_STATES)
         values = (fits[j](states) ** 2 for fits in (trajectory.q, trajectory.r))
         squares.append(
             [np.tensordot(weights, v, 1).reshape(-1, v.shape[-1]).sum(0) for v in values]
@@ -70,7 +73,7 @@ def distance(first: Trajectory, second: Trajectory) -> Pair:
     for j, k in zip(
         levels, np.searchsorted(second.law.times, first.law.times[levels]), strict=True
     ):
-        states, weights = fresh_states(first.law, j, 512)
+        states, weights = fresh_states(first.law, j, NORM_STATES)
         gaps = first.q[j](states) - second.q[k](states), first.r[j](states) - second.r[k](states)
         squares.append([weights @ row_norms(gap) ** 2 for gap in gaps])
     return over_time(levels, *np.transpose(squares))

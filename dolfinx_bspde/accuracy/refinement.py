@@ -19,11 +19,21 @@ from .estimator import Estimator
 from .norms import Pair
 from .solution import SolutionData
 
-_ATTEMPTS = 8
+_ATTEMPTS = 8  # each gains a factor of 2 or more, or the search has stalled
 _SAFETY = 0.88  # the estimate must be this far below the tolerance
-_MOST_GROWTH = 200
-_MOST_TRIAL_STEPS = 1000
-_MOST_STEPS = 100_000
+_MOST_GROWTH = 200  # of the steps in one attempt, as far as a measured order can be trusted
+_MOST_TRIAL_STEPS = 1000  # if a sweep still fails, the steps are not its trouble
+_MOST_STEPS = 100_000  # more would take hours
+# By the scheme's order: the fewest from which the estimate can extrapolate.
+_FIRST_STEPS = {1: 16, 2: 8}
+_TERMINAL_SHARE = 0.1  # of the tolerance, which the first space may miss of the terminal value
+_LOOSEST_RULE = 3e-3  # a looser rule is hardly smaller
+_STALLED = 0.8  # an error above this share of an earlier one has not moved
+_NO_ROOM = 0.97  # fixed errors above this share of the goal leave none for the others
+_WORTHWHILE = 1.5  # times the fixed errors: refining the others further gains little
+_MINOR_SHARE = 0.4  # of the budget, for regression and for quadrature; the steps get the rest
+_MORE_SAMPLES = 1.5  # for each function in a richer space, whose fit is less stable
+_RATES = 0.25, 2  # of the error in the number of modes: the slowest and fastest that occur
 
 
 class Refinement:
@@ -46,18 +56,20 @@ class Refinement:
             if names - given
         }
         settings = default.settings
-        steps = max(8 if SCHEMES[settings.scheme].order > 1 else 16, default.stable_steps())
+        steps = max(_FIRST_STEPS[SCHEMES[settings.scheme].order], default.stable_steps())
         # Smooth functions of a Gaussian state need few samples.
         is_even = not self._state.is_simulated and not settings.regression.is_local
         fit = default.terminal.fits.q
         if is_even:
-            space = settings.regression.trimmed(fit.coefficients, fit.chart.rank, 0.1 * tol)
+            space = settings.regression.trimmed(
+                fit.coefficients, fit.chart.rank, _TERMINAL_SHARE * tol
+            )
             settings = self._changed(settings, regression=space)
         self.settings = self._changed(
             settings,
             times=np.linspace(0.0, default.problem.T, steps + 1),
             samples=3 * settings.regression.size(self._state.dim) if is_even else settings.samples,
-            quadrature_tolerance=min(tol / 3, 3e-3),
+            quadrature_tolerance=min(tol / 3, _LOOSEST_RULE),
         )
 
     def meet(self, finish: Callable[[Run, Rule | None], SolutionData]) -> tuple[SolutionData, str]:
@@ -84,18 +96,18 @@ class Refinement:
             )
             if error_now <= _SAFETY * self._tol:
                 return solution, ""
-            stalled = len(attempts) > 1 and error_now > 0.8 * min(e for e, _ in attempts[:-1])
+            stalled = len(attempts) > 1 and error_now > _STALLED * min(e for e, _ in attempts[:-1])
             attempts.append((error_now, solution))
             if stalled:  # two refinements in a row have gained next to nothing
                 break
 
             fixed = ErrorEstimate({k: v for k, v in estimate.parts.items() if k not in self._open})
             floor = max(fixed.q, fixed.r)
-            if floor > 0.97 * _SAFETY * self._tol:
+            if floor > _NO_ROOM * _SAFETY * self._tol:
                 if not obstacle:
                     obstacle = self._explain(solution, fixed, max(estimator.upper_half()))
                     warn(run.comm, f"tol = {self._tol:g} cannot be met. {obstacle}")
-                goal = 1.5 * floor  # all that is worth doing
+                goal = _WORTHWHILE * floor
                 if error_now <= goal:
                     break
             else:
@@ -136,13 +148,15 @@ class Refinement:
         error = {
             k: max(estimate.parts[k]) * (k in self._open) for k in CURES if k in estimate.parts
         }
-        small = 0.4 * budget
+        small = _MINOR_SHARE * budget
         if error["regression"] > small:
             old, new = settings.regression, settings.regression.refined(dim)
             if "regression" in self._given:
                 settings = self._changed(settings, samples=4 * settings.samples)
             elif "samples" not in self._given or settings.samples >= least_samples(new.size(dim)):
-                samples = math.ceil(1.5 * settings.samples * new.size(dim) / old.size(dim))
+                samples = math.ceil(
+                    _MORE_SAMPLES * settings.samples * new.size(dim) / old.size(dim)
+                )
                 settings = self._changed(settings, regression=new, samples=samples)
         if error["quadrature"] > small:
             lower = settings.quadrature_tolerance * 0.5 * small / error["quadrature"]
@@ -150,7 +164,7 @@ class Refinement:
         spent = np.minimum([error["regression"], error["quadrature"]], small)
         left = math.sqrt(budget**2 - spent @ spent)
         if error["time"] > left and settings.steps < _MOST_STEPS:
-            growth = (error["time"] / (0.88 * left)) ** (1 / SCHEMES[settings.scheme].order)
+            growth = (error["time"] / (_SAFETY * left)) ** (1 / SCHEMES[settings.scheme].order)
             steps = min(4 * math.ceil(settings.steps * min(growth, _MOST_GROWTH) / 4), _MOST_STEPS)
             settings = self._changed(
                 settings, times=np.linspace(0.0, settings.times[-1], steps + 1)
@@ -184,7 +198,7 @@ class Refinement:
                 break
             cure = CURES[cause]
             if cause == "modes":
-                rate = np.clip(np.log2(np.hypot(upper_half, error[cause]) / error[cause]), 0.25, 2)
+                rate = np.clip(np.log2(np.hypot(upper_half, error[cause]) / error[cause]), *_RATES)
                 n = math.ceil(len(basis) * (error[cause] / aim) ** (1 / rate))
                 is_feasible = n < basis.V.dofmap.index_map.size_global
                 cure = (

@@ -22,6 +22,8 @@ from ..support.parallel import collective
 from .discretisation import Discretisation
 
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
+_FORGOTTEN = 1e-8  # a share of the terminal value that is not worth a solve
+_NUDGE = 0.02  # the noise's jump over √T: far above the solves' error, yet nearly linear
 
 
 class Remainder:
@@ -39,7 +41,7 @@ class Remainder:
         left = np.exp(-basis.eigenvalues[-1] * max(problem.T - t, 0.0))
         free = basis.matrices.free
         result = np.zeros((len(free), len(states) * problem.components))
-        if left > 1e-8:
+        if left > _FORGOTTEN:
             result += left * self._mass_solver(self._loads(self.terminal_values(states)))
         if left < 1 and (call := self.driver_call(t, states)) is not None:
             self._inside[t, states.tobytes()], outside = self._split(call)
@@ -54,7 +56,7 @@ class Remainder:
         self, function: Callable[[float, Array], Array], t: float, states: Array
     ) -> Array:
         """The derivative of (m, components, ...) values along each noise, as a third axis."""
-        noises, step = self._problem.state.noises, 0.02 * np.sqrt(self._problem.T)
+        noises, step = self._problem.state.noises, _NUDGE * np.sqrt(self._problem.T)
         with collective(self._basis.comm):
             moved = self._trajectory.law.nudge(
                 t, states, step * np.r_[np.eye(noises), -np.eye(noises)]

@@ -10,6 +10,8 @@ from .kernel import Call
 from .problem import ProblemData
 from .quadrature import Quadrature
 
+_ROUNDING = 1e-13  # of the solution's size: where q vanishes, no iteration does better
+
 
 class ProjectedDriver:
     """f_n(t, α, β) at the samples, for α (m, components, n) and β (m, components, noises, n)."""
@@ -52,7 +54,7 @@ class ProjectedDriver:
                 np.tile(gain, b.shape[1]),
                 flatten_rows(b),
                 quadrature.iteration_tolerance(level.h / self._problem.T, rough),
-                1e-13 * level.scale,
+                _ROUNDING * level.scale,
                 quadrature.agree,
                 lambda values: driver.require_finite(values, level.t),
                 level.t,

@@ -10,7 +10,7 @@ class BackwardEuler:
     """β = E[α' ΔW] / h and (I + h Λ) α + h f_n(t, α, β) = E[α'], with ' for the next time."""
 
     order = 1
-    default_steps = 64
+    default_steps = 64  # about 2% in r on a problem of moderate size
 
     def __init__(self, eigenvalues: Array, driver: ProjectedDriver) -> None:
         self._eigenvalues, self._driver = eigenvalues, driver

@@ -8,11 +8,14 @@ import numpy as np
 from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError
 
-_DEPTH = 6
-_ANDERSON_ITERATIONS = 30
-_NEWTON_ITERATIONS = 60
-_NEWTON_SAMPLES = 128
-_HALVINGS = 30
+_DEPTH = 6  # Anderson's memory; older iterates only spoil the conditioning
+_ANDERSON_ITERATIONS = 30  # beyond them a Jacobian is cheaper
+_NEWTON_ITERATIONS = 60  # an exponential driver loses only one unit in each
+_NEWTON_SAMPLES = 128  # at a time, which bounds the Jacobians' memory
+_HALVINGS = 30  # a step that is a billion times too long has no sound direction
+_RIDGE = 1e-10  # keeps Anderson's system regular when iterates repeat
+_DIFFERENCE = 1e-7  # about the root of the rounding error, which is best for a one-sided quotient
+_DESCENT = 1e-4  # Armijo's share of the predicted fall
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def _extrapolation(steps: Array, changes: Array, residual: Array, sound: Array) 
     gram = changes @ changes.swapaxes(1, 2)
     gram[~(sound & np.isfinite(gram).all(axis=(1, 2)))] = np.eye(gram.shape[1])
     diagonal = np.einsum("mii->mi", gram)
-    diagonal += 1e-10 * diagonal + 1e-300
+    diagonal += _RIDGE * diagonal + 1e-300
     weights = np.linalg.solve(gram, changes @ residual[:, :, None])
     return (weights.swapaxes(1, 2) @ (steps - changes))[:, 0]
 
@@ -148,8 +151,8 @@ def _newton(equation: ImplicitEquation, result: Array, rows: Array) -> Array:
 
 def _jacobian(equation: ImplicitEquation, x: Array, rows: Array, residual: Array) -> Array:
     jacobian = np.empty((*x.shape, x.shape[1]))
-    size = 1e-7 * (row_norms(x) + row_norms(equation.b[rows]))
-    size = np.where(size > 0, size, 1e-7 * row_norms(residual) + 1e-100)[:, None]
+    size = _DIFFERENCE * (row_norms(x) + row_norms(equation.b[rows]))
+    size = np.where(size > 0, size, _DIFFERENCE * row_norms(residual) + 1e-100)[:, None]
     for k, unit in enumerate(np.eye(x.shape[1])):
         jacobian[:, :, k] = (equation.residual(x + size * unit, rows) - residual) / size
     unusable = ~np.isfinite(np.linalg.slogdet(jacobian)[1])
@@ -166,7 +169,7 @@ def _search_line(
             break
         trial = x[left] - update[left] / 2**halvings
         new = equation.residual(trial, rows[left])
-        better = row_norms(new) < (1 - 1e-4 / 2**halvings) * row_norms(residual[left])
+        better = row_norms(new) < (1 - _DESCENT / 2**halvings) * row_norms(residual[left])
         x[left[better]], residual[left[better]] = trial[better], new[better]
         left = left[~better]
     return left

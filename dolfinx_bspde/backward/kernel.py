@@ -15,7 +15,8 @@ from ..support.parallel import Comm, anywhere, collective, total
 # The fields of a block stay in the level-2 cache, and its products are still large enough for BLAS.
 _BLOCK = 2**15
 _BLOCK_SAMPLES = 256
-_EXCHANGE_SAMPLES = 1024
+_EXCHANGE_SAMPLES = 1024  # gathered at a time, which bounds the buffers
+_ROUNDING = 1e-5  # BLAS rounds by the block's shape, and a steep callable magnifies that
 
 
 class Integrand(Protocol):
@@ -120,7 +121,9 @@ def require_pointwise(rule: Rule, call: Call) -> None:
     some = rule[np.linspace(0, len(rule) - 1, min(len(rule), 9)).astype(int)]
     whole, part = evaluate(some, call)[2:-2, 1:-1], evaluate(some[2:-2], call[1:-1])
     size = abs(np.nan_to_num(whole, posinf=0.0, neginf=0.0)).max(initial=0.0)
-    if anywhere(rule.comm, not np.allclose(part, whole, 1e-5, 1e-5 * size + 1e-12, equal_nan=True)):
+    if anywhere(
+        rule.comm, not np.allclose(part, whole, _ROUNDING, _ROUNDING * size + 1e-12, equal_nan=True)
+    ):
         raise InputError(
             f"{call.integrand.role} must treat each sample and point by itself, but its values"
             " depend on which come together. Look for w[0], q[0] or r[0] with only one noise or"

@@ -12,13 +12,26 @@ from ..support.parallel import Comm, anywhere, collective, concatenate
 from ..support.reporting import Stopwatch, info, warn
 from .kernel import Call, evaluate, project, project_shared
 
-DEFAULT_TOLERANCE = 3e-4
+DEFAULT_TOLERANCE = 3e-4  # below the other errors of a default solve
 RULES = ("auto", "full", "reduced")
-_MOST_POINTS = 2500
-_MOST_SNAPSHOTS = 96
-_MOST_PROBES = 8
-_SCREENED_STEPS = 16
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_MOST_POINTS = 2500  # fitting the weights costs their cube
+_MOST_SNAPSHOTS = 96  # each is a column of the size of the full rule
+_MOST_PROBES = 8  # each costs a pass over the full rule
+_SCREENED_STEPS = 16  # so often the full rule checks the screen itself
+_GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples are the most evenly spread
+_SIZE_RATE = 0.15  # the points grow with this power of 1 / tolerance, as seen on the disc
+_PATIENCE = 6  # misses; more mean a driver whose features move, which no small rule follows
+_GROWTH = 1.2  # of the rule after a miss
+_CHECK_RATIO = 8  # a step may cost this many times its check
+_PREDICTOR = 0.1  # the relative error that a predictor's iteration may leave over all steps
+_CORRECTOR = 0.03  # the share of the rule's tolerance that the iterations may add to it
+_EXACT = 1e-10  # the full rule's iterations go to this, so that the ranks agree
+_POINT_SECONDS = 2e-8  # measured: a typical driver at one point
+_MODE_SECONDS = 1.5e-10  # the products with one mode there
+_CHECK_SECONDS = 3e-4  # the overhead of one check
+_FIT_SECONDS = 1e-9  # fitting the weights, over the cube of their number
+_SETUP_SECONDS = 0.01  # the overhead of building a rule
+_TRAINING_PASSES = 40  # over the full rule, in building one
 
 
 class Samples(Protocol):
@@ -66,10 +79,10 @@ class Quadrature:
         self.points = self.comm.allreduce(len(full))
         # An error e in mode i of the driver moves q by about e / (λ_i + 1 / T).
         self._response = 1 / (space.eigenvalues + 1 / T)
-        scale = (DEFAULT_TOLERANCE / tolerance) ** 0.15
+        scale = (DEFAULT_TOLERANCE / tolerance) ** _SIZE_RATE
         self.size = int(scale * expected_size(len(space.eigenvalues), space.dim))
         self.snapshots: list[Call] = []
-        self.enrichments, self.patience = 0, 6
+        self.enrichments, self.patience = 0, _PATIENCE
         self.requested = False
 
     @property
@@ -87,7 +100,11 @@ class Quadrature:
 
     def iteration_tolerance(self, share: float, rough: bool = False) -> float:
         """For the implicit equation of a step of this share of T: far below the rule's error."""
-        return (0.1 if rough else 0.03 * self.tolerance) * share if self.reduced else 1e-10
+        return (
+            (_PREDICTOR if rough else _CORRECTOR * self.tolerance) * share
+            if self.reduced
+            else _EXACT
+        )
 
     def should_reduce(self, choice: str, evaluations: int, steps: int) -> bool:
         """Whether the user's choice of `RULES` calls for a reduced rule."""
@@ -97,10 +114,15 @@ class Quadrature:
 
     def _worth_reducing(self, evaluations: int, steps: int) -> bool:
         """Whether a reduced rule saves time in a sweep that projects so many samples in all."""
-        seconds_a_point = 2e-8 + 1.5e-10 * len(self._response)
-        saved = (evaluations * (self.points - self.size) - 40 * self.points) * seconds_a_point
-        checking = steps * (3e-4 + 4 * self.points * seconds_a_point)
-        return self.size <= _MOST_POINTS and saved > checking + 0.01 + 1e-9 * self.size**3
+        seconds_a_point = _POINT_SECONDS + _MODE_SECONDS * len(self._response)
+        saved = (
+            evaluations * (self.points - self.size) - _TRAINING_PASSES * self.points
+        ) * seconds_a_point
+        checking = steps * (_CHECK_SECONDS + 4 * self.points * seconds_a_point)
+        return (
+            self.size <= _MOST_POINTS
+            and saved > checking + _SETUP_SECONDS + _FIT_SECONDS * self.size**3
+        )
 
     def adopt(self, rule: Rule) -> None:
         """Use a reduced rule of an earlier sweep of the same problem."""
@@ -128,7 +150,7 @@ class Quadrature:
         if not self.reduced or not calls:
             return True
         with self.watch.stage("checks"):
-            affordable = level.count * len(self.rule) // (8 * self.points)
+            affordable = level.count * len(self.rule) // (_CHECK_RATIO * self.points)
             # The first step often holds a transient that the training has not seen.
             fewest = 4 if level.is_first else 1
             picked = probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
@@ -142,7 +164,7 @@ class Quadrature:
                 self.screen = None  # too crude for this mesh or driver
             return True
         self.enrichments += 1
-        self.size = int(1.2 * self.size)
+        self.size = int(_GROWTH * self.size)
         if self.enrichments > self.patience or self.size > _MOST_POINTS:
             reason = f"it misses by {error:.1e} at t = {level.t:.6g}"
             self._fall_back(reason, warn if self.requested else info)

@@ -11,7 +11,7 @@ from ..space.rule import Rule, Tables
 from ..stochastic.fit import Fit
 from ..stochastic.growth import is_stable
 from ..stochastic.level import Levels
-from ..stochastic.protocols import Law
+from ..stochastic.protocols import PATH_STEPS, Law
 from ..stochastic.sampling import Sampling
 from ..stochastic.simulated import PILOT_PATHS
 from ..support.memory import require_memory
@@ -27,7 +27,13 @@ from .stability import StabilityCheck, slope_in_r
 from .sweep import Progress, sweep
 from .terminal import Terminal, fit_terminal, terminal_call
 
-MOST_DEFAULT_STEPS = 4096
+MOST_DEFAULT_STEPS = 4096  # more are for the user to ask for
+SAFE_STEPS = 2.5  # over b² T: stability needs 1, and the slope b may grow before t = 0
+_TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
+_TRAINING_TIMES = 6  # spread over the partition
+_PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
+_WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
+_STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
 
 
 @dataclass(frozen=True)
@@ -104,7 +110,7 @@ class Run:
             level.t, level.states, fits.q(level.states), fits.r(level.states)
         )
         slope = slope_in_r(calls, level, self.tables.centres, self.problem.state.noises)
-        return math.ceil(min(2.5 * slope**2 * self.problem.T, MOST_DEFAULT_STEPS))
+        return math.ceil(min(SAFE_STEPS * slope**2 * self.problem.T, MOST_DEFAULT_STEPS))
 
     def has_stable_regression(self) -> bool:
         """Only a simulated state with several entries is known to threaten it."""
@@ -130,9 +136,11 @@ class Run:
 
     def _train(self, terminal: Fits) -> None:
         """Train on the driver along a few paths, with the terminal fields in place of q, r."""
-        paths = np.stack([self.law.sample(seed) for seed in range(4)], axis=1)
+        paths = np.stack([self.law.sample(seed) for seed in range(_TRAINING_PATHS)], axis=1)
         alpha, beta = terminal.q(paths[-1]), terminal.r(paths[-1])
-        picks = np.unique(np.linspace(0, self.settings.steps - 1, 6).round().astype(int))
+        picks = np.unique(
+            np.linspace(0, self.settings.steps - 1, _TRAINING_TIMES).round().astype(int)
+        )
         times = self.settings.times
         self.quadrature.train(
             [c for j in picks for c in self._driver.calls(float(times[j]), paths[j], alpha, beta)]
@@ -147,9 +155,11 @@ def _memory_needs(problem: ProblemData, n: int, settings: Settings, ranks: int) 
     row = settings.regression.overlap(state.dim)
     gram = size * (7 * size**0.5 if settings.regression.is_local else size)
     per_sample = (
-        fields * (20 + 4 * state.noises) + 4 * row + 1300 * ("path" in problem.terminal.names)
+        fields * (_WORK_FIELDS + 4 * state.noises)
+        + 4 * row
+        + _PATH_COPIES * PATH_STEPS * ("path" in problem.terminal.names)
     )
-    per_step = size * fields * (1 + state.noises) + 200
+    per_step = size * fields * (1 + state.noises) + _STEP_OVERHEAD
     if state.is_simulated:
         per_step += PILOT_PATHS * (2 * state.dim + state.noises)
     return {

@@ -17,7 +17,14 @@ SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
     "euler": BackwardEuler,
     "exponential": ExponentialTrapezoid,
 }
+# By the state's dimension: the highest degrees with at most a few hundred functions.
 _DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
+_SAMPLES_EACH = 8  # for each function: the fit is then as good as the best one
+_SIMULATED_SAMPLES_EACH = 32  # in one dimension, where they are cheap and the tails need them
+_LEAST_EACH = 2.4  # a default degree leaves this many of the user's samples to each function
+_KNOTS = (96, 28)  # in 1 and 2 dimensions: a kink's error is then about that of the default steps
+_SPLINE_SAMPLES_EACH = 6  # fewer leave cells empty
+_FEWEST_KNOTS = 12  # fewer are no better than polynomials
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ def choose_settings(
         regression = default_regression(state, samples)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
     # Simulated samples are spread less evenly than those of a Gaussian state.
-    each = 32 if state.is_simulated and state.dim == 1 else 8
+    each = _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
     samples = check_samples(samples, regression, state.dim, each)
     if quadrature_tolerance is None:
         quadrature_tolerance = DEFAULT_TOLERANCE
@@ -82,7 +89,7 @@ def default_regression(state: State, samples: int | None) -> Polynomials:
     """The highest degree that is cheap in the state's dimension and that the samples support."""
     degree = 3 if state.leading else _DEGREES.get(state.dim, 2)
     space = Polynomials(degree, leading=state.leading)
-    while samples and space.degree > 2 and 2.4 * space.size(state.dim) > samples:
+    while samples and space.degree > 2 and _LEAST_EACH * space.size(state.dim) > samples:
         space = replace(space, degree=space.degree - 1)
     return space
 
@@ -91,10 +98,10 @@ def default_splines(state: State, samples: int | None) -> Splines | None:
     """The splines to try on a rough terminal value, if the state and the samples allow any."""
     if state.dim > 2 or state.paths is not None:
         return None
-    knots = (96, 28)[state.dim - 1]
+    knots = _KNOTS[state.dim - 1]
     if samples is not None:
-        knots = min(knots, int((samples / 6) ** (1 / state.dim)) - 2)
-    return Splines(knots) if knots >= 12 else None
+        knots = min(knots, int((samples / _SPLINE_SAMPLES_EACH) ** (1 / state.dim)) - 2)
+    return Splines(knots) if knots >= _FEWEST_KNOTS else None
 
 
 def check_samples(samples: int | None, regression: Regression, dim: int, each: int) -> int:

@@ -17,16 +17,18 @@ from ..support.reporting import warn
 from .kernel import Call, project_shared
 from .quadrature import Quadrature, probes
 
-_INTERVAL = 16
-_BLOW_UP = 1e3
+_INTERVAL = 16  # steps between two measurements of the slope, which varies slowly
+_BLOW_UP = 1e3  # no growth but the instability's reaches this factor
+_PROBES = 8  # samples, each of which costs a driver call for every noise
+_DIFFERENCE = 1e-6  # the relative size of a nudge
 
 
 def slope_in_r(calls: Sequence[Call], level: Level, rule: Rule, noises: int) -> float:
     """The largest ‖∂f/∂r‖ at a few samples, in the direction of the first mode. Collective."""
     slopes = [0.0]
-    for call in probes([call for call in calls if "r" in call.modal], level, 8):
+    for call in probes([call for call in calls if "r" in call.modal], level, _PROBES):
         r = call.modal["r"]
-        size = 1e-6 * (row_norms(r).max() + level.scale) or 1e-6
+        size = _DIFFERENCE * (row_norms(r).max() + level.scale) or _DIFFERENCE
         nudges = np.zeros((noises, r[0].size // r.shape[-1] // noises, noises, r.shape[-1]))
         nudges[range(noises), :, range(noises), 0] = size / np.sqrt(nudges.shape[1])
         shifted = [r + nudge.reshape(r[0].shape) for nudge in (0 * nudges[0], *nudges)]

@@ -12,6 +12,8 @@ from ..support.reporting import progress
 from .kernel import Call
 from .scheme import Fits, Scheme
 
+_LARGEST = 1e150  # the square of a larger number overflows
+
 
 class Check(Protocol):
     """Looks at each step before it is accepted."""
@@ -67,7 +69,7 @@ def sweep(
 
 def _require_finite(fits: Fits, t: float) -> None:
     # The fits come out of a sum over the ranks, so all ranks see the same.
-    if not all(abs(fit.coefficients).max() < 1e150 for fit in fits):
+    if not all(abs(fit.coefficients).max() < _LARGEST for fit in fits):
         raise NonFiniteError(
             f"The solution overflowed to infinity or NaN at t = {t:.6g}. Use more steps. If the"
             " driver grows faster than linearly, use Splines or a lower degree, as polynomials"

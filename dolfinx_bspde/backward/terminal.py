@@ -14,8 +14,9 @@ from .kernel import Call, integrate, project
 from .problem import ProblemData
 from .scheme import Fits
 
-_POOR_FIT = 0.03
-_POOR_STATE = 0.01
+_POOR_FIT = 0.03  # a jump leaves this much even to splines
+_POOR_STATE = 0.01  # of the variance, so a tenth of the deviation
+_CONSTANT = 1e-24  # a variance this far below the squared mean is rounding
 
 
 @dataclass(frozen=True)
@@ -94,4 +95,4 @@ def _missed_variance(level: Level, first: Array, second: Array) -> float:
     mean = total(level.comm, weights @ values)
     squares = np.c_[row_norms(first - second) ** 2 / 2, row_norms(values - mean) ** 2]
     missed, variance = total(level.comm, weights @ squares)
-    return float(min(1.0, missed / variance)) if variance > 1e-24 * (mean @ mean) else 0.0
+    return float(min(1.0, missed / variance)) if variance > _CONSTANT * (mean @ mean) else 0.0

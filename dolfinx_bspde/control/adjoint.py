@@ -21,7 +21,7 @@ from .galerkin import Galerkin
 from .objective import Objective, trapezoid_weight
 from .terms import Arguments, Formula
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # of each step's iteration: far below the step's own error
 
 
 class OptimalStep:

@@ -4,6 +4,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..backward.quadrature import DEFAULT_TOLERANCE
 from ..interface.basis import Eigenbasis, unwrap_basis
 from ..space.basis import BasisData
 from ..stochastic.chart import Chart
@@ -20,8 +21,10 @@ from .feedback import NO_CONTROL, Control
 from .forward import Paths, run_forward
 from .galerkin import Galerkin
 
-_LAW_PATHS = 1024
+_LAW_PATHS = 1024  # they give deviations to a few percent
 _DESIGN_STREAM, _JITTER_STREAM = 100, 101
+_JITTER = 0.3  # of each mode's deviation: enough to fit a slope, yet near the paths
+_LEAST_JITTER = 1e-3  # of the field's size, for modes that the noise does not move
 
 
 class ForwardField:
@@ -67,14 +70,16 @@ class ForwardField:
             raise InputError(
                 f"T is {times[-1]:g}, but {self._equation.T:g} in the forward equation."
             )
-        model = Galerkin.create(self._equation, self._basis, quadrature_tolerance=3e-4).under(
-            self._control
-        )
+        model = Galerkin.create(
+            self._equation, self._basis, quadrature_tolerance=DEFAULT_TOLERANCE
+        ).under(self._control)
         model.choose_rule("auto", _LAW_PATHS + sampling.count, len(times))
         paths = run_forward(model, times, _LAW_PATHS, 0, keep=_LAW_PATHS)
         deviations = np.sqrt(np.einsum("jii->ji", paths.covariance).max(axis=0))
         size = np.linalg.norm(np.c_[paths.mean, np.tile(deviations, (len(times), 1))], axis=1).max()
-        return FieldProcess(model, paths, sampling, 0.3 * deviations + 1e-3 * (size or 1.0))
+        return FieldProcess(
+            model, paths, sampling, _JITTER * deviations + _LEAST_JITTER * (size or 1.0)
+        )
 
 
 class FieldProcess:

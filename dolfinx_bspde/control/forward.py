@@ -13,7 +13,9 @@ from ..support.parallel import Comm, collective, concatenate, owned, total
 from ..support.reporting import progress
 from .galerkin import Galerkin
 
-_EXACT_PAIRS = 16
+_EXACT_PAIRS = 16  # of paths measure the reduced rule's bias in the cost
+_STABILITY_INTERVAL = 8  # steps between two checks; an overshoot needs several to grow
+_STABILITY_PATHS = 8  # are checked
 
 
 @dataclass(frozen=True)
@@ -99,9 +101,9 @@ def run_forward(
                 h = times[j + 1] - t
                 normals = sampling.normals((stream, j), model.noises)
                 dw = np.sqrt(h) * np.stack([normals, -normals], axis=1).reshape(w.shape)
-                if j % 8 == 0:
+                if j % _STABILITY_INTERVAL == 0:
                     with collective(comm):
-                        model.require_stable(t, h, y[index < 8])
+                        model.require_stable(t, h, y[index < _STABILITY_PATHS])
                 with collective(comm):
                     y, w = model.advance(h, y, model.project(call), dw[:, None])[:, 0], w + dw
             bar.update()

@@ -21,6 +21,10 @@ from .equation import HeatData
 from .feedback import NO_CONTROL, Control
 
 SCHEMES = ("exponential", "semi-implicit")
+_PATIENCE = 14  # a bounded control has kinks, and the rule serves many steps
+_TRAINING_SPREAD = 0.3  # of y(0)'s size: the rule is trained on fields this far from it
+_DIFFERENCE = 1e-5  # the relative size of a nudge
+_OVERSHOOT = -0.5  # a step may turn a deviation into this multiple; at -1 it never decays
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Galerkin:
         initial = project_shared(tables.full, Call(equation.initial, 0.0, 1, {}, {}))[0, 0]
         equation.initial.require_finite(initial, 0.0)
         quadrature = Quadrature(tables, equation.T, tolerance, watch)
-        quadrature.patience = 14  # a bounded control has kinks, and the rule serves many steps
+        quadrature.patience = _PATIENCE
         model = cls(equation, basis, quadrature, scheme, initial, coefficients)
         require_pointwise(tables.full, model.call(0.0, np.outer(np.linspace(1, 1.03, 4), initial)))
         return model
@@ -80,7 +84,7 @@ class Galerkin:
         if self.quadrature.should_reduce(choice, samples * steps, steps):
             n = len(self.basis)
             shapes = np.random.default_rng(0).normal(size=(4, n)) / np.arange(1, n + 1)
-            y = self.initial + 0.3 * (np.linalg.norm(self.initial) or 1e-3) * shapes
+            y = self.initial + _TRAINING_SPREAD * (np.linalg.norm(self.initial) or 1e-3) * shapes
             self.quadrature.train(
                 [self.call(t, y) for t in np.linspace(0, self.equation.T, 4, endpoint=False)]
             )
@@ -110,11 +114,11 @@ class Galerkin:
         """Raise if a step from any of these coefficients overshoots, as its drift is explicit."""
         n, (decay, gain, _) = len(self.basis), self.factors(h)
         directions = np.array([np.zeros(n), np.eye(n)[0], np.full(n, n**-0.5)])
-        size = 1e-5 * (row_norms(y) + 1e-3 * ~y.any(axis=1))[:, None, None]
+        size = _DIFFERENCE * (row_norms(y) + 1e-3 * ~y.any(axis=1))[:, None, None]
         drifts = self.project(self.call(t, (y[:, None] + size * directions).reshape(-1, n)))[:, 0]
         drifts = drifts.reshape(len(y), 3, n)
         moved = decay * directions + h * gain * (drifts - drifts[:, :1]) / size
-        if (factor := np.sum(moved * directions, axis=2).min(initial=0.0)) < -0.5:
+        if (factor := np.sum(moved * directions, axis=2).min(initial=0.0)) < _OVERSHOOT:
             raise LongStepError(
                 f"The step h = {h:.3g} at t = {t:.6g} is too long for the forward equation's drift,"
                 f" which is taken explicitly. Use more steps, shorter than {h / (1 - factor):.3g}."

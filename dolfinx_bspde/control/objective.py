@@ -18,6 +18,11 @@ from .equation import HeatData
 from .feedback import Constraint, Control
 from .terms import Arguments, Formula, Term, difference_quotient
 
+_SOME_CONTROL = 0.7  # neither 0 nor 1, at which a wrong derivative may be right
+_DERIVATIVE_GAP = 1e-3  # central differences are better than this, even across a kink
+_FAR_CONTROLS = (-1e-2, 30.0)  # a small and a large one, of either sign
+_AFFINE_GAP = 1e-5  # rounding, magnified by the small control
+
 
 class Objective:
     """The checked parts of a control problem. `ControlProblem` wraps it.
@@ -108,16 +113,19 @@ class Objective:
     def check_derivatives(self, rule: Rule, t: float, y: Array) -> None:
         """Compare with differences at the coefficients y (m, n), the same on all ranks."""
         for role, supplied in self._supplied.items():
-            pair = _at_control(supplied, 0.7), _at_control(self._differences[role], 0.7)
-            if (gap := _relative_gap(rule, t, y, *pair)) > 1e-3:
+            pair = (
+                _at_control(supplied, _SOME_CONTROL),
+                _at_control(self._differences[role], _SOME_CONTROL),
+            )
+            if (gap := _relative_gap(rule, t, y, *pair)) > _DERIVATIVE_GAP:
                 raise InputError(
                     f"derivatives[{role!r}] differs from finite differences of {role} in y by"
                     f" {gap:.1%} at t = {t:.6g}. Correct it, or leave it out."
                 )
         # The slope that `minimiser` takes between 0 and 1 must hold at other controls too.
         drift = self.equation.drift
-        for u in (-1e-2, 30.0):
-            if _relative_gap(rule, t, y, _secant(drift, 1.0), _secant(drift, u)) > 1e-5:
+        for u in _FAR_CONTROLS:
+            if _relative_gap(rule, t, y, _secant(drift, 1.0), _secant(drift, u)) > _AFFINE_GAP:
                 raise InputError("For optimal control, the drift must be affine in u.")
 
 

@@ -25,6 +25,11 @@ from .results import Iteration, Optimum
 from .simulation import DEFAULT_STEPS
 
 _TRAINING_STREAM = 1  # the final simulation takes stream 0, and so has fresh paths
+_SAMPLES_EACH = 12  # for each function; paths are spread less evenly than normals
+_CALLS_EACH = 20  # drift calls for each sample, in a typical run of a few sweeps
+_JITTER = 0.25  # of each mode's size: as far as a new feedback moves the paths
+_LEAST_JITTER = 0.01  # of the field's size, for modes that are at rest
+_CHECK_SPREAD = 0.3  # of the field's size: derivatives are checked this far off the paths
 
 
 def optimize(
@@ -62,7 +67,7 @@ def optimize(
     instance("regression", regression, Regression, "Polynomials")
     if regression.is_local or regression.size(len(basis)) == 1:
         raise InputError("regression must be Polynomials of a degree of at least 1.")
-    samples = check_samples(samples, regression, len(basis), each=12)
+    samples = check_samples(samples, regression, len(basis), each=_SAMPLES_EACH)
     paths, seed = integer("paths", paths, minimum=4), integer("seed", seed, minimum=0)
     tol, iterations = positive("tol", tol), integer("iterations", iterations)
 
@@ -73,7 +78,7 @@ def optimize(
             quadrature_tolerance=quadrature_tolerance,
             coefficients=objective.coefficients(modes),
         )
-        model.choose_rule(quadrature, 20 * samples + paths, len(times))
+        model.choose_rule(quadrature, _CALLS_EACH * samples + paths, len(times))
         training = run_simulation(model, objective, times, samples, seed, _TRAINING_STREAM)
         history, cause = [Iteration(training.paths.cost, np.nan)], None
         sampling = Sampling(seed, samples, owned(comm, samples))
@@ -125,12 +130,12 @@ def _improve(
     paths, quadrature = training.paths, model.quadrature
     sizes = np.sqrt((paths.mean**2 + np.einsum("jii->ji", paths.covariance)).max(axis=0))
     scale = float(np.linalg.norm(sizes)) or 1.0
-    process = FieldProcess(model, paths, sampling, jitter=0.25 * sizes + 0.01 * scale)
+    process = FieldProcess(model, paths, sampling, jitter=_JITTER * sizes + _LEAST_JITTER * scale)
     last = len(paths.times) - 1
     for j in (0, last // 2, last) if check else ():
         shapes = np.random.default_rng(j).normal(size=(2, len(sizes))) / np.sqrt(len(sizes))
         problem.check_derivatives(
-            quadrature.full, float(paths.times[j]), paths.y[j, :2] + 0.3 * scale * shapes
+            quadrature.full, float(paths.times[j]), paths.y[j, :2] + _CHECK_SPREAD * scale * shapes
         )
 
     with quadrature.watch.stage("sweep"):

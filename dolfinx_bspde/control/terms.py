@@ -11,6 +11,9 @@ from ..support.errors import NonFiniteError
 
 type Arguments = Mapping[str, Any]
 
+# About the cube root of the rounding error, which is best for a central quotient.
+_DIFFERENCE = 1e-5
+
 
 class Term(Protocol):
     """A function of the arguments it `names`, with values (width, samples, points)."""
@@ -55,7 +58,7 @@ def difference_quotient(term: Pointwise) -> Formula:
         if "y" not in term.names:
             return np.zeros((term.width, 1, 1))
         y = arguments["y"]
-        step = 1e-5 * (abs(y).max(axis=-1, keepdims=True) + 1e-3 * (not y.any()) + 1e-100)
+        step = _DIFFERENCE * (abs(y).max(axis=-1, keepdims=True) + 1e-3 * (not y.any()) + 1e-100)
         up, down = (term({**arguments, "y": y + s}, samples, points) for s in (step, -step))
         return (up - down) / (2 * step)
 

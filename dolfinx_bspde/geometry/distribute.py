@@ -14,6 +14,8 @@ from .elements import order_of
 from .serial import Block, SerialMesh
 from .tags import Groups, tagged_mesh
 
+_FLAT = 1e-13  # of the extent: a coordinate that stays below this is rounding
+
 
 def create_mesh(
     comm: Comm,
@@ -39,7 +41,7 @@ def distribute(comm: Comm, serial: SerialMesh | None) -> MeshData:
     outline = None
     if serial is not None:
         extent = np.ptp(serial.points, axis=0).max()
-        used_axes = np.flatnonzero(abs(serial.points).max(axis=0) > 1e-13 * extent)
+        used_axes = np.flatnonzero(abs(serial.points).max(axis=0) > _FLAT * extent)
         points = serial.points[:, : max(serial.blocks[0].dim, used_axes[-1] + 1)]
         blocks = [serial.blocks[0], *(block for block in serial.blocks if block.groups)]
         outline = points[:0], [Block(b.shape, None, b.nodes[:0]) for b in blocks], serial.names

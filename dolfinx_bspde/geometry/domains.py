@@ -14,13 +14,16 @@ from ..support.validation import integer, positive
 from .read import read_mesh
 
 __all__ = ["annulus", "ball", "disk", "ellipse", "interval"]
+_CELL_BYTES = 600  # measured, at the peak of meshing; half that for intervals
+_BALL_CELLS = 19  # Gmsh's tetrahedra in the unit ball, times h³
+_DISC_CELLS = 7  # its triangles in the unit disc, times h²
 
 
 def interval(comm: Comm, *, length: float = 1.0, h: float | None = None) -> Mesh:
     """The interval (0, length), in equal cells no longer than h (default: length / 100)."""
     length = positive("length", length)
     cells = math.ceil(length / _size(h, length / 100) - 1e-9)
-    require_memory(comm, {"Raise h": 300 * cells / comm.size})
+    require_memory(comm, {"Raise h": _CELL_BYTES / 2 * cells / comm.size})
     return dolfinx.mesh.create_interval(
         comm, cells, [0.0, length], ghost_mode=GhostMode.shared_facet
     )
@@ -82,8 +85,12 @@ def _mesh(comm: Comm, shape: str, scale: float, h: float, order: int, fill: floa
     if integer("order", order) > 3:
         raise InputError(f"order must be 1, 2 or 3, not {order}.")
     # Gmsh holds the whole mesh. An ellipse or a ring is the share `fill` of the unit disc.
-    cells = 19 * (scale / h) ** 3 if "Sphere" in shape else 7 * fill * (scale / h) ** 2
-    require_memory(comm, {"Raise h": 600 * cells / comm.size})
+    cells = (
+        _BALL_CELLS * (scale / h) ** 3
+        if "Sphere" in shape
+        else _DISC_CELLS * fill * (scale / h) ** 2
+    )
+    require_memory(comm, {"Raise h": _CELL_BYTES * cells / comm.size})
     script = (
         f'SetFactory("OpenCASCADE");\n{shape}\n'
         f"Mesh.MeshSizeMax = {h / scale!r}; Mesh.MeshSizeFromPoints = 0;\n"

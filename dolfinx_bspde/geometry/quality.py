@@ -12,6 +12,9 @@ from ..support.parallel import collective
 from .elements import lagrange_element
 from .facets import cell_facets, sum_on_facets
 
+_DEGENERATE = 1e-11  # a cell with this share of its edges' volume is flat but for rounding
+_SAME_SIDE = 3.99  # two unit normals of a facet add to a square of 4 only if they are equal
+
 
 def cell_maps(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array, Array]]:
     """Runs of owned cells, with x (cells, points, 3) and Jacobians (cells, points, gdim, tdim)."""
@@ -51,7 +54,9 @@ def check_cells(mesh: Mesh) -> None:
             volumes = oriented_volumes(jacobians)
             centre = np.linalg.norm(volumes[:, 0], axis=-1)
             scale = abs(jacobians[:, 0]).max(axis=(1, 2)) ** mesh.topology.dim
-            _refuse(~(centre > 1e-11 * scale), x, "is degenerate: it has zero area or zero volume")
+            _refuse(
+                ~(centre > _DEGENERATE * scale), x, "is degenerate: it has zero area or zero volume"
+            )
             turned = (np.einsum("cpk,ck->cp", volumes, volumes[:, 0]) <= 0).any(axis=1)
             _refuse(turned, x, "is folded: its Jacobian changes sign")
     _check_overlap(mesh)
@@ -73,7 +78,9 @@ def _check_overlap(mesh: Mesh) -> None:
     squares = sum(sum_on_facets(mesh, facets, part) ** 2 for part in np.moveaxis(normals, -1, 0))
     with collective(mesh.comm):
         _refuse(
-            (np.asarray(squares)[facets] > 3.99).any(axis=1), places, "is folded over its neighbour"
+            (np.asarray(squares)[facets] > _SAME_SIDE).any(axis=1),
+            places,
+            "is folded over its neighbour",
         )
 
 

@@ -21,6 +21,9 @@ from .repair import coincident_nodes, renumber
 from .serial import SerialMesh
 from .xdmf import XdmfFile
 
+_STRAY_NODES = 20  # construction points, such as the centres of arcs, are fewer
+_STRAY_SHARE = 0.05  # and are a smaller share of all nodes
+
 
 def read_mesh(
     path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD, *, merge_nodes: bool = True
@@ -86,7 +89,7 @@ def _tidy(mesh: SerialMesh, merge_nodes: bool) -> SerialMesh:
     given, notes = len(mesh.points), list(mesh.notes)
     mesh = unify_cells(mesh)
     unused = given - np.count_nonzero(np.bincount(mesh.blocks[0].nodes.ravel())[:given])
-    if unused > max(20, 0.05 * given):
+    if unused > max(_STRAY_NODES, _STRAY_SHARE * given):
         notes.append(f"{unused} of its {given} nodes belong to no cell. Is a part missing?")
     replacement = coincident_nodes(mesh)
     if repeats := np.count_nonzero(replacement[:given] != np.arange(given)):

@@ -10,15 +10,19 @@ from scipy.spatial import KDTree
 from ..support.arrays import Array
 from .serial import Block, SerialMesh
 
+# Nodes are one if they are closer than these shares of the smallest cell and of the mesh's extent:
+# far below any edge, yet above the rounding of coordinates written as text.
+_OF_CELL = 1e-6
+_OF_EXTENT = 1e-8
+
 
 def coincident_nodes(mesh: SerialMesh) -> Array:
     """For each node, the first node of a cell that lies at the same place, or else itself."""
     cells = mesh.blocks[0]
     used = _used_nodes(mesh)
     diameters = np.ptp(mesh.points[cells.corners], axis=1).max(axis=1)
-    # Far below any edge, yet above the rounding of coordinates written as text.
-    radius = 1e-6 * diameters[diameters > 0].min(initial=np.inf)
-    radius = min(radius, 1e-8 * np.ptp(mesh.points[used], axis=0).max())
+    radius = _OF_CELL * diameters[diameters > 0].min(initial=np.inf)
+    radius = min(radius, _OF_EXTENT * np.ptp(mesh.points[used], axis=0).max())
     tree = KDTree(mesh.points[used], balanced_tree=False, compact_nodes=False)
     pairs = tree.query_pairs(radius, output_type="ndarray")
     first = np.arange(len(mesh.points))

@@ -23,6 +23,8 @@ from .problem import Problem
 from .solution import Solution
 from .types import Steps
 
+_STEP_BYTES = 1000  # the least that a step's fits take
+
 
 def solve(
     problem: Problem,
@@ -71,7 +73,7 @@ def solve(
         "quadrature_tolerance": quadrature_tolerance,
     }
     if isinstance(steps, Integral):  # before an array of that many times is made
-        require_memory(modes.comm, {"Lower steps": 1000 * int(steps)})
+        require_memory(modes.comm, {"Lower steps": _STEP_BYTES * int(steps)})
     settings = choose_settings(equation, **options)  # refuses a bad option before any work
     for name in ("times", "samples", "seed"):
         require_same(modes.comm, name, getattr(settings, name))

@@ -13,8 +13,8 @@ from ..support.parallel import total
 from .operator import Matrices
 from .petsc import LinearSolver, cholesky_options, options_prefix
 
-_ROUNDS = 12
-_DENSE_SIZE = 300
+_ROUNDS = 12  # each finds a missed copy, and no eigenvalue of a real domain has more
+_DENSE_SIZE = 300  # up to this many unknowns LAPACK is faster
 _LOBPCG = {
     "eps_smallest_real": None,
     "eps_tol": 1e-7,
@@ -26,6 +26,8 @@ _LOBPCG = {
     "st_pc_type": "gamg",
     "st_pc_gamg_threshold": 0.02,
 }
+_SPLIT = 1e-7, 2e-3  # the least and the most by which a mesh splits a multiple eigenvalue
+_LEAST_SHIFT = 1e-5  # makes the matrix definite, and costs the low eigenvalues no digits
 
 
 class Eigenpairs(NamedTuple):
@@ -52,7 +54,7 @@ def lowest_eigenpairs(matrices: Matrices, n: int, options: Mapping[str, Any]) ->
         values, vectors = values[order], vectors[:, order]
         errors = pencil.discretisation_errors(values, vectors)
         # A mesh splits a multiple eigenvalue by less than the error it gives it.
-        apart = np.diff(values) > np.clip(errors[1:], 1e-7, 2e-3) * values[1:] + pencil.rounding
+        apart = np.diff(values) > np.clip(errors[1:], *_SPLIT) * values[1:] + pencil.rounding
         cut = n + int(np.argmax(np.r_[apart[n - 1 :], True]))
         wanted = max(4, len(values) - n)
         if cut < len(values) < size:
@@ -80,7 +82,7 @@ class _Pencil:
         self.mass_scale = matrices.mass.getDiagonal().sum() / matrices.mass.size[0]
         self.unit = matrices.typical_eigenvalue()
         self.rounding = 1e-14 * matrices.spread()
-        self.shift = max(1e-5, 100 * self.rounding)
+        self.shift = max(_LEAST_SHIFT, 100 * self.rounding)
         self.mass = matrices.mass / self.mass_scale
         self.stiffness = self._plus_mass(
             matrices.stiffness / (self.mass_scale * self.unit), self.shift

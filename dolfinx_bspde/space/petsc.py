@@ -12,6 +12,7 @@ from ..support.arrays import Array
 from ..support.errors import ConvergenceError, InstallationError
 
 _counter = itertools.count()
+_DISSECTION_SIZE = 200_000  # in 2-D, nested dissection pays from this many unknowns on
 
 
 @contextmanager
@@ -41,8 +42,8 @@ def cholesky_options(matrix: PETSc.Mat, dim: int, many_solves: bool) -> dict[str
             "This PETSc has no MUMPS, so it cannot factorise on several ranks. Rebuild it with"
             " MUMPS, or pass petsc_options={'eps_type': 'lobpcg'} to eigenbasis."
         )
-    if dim < 3 and matrix.size[0] < 200_000:
-        options["mat_mumps_icntl_7"] = "0"  # minimum degree: nested dissection does not pay yet
+    if dim < 3 and matrix.size[0] < _DISSECTION_SIZE:
+        options["mat_mumps_icntl_7"] = "0"  # minimum degree
     # ICNTL(13) keeps ScaLAPACK off the root front, where it would spoil the count of the inertia.
     return options | {
         "pc_factor_mat_solver_type": "mumps",

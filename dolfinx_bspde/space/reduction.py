@@ -17,10 +17,19 @@ from ..support.arrays import Array, row_norms
 from ..support.parallel import concatenate, on_root, total
 from .rule import Rule
 
+_OVERSAMPLING = 1.3  # positive weights need this many points for each product
+_SPARE_POINTS = 60  # for the driver's snapshots
+_GRADIENT_WEIGHT = 0.3  # gradients count less than values, or they take all the points
+_RANK = 1e-10  # a pivot below this share adds nothing that the weights can use
+_NEGLIGIBLE = 1e-6  # a weight of this share of the mean is 0 but for the barrier
+_ITERATIONS = 40  # of the interior-point method, which takes about a dozen
+_CENTRING = 0.1  # each aims at this share of the present gap
+_CLEARANCE = 1.02  # a step stops this far short of the boundary
+
 
 def expected_size(n: int, dim: int) -> int:
     """About how many points a reduced rule has: products of modes reach twice the wave number."""
-    return int(1.3 * 2**dim * n) + 60
+    return int(_OVERSAMPLING * 2**dim * n) + _SPARE_POINTS
 
 
 def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> Rule:
@@ -33,7 +42,7 @@ def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> 
     comm, weights = full.comm, full.weights
     amplitude = np.sqrt(sensitivity)
     tables = [(full.modes, amplitude), (snapshots, _inverse_norms(full, snapshots))]
-    tables += [(g, 0.3 * amplitude * _inverse_norms(full, g)) for g in full.gradients]
+    tables += [(g, _GRADIENT_WEIGHT * amplitude * _inverse_norms(full, g)) for g in full.gradients]
     integrals = [_moments(full, table) * scale[:, None] for table, scale in tables[1:]]
     moments = np.concatenate([np.diag(amplitude), *integrals]) * sensitivity
 
@@ -82,11 +91,11 @@ def _fit_weights(factors: Array, modes: Array, moments: Array, size: int) -> tup
     gram = factors @ factors.T
     gram *= modes @ modes.T
     gram /= np.outer(scale, scale)
-    _, pivots, rank, _ = dpstrf(gram, tol=1e-10 * gram.diagonal().max())
+    _, pivots, rank, _ = dpstrf(gram, tol=_RANK * gram.diagonal().max())
     # As many points as the rank would fit exactly, but not with positive weights.
     rows = pivots[: min(2 * rank + 20, size)] - 1
     weights = _positive_minimiser(gram[np.ix_(rows, rows)], target[rows])
-    kept = weights > 1e-6 * weights.mean()
+    kept = weights > _NEGLIGIBLE * weights.mean()
     return rows[kept], weights[kept] / scale[rows[kept]]
 
 
@@ -98,13 +107,13 @@ def _positive_minimiser(gram: Array, target: Array) -> Array:
     w = np.full(len(target), target.sum() / gram.sum())
     gram = gram + 1e-13 * gram.diagonal().max() * np.eye(len(gram))
     dual = np.full(len(target), 1e-2 * target.mean())
-    for _ in range(40):
+    for _ in range(_ITERATIONS):
         gap = w @ dual / len(w)
         if gap < 1e-10 * w.mean() * target.mean():
             break
         factor = cho_factor(gram + np.diag(dual / w), check_finite=False, overwrite_a=True)
-        step = cho_solve(factor, target - gram @ w + 0.1 * gap / w, check_finite=False)
-        dual_step = (0.1 * gap - dual * (w + step)) / w
-        w = w + step / max(1.0, -1.02 * (step / w).min())
-        dual = dual + dual_step / max(1.0, -1.02 * (dual_step / dual).min())
+        step = cho_solve(factor, target - gram @ w + _CENTRING * gap / w, check_finite=False)
+        dual_step = (_CENTRING * gap - dual * (w + step)) / w
+        w = w + step / max(1.0, -_CLEARANCE * (step / w).min())
+        dual = dual + dual_step / max(1.0, -_CLEARANCE * (dual_step / dual).min())
     return w

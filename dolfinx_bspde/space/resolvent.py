@@ -14,6 +14,7 @@ from .operator import Matrices, Operator
 from .petsc import LinearSolver, cholesky_options
 
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
+_SHIFT = 1e-6  # of a low eigenvalue: the error that it causes in the other modes
 
 
 def stiffness_solver(matrices: Matrices, singular: bool, factorise: bool) -> LinearSolver:
@@ -21,7 +22,7 @@ def stiffness_solver(matrices: Matrices, singular: bool, factorise: bool) -> Lin
     matrix, dim = matrices.stiffness, matrices.V.mesh.topology.dim
     if singular:
         matrix = matrix.copy()
-        matrix.axpy(1e-6 * matrices.typical_eigenvalue(), matrices.mass)
+        matrix.axpy(_SHIFT * matrices.typical_eigenvalue(), matrices.mass)
     return LinearSolver(matrix, cholesky_options(matrix, dim, False) if factorise else _MULTIGRID)
 
 

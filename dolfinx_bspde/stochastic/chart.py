@@ -9,6 +9,8 @@ from ..support.arrays import Array, row_norms
 from .sampling import REACH
 
 _THINNEST = 1e-3  # an entry that the others explain but for this share counts as their function
+_ROUNDING = 1e-11  # an entry that varies by this share of its size is constant
+_LEAST_GAIN = 2e-3  # in the correlation with normal quantiles; less is sampling noise
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Chart:
         for i, unit in enumerate(np.eye(len(centre))):
             axis = unit - (axes @ covariance[i]) @ axes
             variance = axis @ covariance @ axis
-            if variance > max(_THINNEST**2 * covariance[i, i], (1e-11 * centre[i]) ** 2):
+            if variance > max(_THINNEST**2 * covariance[i, i], (_ROUNDING * centre[i]) ** 2):
                 axes = np.r_[axes, axis[None] / np.sqrt(variance)]
         return cls(
             centre, axes, warp, REACH * np.sqrt(covariance.diagonal()) + 1e-3 * abs(centre) + 1e-12
@@ -102,7 +104,7 @@ def _fit_warp(states: Array) -> Array:
             trials = np.r_[column[ranks][None], trials]
             trials -= trials.mean(axis=1, keepdims=True)
             misses = 1 - trials @ normal / (row_norms(trials) * np.linalg.norm(normal) + 1e-300)
-            if misses[best := np.argmin(misses)] < misses[0] - 2e-3:
+            if misses[best := np.argmin(misses)] < misses[0] - _LEAST_GAIN:
                 warp[:, i] = poles[best - 1], widths[best - 1]
     return warp
 

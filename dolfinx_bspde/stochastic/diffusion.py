@@ -12,6 +12,8 @@ from .sampling import SPREAD, Sampling
 from .sde import SDE
 from .simulated import RecordedLaw, SimulatedProcess
 
+_LONGEST_STEP = 1.5  # times the rate of reversion; at 2 the explicit step diverges
+
 
 class Diffusion:
     """The state X with dX = drift dt + volatility dW, which callables name as `state`.
@@ -97,7 +99,7 @@ def _require_stable_steps(sde: SDE, law: RecordedLaw) -> None:
         scale = offsets[:, varies].std(axis=0)
         drift = sde.drift(float(t), states)[:, varies]
         slopes = np.linalg.lstsq(offsets[:, varies] / scale, drift / scale, rcond=1e-3)[0]
-        if (rate := -np.linalg.eigvals(slopes).real.min(initial=0.0)) * h > 1.5:
+        if (rate := -np.linalg.eigvals(slopes).real.min(initial=0.0)) * h > _LONGEST_STEP:
             raise LongStepError(
                 f"The step h = {h:.3g} at t = {t:.6g} is too long for the state's drift, which"
                 f" reverts at a rate of {rate:.3g}. Use steps shorter than {1 / rate:.3g}."

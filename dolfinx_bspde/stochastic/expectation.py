@@ -8,7 +8,7 @@ from ..support.arrays import Array, flatten_rows
 from .fit import Fit
 from .protocols import Transition
 
-_BLOCK = 2**20
+_BLOCK = 2**20  # numbers in the table of next values, which bounds its memory
 
 
 def expect(

@@ -9,7 +9,7 @@ import numpy as np
 from ..support.parallel import total
 from .level import Levels
 
-_LIMIT = 2.0
+_LIMIT = 2.0  # a stable fit overshoots noise of size 1 by less
 
 
 def is_stable(levels: Levels) -> bool:

@@ -16,7 +16,8 @@ REACH = 5.5
 SPREAD = 0.25
 """Samples start with the variance of this share of T, so that t = 0 has some width too."""
 
-_TINY = 1e-16
+_TINY = 1e-16  # keeps a uniform number's normal quantile finite
+_QUASI_DIMENSIONS = 128  # Sobol points are no better than random ones beyond these
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def widened_quantiles(shares: Array, widening: float) -> Array:
 def brownian_paths(times: Array, count: int, noises: int) -> Array:
     """Fixed quasi-random paths (times, count, noises), built from coarse to fine by bridges."""
     steps = len(times) - 1
-    quasi = min(steps, max(1, 128 // noises))
+    quasi = min(steps, max(1, _QUASI_DIMENSIONS // noises))
     coarse = ndtri(sobol(0, range(count), quasi * noises)).reshape(count, quasi, noises)
     fine = np.random.default_rng(0)
     normals = chain(

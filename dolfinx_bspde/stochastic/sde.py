@@ -12,6 +12,9 @@ from ..support.validation import finite_array
 
 _NEAR = 0.35  # a barrier is near if a step's deviation is this share of the way to it
 _MARGIN = 1e-3  # a step covers at most all but this share of the way to a barrier
+_VANISHED = 1e-3  # a coefficient that falls to this share at 0 counts as 0 there
+_NO_BOUND = 1e300  # stands for infinity, whose products with 0 would be NaN
+_SPREAD_STEPS = 8  # midpoint steps along the noise; the samples need only be near the exact flow
 
 
 class SDE:
@@ -91,7 +94,7 @@ class SDE:
         if self._bounds is not None:
             low, high = self._bounds
             nearest = np.where(x - low < high - x, low, high)
-            is_given = abs(nearest) < 1e300
+            is_given = abs(nearest) < _NO_BOUND
             barrier[is_given] = nearest[is_given]
         near = (variance > (_NEAR * (x + h * a - barrier)) ** 2) & (x != barrier)
         for i in np.flatnonzero(near.any(axis=0)):
@@ -115,8 +118,8 @@ class SDE:
 
         The process comes arbitrarily close to these states at once, so they are within its reach.
         """
-        x, piece = np.tile(self.initial, (len(dw), 1)), dw[:, :, None] / 8
-        for _ in range(8):
+        x, piece = np.tile(self.initial, (len(dw), 1)), dw[:, :, None] / _SPREAD_STEPS
+        for _ in range(_SPREAD_STEPS):
             half = self._confine(0.0, x, x[:, None] + (self.volatility(0.0, x) @ piece / 2).mT)
             x = self._confine(0.0, x, x[:, None] + (self.volatility(0.0, half[:, 0]) @ piece).mT)[
                 :, 0
@@ -146,9 +149,9 @@ class SDE:
         )
         push = self._shaped(self._drift, t, both, (self.dim,))[:, i] * np.sign(both[:, i])
         (noise, edge_noise), (push, edge_push) = np.split(noise, 2), np.split(push, 2)
-        vanishes = ~(edge_noise > 1e-3 * noise) & ~(edge_push < -1e-3 * abs(push))
+        vanishes = ~(edge_noise > _VANISHED * noise) & ~(edge_push < -_VANISHED * abs(push))
         # An entry with no noise stops only if its drift fades, which an integral's does not.
-        return np.where(noise > 0, vanishes, abs(edge_push) < 1e-3 * abs(push))
+        return np.where(noise > 0, vanishes, abs(edge_push) < _VANISHED * abs(push))
 
     def _checked(self, f: NamedCallable, t: float, states: Array, shape: tuple[int, ...]) -> Array:
         values = self._shaped(f, t, states, shape)
@@ -209,4 +212,4 @@ def _checked_bounds(bounds: Any, initial: Array) -> tuple[Array, Array] | None:
         raise InputError(
             "initial must lie within bounds. Use -np.inf or np.inf where there is none."
         )
-    return low.clip(-1e300), high.clip(max=1e300)
+    return low.clip(-_NO_BOUND), high.clip(max=_NO_BOUND)

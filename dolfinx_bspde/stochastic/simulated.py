@@ -14,8 +14,10 @@ from .cubature import Cubature
 from .protocols import Design, Record
 from .sampling import REACH, Sampling, brownian_paths, on_both_grids
 
-PILOT_PATHS = 2048
+PILOT_PATHS = 2048  # quasi-random, so moments are good to about 0.1%
 _BUFFER = 2**22  # numbers
+_INSTANT = 1e-10  # of T: a step in which the drift does nothing
+_COARSEST_PATH = 1.5  # times the longest step; a little over 1, for partitions that nearly agree
 
 
 class Dynamics(Protocol):
@@ -79,7 +81,7 @@ class RecordedLaw:
 
     def nudge(self, t: float, states: Array, dw: Array) -> Array:
         assert self.dynamics is not None
-        return self.dynamics.step(t, 1e-10 * self.times[-1], states, dw[None])
+        return self.dynamics.step(t, _INSTANT * self.times[-1], states, dw[None])
 
     def follow(self, times: Array, w: Array) -> Array:
         if self.dynamics is None:
@@ -90,7 +92,7 @@ class RecordedLaw:
         merged, w = on_both_grids(times, w, self.times)
         if (
             not self.dynamics.corrects_ito
-            and np.diff(times).max() > 1.5 * np.diff(self.times).max()
+            and np.diff(times).max() > _COARSEST_PATH * np.diff(self.times).max()
         ):
             raise InputError(
                 "With this state, w must be given at steps no longer than the solution's."

@@ -19,7 +19,7 @@ from .polynomials import Polynomials
 from .protocols import Record, Space
 from .sampling import REACH, widened_quantiles
 
-_WIDENING = 1.8
+_WIDENING = 1.8  # of knots and samples, which puts some in the tails; files depend on it
 # A penalty on curvature, relative to a typical sample weight, carries a fit across empty cells.
 _PENALTY = 1e-4
 

@@ -30,8 +30,12 @@ from .archive import reading, writing
 from .quadrature import StoredQuadrature, write_quadrature
 from .sweep import read_fits, read_settings, write_fits, write_settings
 
-_SAME = 1e-6
-_MOST_PROBES = 256
+_SAME = 1e-6  # other ranks and another eigensolve change the numbers by less
+_MOST_PROBES = 256  # times at which the driver is recorded, each by the full rule
+_WORK_RATIO = 50  # work between two saves over the time of one, so that they cost 2%
+_RISKED_SHARE = 0.05  # of the time so far may pass unsaved,
+_LONGEST_INTERVAL = 600  # up to this many seconds
+_SHORTEST_INTERVAL = 0.5  # seconds
 
 
 class Checkpoint:
@@ -117,7 +121,11 @@ class Checkpoint:
                 write_fits(writer, "latest", **{k: [v] for k, v in state.latest._asdict().items()})
                 write_quadrature(writer, run.quadrature)
         now = time.monotonic()
-        return now + max(0.5, 50 * (now - start), min(0.05 * (now - began), 600))
+        return now + max(
+            _SHORTEST_INTERVAL,
+            _WORK_RATIO * (now - start),
+            min(_RISKED_SHARE * (now - began), _LONGEST_INTERVAL),
+        )
 
     def _resume(self, run: Run) -> Progress:
         def turned(fit: Fit) -> Fit:

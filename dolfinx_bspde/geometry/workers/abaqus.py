@@ -20,6 +20,7 @@ FAMILIES = [
     (r"(?:CPS|CPEG?|D?CAX|DC2D|AC2D|M3D|R3D|SFM3D|DS|STRI|S)(\d)", PLANES),
     (r"(?:T[23]D|DC1D)(\d)", {2: "T3D2", 3: "T3D3"}),
 ]
+_USED_SHARE = 0.98  # a whole file's elements use at least this share of its nodes
 
 
 def read_abaqus(filename: str) -> Any:
@@ -54,7 +55,7 @@ def read_abaqus(filename: str) -> Any:
         if block.type == "line3":  # Abaqus puts the middle node in the middle
             block.data[:] = block.data[:, [0, 2, 1]]
     used = sum(len(np.unique(block.data)) for block in mesh.cells)
-    if keywords[-1] == "ELEMENT" and not text.endswith("\n") and used < 0.98 * len(nodes):
+    if keywords[-1] == "ELEMENT" and not text.endswith("\n") and used < _USED_SHARE * len(nodes):
         raise ValueError("it ends inside *ELEMENT, with many nodes still unused")
     _name_sets(mesh, [options.get("ELSET") for options, _ in elements], sets)
     return mesh

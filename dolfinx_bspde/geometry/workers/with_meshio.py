@@ -29,6 +29,7 @@ SHAPES = {
 # Cell data that are tags, best first, and integer cell data that are not.
 TAG_NAMES = "physical", "medit:ref", "tag", "material", "marker", "region", "subdomain", "entityid"
 NOT_TAGS = "geometrical", "vtk", "partition", "globalid"
+_MOST_TAGS = 1000  # an array with more values numbers the cells, and marks no groups
 
 
 def read(path: Path, allowance: int) -> Contents:
@@ -79,7 +80,10 @@ def _tag_array(cell_data: dict[str, list[Any]]) -> str | None:
         typed = all(a.dtype.kind in "iu" for a in arrays) or rank(name) < len(TAG_NAMES)
         if not (whole and typed) or any(hint in name.lower() for hint in NOT_TAGS):
             return False
-        return rank(name) < len(TAG_NAMES) or len(np.unique(np.concatenate(arrays, None))) <= 1000
+        return (
+            rank(name) < len(TAG_NAMES)
+            or len(np.unique(np.concatenate(arrays, None))) <= _MOST_TAGS
+        )
 
     return min(filter(holds_tags, cell_data), key=rank, default=None)
 
