@@ -53,6 +53,7 @@ def test_first_example(tmp_path):
     assert (tmp_path / "disk.pvd").exists()
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("mesh", ["bean", "torus"])
 def test_own_mesh_agrees_with_its_script_on_other_ranks(tmp_path, mesh):
     options = "--modes", 12, "--steps", 8
@@ -66,15 +67,18 @@ def test_own_mesh_agrees_with_its_script_on_other_ranks(tmp_path, mesh):
     assert (tmp_path / f"{mesh}.png").exists()
 
 
+@pytest.mark.validation
 def test_ball(tmp_path):
     assert demo("ball", tmp_path, ranks=2)["relative error of q(0)"] < 4e-3
 
 
+@pytest.mark.validation
 def test_two_materials(tmp_path):
     figures = demo("two_materials", tmp_path, ranks=2)
     assert figures["relative distance of q(0) from the steady state"] < 1e-2
 
 
+@pytest.mark.validation
 def test_convergence(tmp_path):
     figures = demo("convergence", tmp_path)
     assert figures["slope against 1/lambda_{n+1}"] == pytest.approx(1, abs=0.15)
@@ -93,6 +97,7 @@ def test_two_rates(tmp_path):
     assert figures["Z0"] == pytest.approx(0.5532, abs=2e-3)
 
 
+@pytest.mark.validation
 def test_regulator(tmp_path):
     figures = demo("regulator", tmp_path, ranks=2)
     assert figures["Riccati's cost"] == pytest.approx(0.0399990, rel=1e-4)
@@ -100,6 +105,7 @@ def test_regulator(tmp_path):
     assert figures["relative error of the feedback"] < 0.02
 
 
+@pytest.mark.validation
 def test_heated_plate(tmp_path):
     figures = demo("heated_plate", tmp_path, "--steps", 40, ranks=2)
     assert (figures["least u"], figures["largest u"]) == (0, 14)

@@ -84,6 +84,7 @@ DISC, LINE, COARSE_LINE = ("disk", 0.08, 59, 2), ("interval", 0.2, 1, 2), ("inte
         ("spread", "mesh", COARSE_LINE, {"steps": 64}),
     ],
 )
+@pytest.mark.validation
 def test_the_estimate_is_within_a_factor_of_three_and_names_the_cause(name, cause, space, options):
     make, states = CASES[name]
     case = make()

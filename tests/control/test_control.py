@@ -13,6 +13,7 @@ from tests.helpers.meshfiles import write_box
 from tests.reference import Norm, Regulator, point_values
 
 
+@pytest.mark.validation
 def test_a_tiny_price_of_control_converges(small_basis):
     regulator = Regulator(small_basis, nu=1e-4)
     # The control acts within √ν of the start, and P falls within ν of T: the steps crowd at both.
@@ -32,6 +33,7 @@ def cubic(bump=0.0):
     )
 
 
+@pytest.mark.validation
 def test_the_adjoint_gives_the_gradient_in_the_control(sines):
     """dJ = E ∫ (ν u + q, du) dt, with q from `solve`, against differences on common paths."""
     problem = control.ControlProblem(cubic(), nu=0.1)
@@ -53,6 +55,7 @@ def test_the_adjoint_gives_the_gradient_in_the_control(sines):
     assert np.trapezoid(slopes, times) == pytest.approx((up - down) / 0.02, rel=0.01)
 
 
+@pytest.mark.validation
 def test_the_optimum_is_stationary_and_its_adjoint_is_the_gradient_in_y(sines):
     optimum = control.optimize(control.ControlProblem(cubic(), nu=0.1), sines, paths=4, samples=80)
     up, down = (

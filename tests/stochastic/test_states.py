@@ -31,6 +31,7 @@ def exact_at_middle(case, state):
     return np.r_[case.q(0, state, MIDDLE), case.r(0, state, MIDDLE).ravel()]
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("state", ["diffusion", "path"])
 @pytest.mark.parametrize(("scheme", "steps"), [("exponential", 16), ("euler", 512)])
 def test_area(sine, state, scheme, steps):

@@ -48,7 +48,13 @@ def descendants(pid):
 
 
 @pytest.mark.parametrize(
-    ("saves", "ranks", "error"), [(1, 2, 1e-10), (2, 1, 1e-6), (3, 2, 1e-10), (3, 3, 1e-6)]
+    ("saves", "ranks", "error"),
+    [
+        pytest.param(1, 2, 1e-10, marks=pytest.mark.validation),
+        (2, 1, 1e-6),
+        (3, 2, 1e-10),
+        pytest.param(3, 3, 1e-6, marks=pytest.mark.validation),
+    ],
 )
 def test_a_killed_run_resumes(tmp_path, uninterrupted, saves, ranks, error):
     path, seen = tmp_path / "run.h5", set()

@@ -1,0 +1,174 @@
+"""A state and a regression space that the package has never heard of."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from numpy.polynomial import chebyshev
+from numpy.testing import assert_allclose
+
+import dolfinx_bspde as bspde
+from dolfinx_bspde.stochastic.chart import Chart
+from dolfinx_bspde.stochastic.cubature import gauss_hermite
+from dolfinx_bspde.stochastic.protocols import Design
+from dolfinx_bspde.stochastic.sampling import REACH
+from dolfinx_bspde.support.parallel import total
+from tests.reference import at_middle
+
+
+class Reverting:
+    """dX = -X dt + dW from X = 0, with exact steps. Callables name it as `level`."""
+
+    dim = noises = 1
+    names = ("level",)
+    leading = paths = None
+    is_simulated = False
+
+    def arguments(self, states, T):
+        return {"level": states[:, 0]}
+
+    def discretise(self, times, sampling):
+        return RevertingProcess(times, sampling)
+
+
+def deviation(t):
+    return np.sqrt(-np.expm1(-2 * t) / 2)
+
+
+class RevertingProcess:
+    noises = 1
+
+    def __init__(self, times, sampling):
+        self.times, self.sampling = times, sampling
+
+    def design(self, j):
+        z, factor = self.sampling.stratified_normals(1), np.sqrt([[0.5]])
+        index, weights = np.array(self.sampling.rows), self.sampling.weights(z)
+        return Design(index, z @ factor, Chart.gaussian(factor), z, weights)
+
+    def transition(self, j):
+        return RevertingStep(self.times[j + 1] - self.times[j])
+
+    def volatility(self, j, states):
+        return np.ones((1, 1, 1))
+
+    def law(self, levels):
+        return RevertingLaw(self.times[levels])
+
+
+@dataclass
+class RevertingStep:
+    h: float
+    normals = 1
+    factor = None
+
+    def stride(self, chart):
+        return deviation(self.h) * chart.axes.item()
+
+    def __call__(self, states, nodes):
+        return np.exp(-self.h) * states[:, None] + deviation(self.h) * nodes
+
+
+@dataclass
+class RevertingLaw:
+    times: np.ndarray
+    initial = np.zeros(1)
+
+    def points(self, j):
+        nodes, weights = gauss_hermite(12, 1)
+        return deviation(self.times[j]) * nodes, weights
+
+    def sample(self, seed):
+        states, random = [self.initial[None]], np.random.default_rng(seed)
+        for h in np.diff(self.times):
+            states.append(RevertingStep(h)(states[-1], random.normal(size=(1, 1, 1)))[0])
+        return np.concatenate(states)
+
+    def nudge(self, t, states, dw):
+        return states[:, None] + dw
+
+    def record(self):
+        return {"kind": "Reverting"}
+
+
+@dataclass(frozen=True)
+class Chebyshev:
+    """Chebyshev polynomials of one coordinate: the choice of a space, and the space itself."""
+
+    degree: int
+    is_local = False
+
+    def size(self, rank):
+        return self.degree + 1
+
+    overlap = size
+
+    def widening(self, rank):
+        return 3.0
+
+    def space(self, rank):
+        return self
+
+    def coarsened(self):
+        return Chebyshev(self.degree - 2)
+
+    def refined(self, rank):
+        return Chebyshev(self.degree + 4)
+
+    def trimmed(self, coefficients, rank, loss):
+        return self
+
+    def record(self):
+        return {"kind": "Chebyshev", "degree": self.degree}
+
+    def projector(self, z, weights, comm):
+        matrix = chebyshev.chebvander(z[:, 0] / REACH, self.degree)
+        inverse = np.linalg.inv(total(comm, matrix.T @ matrix))
+        return lambda values: inverse @ total(comm, matrix.T @ values), False
+
+    def evaluate(self, z, coefficients):
+        return chebyshev.chebval(z[:, 0] / REACH, coefficients).T
+
+    def derivative(self, z, coefficients, directions):
+        slopes = self.evaluate(z, chebyshev.chebder(coefficients) / REACH)
+        return directions.swapaxes(1, 2) * slopes[:, None]
+
+    def convolve(self, coefficients, factor):
+        return None
+
+    def cubature(self, normals, stride):
+        return gauss_hermite(8, normals)
+
+
+def reverting_problem():
+    return bspde.Problem(
+        1.0,
+        lambda x, level: np.sin(x[0]) * np.cos(1 + level),
+        lambda r: 0.5 * r,
+        state=Reverting(),
+    )
+
+
+@pytest.mark.parametrize("regression", [Chebyshev(12), None])
+def test_a_new_state_and_a_new_space_solve_and_estimate(sines, regression):
+    """Under the driver's drift, X(1) has the mean -(1 - 1/e) / 2."""
+    wave = np.exp(-1 - deviation(1.0) ** 2 / 2 + 1j * (1 + np.expm1(-1) / 2))
+    exact = np.array([wave.real, -wave.imag / np.e])
+    coarse, fine = (
+        bspde.solve(
+            reverting_problem(), sines, scheme="exponential", regression=regression, steps=n
+        )
+        for n in (16, 32)
+    )
+    errors = [abs(at_middle(solution) - exact).max() for solution in (coarse, fine)]
+    assert errors[1] < 1e-4
+    assert np.log2(errors[0] / errors[1]) > 1.8
+    assert fine.estimate_error().q < 1e-3
+
+
+def test_a_new_space_serves_a_known_state_and_is_not_stored_as_another(sines, tmp_path):
+    problem = bspde.Problem(0.5, lambda x, w: np.sin(x[0]) * np.sin(w))
+    solution = bspde.solve(problem, sines, scheme="exponential", regression=Chebyshev(16), steps=4)
+    assert_allclose(at_middle(solution), [0, np.exp(-0.75)], atol=1e-5)
+    with pytest.raises(bspde.BSPDEError, match="not Chebyshev"):
+        solution.save(tmp_path / "a.h5")
