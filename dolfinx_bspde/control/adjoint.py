@@ -53,7 +53,7 @@ class OptimalStep:
     def step(self, level: Level, later: Fits) -> Step:
         model, t, h, y = self._model, level.t, level.h, level.states
         decay, drift_gain, noise_gain = model.factors(h)
-        nodes, weights = later.f.space.cubature(model.noises, 0.0)
+        nodes, weights = later.f.space.cubature(np.zeros((1, 1, model.noises)))
         level.scale = min(level.scale, self._y_scale)  # the check also sees the terms of y
 
         def drift(q: Array, rows: Array | slice) -> Call:

@@ -109,7 +109,8 @@ class FieldProcess:
 
     def transition(self, j: int) -> SimulatedStep:
         t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])
-        return SimulatedStep(self._model, t, h, reach=0.0)  # linear in ΔW: few nodes are exact
+        # The step is linear in ΔW, so the fewest nodes are exact.
+        return SimulatedStep(self._model, t, h, np.zeros((1, 1, self.noises)))
 
     def volatility(self, j: int, states: Array) -> Array:
         return self._model.volatility(float(self.times[j]), states)

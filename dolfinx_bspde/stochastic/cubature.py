@@ -1,5 +1,7 @@
 """Rules for expectations under the standard normal law: nodes (count, dim) and weights."""
 
+import math
+from collections.abc import Sequence
 from functools import cache, reduce
 from itertools import combinations, product
 
@@ -11,26 +13,51 @@ from .sampling import sobol
 
 type Cubature = tuple[Array, Array]
 
+# A product rule drops the nodes of a lower share of the largest weight. For a step, that leaves
+# those within 5.5 deviations, as far as the samples reach.
+_LIGHTEST, _LIGHTEST_IN_STEP = 1e-12, 2e-7
+_SPAN = 5.0  # deviations that a step's equally spaced nodes span; the variance loses 1e-5
 
-def _tensor(nodes: Array, weights: Array, dim: int) -> Cubature:
-    grid = np.array(list(product(nodes, repeat=dim)))
-    weights = reduce(np.multiply.outer, [weights] * dim).ravel()
-    kept = weights > 1e-12 * weights.max()
+
+def _tensor(rules: Sequence[Cubature], lightest: float = _LIGHTEST) -> Cubature:
+    grid = np.array(list(product(*(nodes for nodes, _ in rules))))
+    weights = reduce(np.multiply.outer, [weights for _, weights in rules]).ravel()
+    kept = weights > lightest * weights.max()
     return grid[kept], weights[kept] / weights[kept].sum()
+
+
+def _even(count: int, reach: float) -> Cubature:
+    nodes = np.linspace(-reach, reach, count)
+    return nodes, np.exp(-(nodes**2) / 2)
+
+
+def typical_stride(strides: Array) -> float:
+    """How far the strongest normal moves a typical state, for strides (states, rank, normals)."""
+    return float(np.median(np.linalg.norm(strides, axis=1).max(axis=1)))
 
 
 @cache
 def gauss_hermite(count: int, dim: int) -> Cubature:
     """Exact for polynomials of degree 2 count - 1 in each variable."""
-    nodes, weights = roots_hermitenorm(count)
-    return _tensor(nodes, weights, dim)
+    return _tensor([roots_hermitenorm(count)] * dim)
+
+
+def resolving(cells: Sequence[float]) -> Cubature:
+    """A rule with a node in each cell, where a deviation of each normal crosses so many cells.
+
+    With fewer, it takes a wave as long as the nodes' spacing for a constant, and does not damp it.
+    """
+    counts = [
+        3 + math.ceil(3 * c) if c <= 1.2 else 1 + 2 * math.ceil(_SPAN * c / 1.1) for c in cells
+    ]
+    return _resolving(tuple(counts))
 
 
 @cache
-def trapezoid(count: int, dim: int, reach: float) -> Cubature:
-    """Equally spaced nodes, which suit functions with fine detail better than Gauss's do."""
-    nodes = np.linspace(-reach, reach, count)
-    return _tensor(nodes, np.exp(-(nodes**2) / 2), dim)
+def _resolving(counts: tuple[int, ...]) -> Cubature:
+    # Gauss's nodes are best while they are few, but only get closer like the root of their number.
+    rules = [roots_hermitenorm(count) if count <= 7 else _even(count, _SPAN) for count in counts]
+    return _tensor(rules, _LIGHTEST_IN_STEP)
 
 
 @cache
@@ -48,7 +75,7 @@ def fifth_degree(dim: int) -> Cubature:
 def for_statistics(dim: int) -> Cubature:
     """A fine rule of at most 16,384 nodes, with positive weights."""
     if dim <= 2:
-        return trapezoid(401 if dim == 1 else 81, dim, 7.0)
+        return _tensor([_even(401 if dim == 1 else 81, 7.0)] * dim)
     if dim <= 5:
         return gauss_hermite({3: 12, 4: 8, 5: 6}[dim], dim)
     half = ndtri(sobol(0, range(8192), dim))

@@ -25,7 +25,9 @@ def expect(
             # Gaussian integration by parts turns the product with ΔW into a derivative.
             return mean(states), mean.derivative(states, step.factor[None, :, :noises])
 
-    nodes, weights = later.space.cubature(step.normals, step.stride(later.chart))
+    strides = step.strides(later.chart)
+    space, coefficients = later.space.blurred(later.coefficients, strides)
+    later, (nodes, weights) = Fit(space, later.chart, coefficients), space.cubature(strides)
     entries = most * len(nodes) * max(math.prod(later.shape), 32)
     blocks = np.array_split(states, -(-entries // _BLOCK))
     parts = [average(later, step(block, nodes[None]), nodes, weights, noises) for block in blocks]

@@ -87,8 +87,8 @@ class AdditiveStep:
     def normals(self) -> int:
         return self.factor.shape[1]
 
-    def stride(self, chart: Chart) -> float:
-        return float(np.linalg.norm(chart.axes @ self.factor, axis=0).max())
+    def strides(self, chart: Chart) -> Array:
+        return (chart.axes @ self.factor)[None]
 
     def __call__(self, states: Array, nodes: Array) -> Array:
         return states[:, None] + nodes @ self.factor.T

@@ -12,7 +12,7 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.parallel import Comm, total
 from ..support.validation import integer
-from .cubature import Cubature, fifth_degree, gauss_hermite
+from .cubature import Cubature, fifth_degree, gauss_hermite, typical_stride
 from .protocols import Record
 
 _WORST_CONDITION = 1e12  # of the normal equations, which then keep four digits
@@ -136,7 +136,11 @@ class HermiteSpace:
         gradients = self.matrix(z) @ self._gradient(coefficients)
         return directions.swapaxes(1, 2) @ gradients.swapaxes(0, 1)
 
-    def cubature(self, normals: int, stride: float) -> Cubature:
+    def blurred(self, coefficients: Array, strides: Array) -> tuple["HermiteSpace", Array]:
+        return self, coefficients
+
+    def cubature(self, strides: Array) -> Cubature:
+        normals, stride = strides.shape[2], typical_stride(strides)
         if normals > 3:
             return fifth_degree(normals)
         # The error falls like (stride² degree) to the power of the number of nodes.

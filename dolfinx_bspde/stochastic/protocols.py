@@ -43,8 +43,8 @@ class Transition(Protocol):
     def factor(self) -> Array | None:
         """The matrix (dim, normals), if all that the step does is add it times the normals."""
 
-    def stride(self, chart: Chart) -> float:
-        """About how far the step moves the coordinates of the next time's chart."""
+    def strides(self, chart: Chart) -> Array:
+        """How far each normal moves the next chart's coordinates, (some states, rank, normals)."""
 
     def __call__(self, states: Array, nodes: Array) -> Array:
         """The next states (m, L, dim), for nodes (1 or m, L, normals)."""
@@ -149,8 +149,11 @@ class Space(Protocol):
     def convolve(self, coefficients: Array, factor: Array) -> Array | None:
         """The coefficients of z ↦ E F(z + factor ξ), or None if that is not in the space."""
 
-    def cubature(self, normals: int, stride: float) -> Cubature:
-        """A rule for expectations over a step that moves z by about `stride`."""
+    def blurred(self, coefficients: Array, strides: Array) -> tuple["Space", Array]:
+        """A function with the same expectation over such a step, and no detail that it erases."""
+
+    def cubature(self, strides: Array) -> Cubature:
+        """A rule for expectations over a step with these strides."""
 
 
 @runtime_checkable

@@ -107,20 +107,20 @@ class RecordedLaw:
 
 @dataclass(frozen=True)
 class SimulatedStep:
-    """One step of some dynamics, which moves the next chart's coordinates by about `reach`."""
+    """One step of some dynamics. `velocities` are its strides for a step of length 1."""
 
     dynamics: Dynamics
     t: float
     h: float
-    reach: float
+    velocities: Array
     factor = None
 
     @property
     def normals(self) -> int:
         return self.dynamics.noises
 
-    def stride(self, chart: Chart) -> float:
-        return self.reach
+    def strides(self, chart: Chart) -> Array:
+        return np.sqrt(self.h) * self.velocities
 
     def __call__(self, states: Array, nodes: Array) -> Array:
         return self.dynamics.step(self.t, self.h, states, np.sqrt(self.h) * nodes)
@@ -191,22 +191,21 @@ class SimulatedProcess:
         advance = partial(explorer.advance, sampling)
         self._paths = SavedPaths(explorer.start(sampling), advance, len(law.times) * sampling.count)
         self._weights = explorer.weights(sampling)
-        self._charts, self._speeds = [], []
+        self._charts, self._velocities = [], []
         pilot = Sampling(0, PILOT_PATHS, range(PILOT_PATHS))
         paths = explorer.start(pilot)
         for j, t in enumerate(self.times):
             paths = explorer.advance(pilot, j - 1, paths) if j else paths
             chart, some = Chart.fitted(paths[0]), paths[0][::16]
-            velocities = chart.push(some, self._dynamics.volatility(float(t), some))
             self._charts.append(chart)
-            self._speeds.append(np.median(np.linalg.norm(velocities, axis=1).max(axis=1)))
+            self._velocities.append(chart.push(some, self._dynamics.volatility(float(t), some)))
 
     def design(self, j: int) -> Design:
         return within_reach(self.sampling, self._paths[j], self._charts[j], self._weights)
 
     def transition(self, j: int) -> SimulatedStep:
         t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])
-        return SimulatedStep(self._dynamics, t, h, self._speeds[j + 1] * np.sqrt(h))
+        return SimulatedStep(self._dynamics, t, h, self._velocities[j + 1])
 
     def volatility(self, j: int, states: Array) -> Array:
         return self._dynamics.volatility(float(self.times[j]), states)

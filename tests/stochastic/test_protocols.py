@@ -62,8 +62,8 @@ class RevertingStep:
     normals = 1
     factor = None
 
-    def stride(self, chart):
-        return deviation(self.h) * chart.axes.item()
+    def strides(self, chart):
+        return deviation(self.h) * chart.axes[None]
 
     def __call__(self, states, nodes):
         return np.exp(-self.h) * states[:, None] + deviation(self.h) * nodes
@@ -136,8 +136,11 @@ class Chebyshev:
     def convolve(self, coefficients, factor):
         return None
 
-    def cubature(self, normals, stride):
-        return gauss_hermite(8, normals)
+    def blurred(self, coefficients, strides):
+        return self, coefficients
+
+    def cubature(self, strides):
+        return gauss_hermite(8, 1)
 
 
 def reverting_problem():
