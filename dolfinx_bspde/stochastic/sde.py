@@ -1,16 +1,19 @@
 """A user's stochastic differential equation, and one step of it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..support.arrays import Array
-from ..support.callables import NamedCallable
+from ..support.callables import NamedCallable, UserFunction
 from ..support.errors import InputError
 from ..support.validation import finite_array
+from .barrier import Moments, move_near_barriers
 
-_NEAR = 0.35  # a barrier is near if a step's deviation is this share of the way to it
+_NEAR = 0.25  # a barrier is near if a step's deviation is this share of the way to it
+_TINY_REACH = 1e-5  # of a deviation; a second difference over less is rounding
+_ALMOST_ZERO = 1e-30  # of an entry: where a root of it has vanished, but its sign has not
 _MARGIN = 1e-3  # a step covers at most all but this share of the way to a barrier
 _VANISHED = 1e-3  # a coefficient that falls to this share at 0 counts as 0 there
 _NO_BOUND = 1e300  # stands for infinity, whose products with 0 would be NaN
@@ -23,7 +26,7 @@ class SDE:
     corrects_ito = True
 
     def __init__(
-        self, initial: Any, drift: Callable[..., Any], volatility: Callable[..., Any], bounds: Any
+        self, initial: ArrayLike, drift: UserFunction, volatility: UserFunction, bounds: Any
     ) -> None:
         self.initial = np.atleast_1d(finite_array("initial", initial))
         if self.initial.ndim != 1 or not self.initial.size:
@@ -41,6 +44,13 @@ class SDE:
             )
         self.noises = int(np.prod(shape)) // self.dim
         self.drift(0.0, self.initial[None])
+        # An entry whose noise is still there at 0 passes it, and need not be watched.
+        edges = self.initial * np.where(np.eye(self.dim), _ALMOST_ZERO, 1.0)
+        noises = self._shaped(
+            self._volatility, 0.0, np.r_[edges, [self.initial]], (self.dim, self.noises)
+        )
+        sizes = abs(noises).max(axis=2)
+        self._watched = np.flatnonzero(~(sizes[:-1].diagonal() > _VANISHED * sizes[-1]))
 
     def drift(self, t: float, states: Array) -> Array:
         """(m, dim)."""
@@ -53,65 +63,67 @@ class SDE:
     def step(self, t: float, h: float, x: Array, dw: Array) -> Array:
         """The states (m, L, dim) after increments dw (m or 1, L, noises).
 
-        This is Platen's derivative-free scheme, of weak order 2 if the noises commute.
+        This is Itô-Taylor's scheme with differences for derivatives, of weak order 2 if the noises
+        commute. Within a few steps' reach of a barrier it keeps only that scheme's two moments.
         """
-        (m, dim), noises, root = x.shape, self.noises, np.sqrt(h)
         a, b = self.drift(t, x), self.volatility(t, x)
-        drifted = (x + h * a)[:, None]
-        offsets = root * b.swapaxes(1, 2)
-        supports = np.concatenate([drifted + offsets, drifted - offsets, drifted], axis=1)
-        around = self.volatility(t + h, self._confine(t, x, supports).reshape(-1, dim))
-        around = around.reshape(m, 2 * noises + 1, dim, noises)
-        up, down, middle = around[:, :noises], around[:, noises:-1], around[:, -1]
-        later_b = middle + 0.5 * (up + down - 2 * middle[:, None]).sum(axis=1)
-        slopes = ((up - down) / (2 * root)).swapaxes(2, 3).reshape(m, noises**2, dim)
-        squares = dw[..., :, None] * dw[..., None, :] - h * np.eye(noises)
+        drifted = self._confine(t, x, (x + h * a)[:, None])[:, 0]
+        later_b = self.volatility(t + h, drifted)
+        deviations = np.sqrt(h * np.maximum(np.sum(b**2, axis=2), np.sum(later_b**2, axis=2)))
+        barriers, near = self._near_barriers(t, x, drifted, deviations)
 
-        euler = self._confine(t, x, drifted + dw @ b.swapaxes(1, 2))
-        later_a = self.drift(t + h, euler.reshape(-1, dim)).reshape(euler.shape)
-        change = h * (a[:, None] + later_a) + dw @ (b + later_b).swapaxes(1, 2)
-        change += squares.reshape(*dw.shape[:2], noises**2) @ slopes
-        moved = x[:, None] + change / 2
-        self._mend_near_barriers(t, h, x, (a, b, middle), dw, moved)
+        # The differences reach one deviation of the step along each noise, or less near a barrier.
+        room = np.divide(_NEAR * abs(drifted - barriers), deviations, np.ones_like(x), where=near)
+        reach = np.sqrt(h) * room.min(axis=1).clip(_TINY_REACH)[:, None, None]
+        offsets = reach * b.mT
+        supports = self._confine(t, x, drifted[:, None] + np.concatenate([offsets, -offsets], 1))
+        supports, shape = supports.reshape(-1, self.dim), (len(x), 2, self.noises, self.dim)
+        around_b = self.volatility(t + h, supports).reshape(*shape, self.noises)
+        around_a = self.drift(t + h, supports).reshape(shape)
+        mean_a, slopes_a = _ito_terms(h, reach, self.drift(t + h, drifted), around_a)
+        mean_b, slopes_b = _ito_terms(h, reach[..., None], later_b, around_b)
+
+        mean, loads = x + h / 2 * (a + mean_a), (b + mean_b + h * slopes_a.mT) / 2
+        squares = dw[..., :, None] * dw[..., None, :] - h * np.eye(self.noises)
+        terms = np.concatenate([dw, squares.reshape(*dw.shape[:2], self.noises**2)], axis=2)
+        halves = slopes_b.mT.reshape(len(x), self.noises**2, self.dim) / 2
+        moved = mean[:, None] + terms @ np.concatenate([loads.mT, halves], axis=1)
+        if len(rows := np.flatnonzero(near.any(axis=1))):
+            b, later_b, around_b, reach = b[rows], later_b[rows], around_b[rows], reach[rows]
+            rates, slopes = _ito_terms(
+                h, reach[..., None], later_b @ later_b.mT, around_b @ around_b.mT
+            )
+            coupling = h * b @ slopes_a[rows]
+            moments = Moments(
+                self._confine(t, x[rows], mean[rows, None])[:, 0],
+                h / 2 * (b @ b.mT + rates + coupling + coupling.mT),
+                (b + later_b) / 2,
+                np.einsum("mkii->mki", slopes) * h / 2,
+            )
+            normals = (dw if len(dw) == 1 else dw[rows]) / np.sqrt(h)
+            skewed = move_near_barriers(moments, barriers[rows], near[rows], normals, h)
+            # One step fades into the other, or the solution would jump in the state.
+            shares = (2 / room[rows].min(axis=1) - 2).clip(0, 1)[:, None, None]
+            moved[rows] += shares * (skewed - moved[rows])
         return self._confine(t, x, moved)
 
-    def _mend_near_barriers(
-        self,
-        t: float,
-        h: float,
-        x: Array,
-        terms: tuple[Array, Array, Array],
-        dw: Array,
-        moved: Array,
-    ) -> None:
-        """Within a few steps' reach of a barrier, move log-normally with the right two moments.
-
-        Merely stopping there would push the mean away from it, however short the steps.
-        """
-        a, b, later_b = terms
-        variance = h / 2 * np.sum(b**2 + later_b**2, axis=2)
-        barrier, is_given = np.zeros_like(x), np.zeros(x.shape, dtype=bool)
+    def _near_barriers(
+        self, t: float, x: Array, drifted: Array, deviations: Array
+    ) -> tuple[Array, Array]:
+        """Each entry's nearest barrier, and whether the step's noise could reach it, (m, dim)."""
+        barriers, is_given = np.zeros_like(x), np.zeros(x.shape, dtype=bool)
         if self._bounds is not None:
             low, high = self._bounds
             nearest = np.where(x - low < high - x, low, high)
             is_given = abs(nearest) < _NO_BOUND
-            barrier[is_given] = nearest[is_given]
-        near = (variance > (_NEAR * (x + h * a - barrier)) ** 2) & (x != barrier)
-        for i in np.flatnonzero(near.any(axis=0)):
-            rows = np.flatnonzero(near[:, i])
-            stops = is_given[rows, i]
-            stops[~stops] = self._stops_at_zero(t, x[rows[~stops]], int(i))
-            if not len(rows := rows[stops]):
-                continue
-            drifted = self._confine(t, x[rows], (x + h * a)[rows, None])[:, 0]
-            mean = x[rows] + h / 2 * (a[rows] + self.drift(t + h, drifted))
-            gap = self._confine(t, x[rows], mean[:, None])[:, 0, i] - barrier[rows, i]
-            spread = np.sqrt(np.log1p(variance[rows, i] / gap**2).clip(max=4.0))[:, None]
-            direction = np.sign(gap)[:, None] * (b + later_b)[rows, i]
-            direction /= np.sqrt(h) * np.linalg.norm(direction, axis=1, keepdims=True) + 1e-300
-            normal = np.sum((dw if len(dw) == 1 else dw[rows]) * direction[:, None], axis=2)
-            factor = np.exp(spread * normal - spread**2 / 2)
-            moved[rows, :, i] = barrier[rows, i, None] + gap[:, None] * factor
+            barriers[is_given] = nearest[is_given]
+        near = (deviations > _NEAR * abs(drifted - barriers)) & (drifted != barriers)
+        near &= is_given | np.isin(range(self.dim), self._watched)
+        for i in np.flatnonzero((near & ~is_given).any(axis=0)):
+            rows = np.flatnonzero(near[:, i] & ~is_given[:, i])
+            states = np.where(x[rows, i, None] == 0, drifted[rows], x[rows])
+            near[rows, i] = self._stops_at_zero(t, states, int(i))
+        return barriers, near
 
     def spread(self, dw: Array) -> Array:
         """The initial state moved by the noise dw (m, noises) alone, in no time.
@@ -131,18 +143,20 @@ class SDE:
         if self._bounds is not None:
             low, high = (b + _MARGIN * (start[:, None] - b) for b in self._bounds)
             moved = np.clip(moved, low, high)
-        crossing = (moved - _MARGIN * start[:, None]) * start[:, None] < 0
-        for i in np.flatnonzero(crossing.any(axis=(0, 1))):
-            rows = np.flatnonzero(crossing[:, :, i].any(axis=1))
+        for i in self._watched:
+            crossing = (moved[:, :, i] - _MARGIN * start[:, i, None]) * start[:, i, None] < 0
+            if not crossing.any():
+                continue
+            rows = np.flatnonzero(crossing.any(axis=1))
             rows = rows[self._stops_at_zero(t, start[rows], int(i))]
             floor = np.copysign(np.maximum(_MARGIN * abs(start[rows, i]), 1e-100), start[rows, i])
-            moved[rows, :, i] = np.where(crossing[rows, :, i], floor[:, None], moved[rows, :, i])
+            moved[rows, :, i] = np.where(crossing[rows], floor[:, None], moved[rows, :, i])
         return moved
 
     def _stops_at_zero(self, t: float, states: Array, i: int) -> Array:
         """Whether entry i's noise vanishes just short of 0, with no drift that carries it on."""
         edge = states.copy()
-        edge[:, i] *= 1e-30
+        edge[:, i] *= _ALMOST_ZERO
         both = np.r_[states, edge]
         noise = abs(self._shaped(self._volatility, t, both, (self.dim, self.noises))[:, i]).max(
             axis=1
@@ -183,6 +197,16 @@ class SDE:
                 " for each sample."
             ) from error
         return np.moveaxis(values, -1, 0)[: len(states)]
+
+
+def _ito_terms(h: float, reach: Array, middle: Array, around: Array) -> tuple[Array, Array]:
+    """A function's mean after a step, and its derivative along each noise, (m, noises, ...).
+
+    `around` (m, 2, noises, ...) has its values where each noise is `reach` and minus that.
+    """
+    up, down = around[:, 0], around[:, 1]
+    bends = (up + down - 2 * middle[:, None]) / reach**2
+    return middle + h / 2 * bends.sum(axis=1), (up - down) / (2 * reach)
 
 
 def _per_sample(result: Any, samples: int) -> Array:

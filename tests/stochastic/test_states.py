@@ -100,7 +100,7 @@ def test_a_skewed_diffusion_is_of_second_order_and_stays_positive(sine):
     options = {"regression": bspde.Polynomials(8), "samples": 2048}
     errors = [
         abs(at_middle(solve(problem, sine, steps=n, **options))[0] - np.exp(-0.32) * np.cos(0.22))
-        for n in (8, 16)
+        for n in (4, 8)
     ]
     assert errors[1] < 1e-4
     assert np.log2(errors[0] / errors[1]) > 1.8
