@@ -83,6 +83,8 @@ class Polynomials:
 class HermiteSpace:
     """Products of normalised Hermite polynomials. A term is the sorted tuple of its axes."""
 
+    is_local = False
+
     def __init__(self, rank: int, degree: int, leading: int) -> None:
         terms = [
             term
@@ -132,9 +134,17 @@ class HermiteSpace:
     def derivative(self, z: Array, coefficients: Array, directions: Array) -> Array:
         if len(directions) == 1:
             along = np.tensordot(directions[0], self._gradient(coefficients), axes=(0, 0))
-            return (self.matrix(z) @ along).swapaxes(0, 1)
-        gradients = self.matrix(z) @ self._gradient(coefficients)
-        return directions.swapaxes(1, 2) @ gradients.swapaxes(0, 1)
+            return np.tensordot(self.matrix(z), along, axes=(1, 1))
+        return directions.mT @ np.tensordot(
+            self.matrix(z), self._gradient(coefficients), axes=(1, 1)
+        )
+
+    def resolution(self, z: Array) -> Array:
+        return np.full((1, z.shape[1]), math.sqrt(self._degree + 1))
+
+    def magnification(self, z: Array) -> Array:
+        # Cramér's bound for Hermite polynomials, along the furthest axis.
+        return np.exp(np.max(z**2, axis=1, initial=0.0) / 4)
 
     def blurred(self, coefficients: Array, strides: Array) -> tuple["HermiteSpace", Array]:
         return self, coefficients

@@ -6,12 +6,13 @@ from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline, NdBSpline
+from scipy.interpolate import NdBSpline, PPoly
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from ..support.arrays import Array
 from ..support.parallel import Comm, total
 from .cubature import Cubature, fifth_degree, resolving
+from .spline_axis import HeatFlow, thinned, to_powers
 
 # A penalty on curvature, relative to a typical sample weight, carries a fit across empty cells.
 _PENALTY = 1e-4
@@ -19,12 +20,16 @@ _PENALTY = 1e-4
 # density is then a spline to 0.2% and 1%. The last suits the few nodes of three normals and more.
 _BLUR = (0.7, 1.0, 1.7)
 _RUNGS = 4  # spacings in each octave; their projections are kept
-_MOST_CELLS = (64.0, 2.0)  # bounds the nodes where the strides vary too much for one blur
+# Strides that vary by more than this factor get a bounded number of nodes, by the count of normals.
+# One blur cannot serve them all, but then no one wave slips through at all states either.
+_EVEN, _MOST_CELLS = 1.5, (64.0, 1.2)
 _SOME = 0.1  # this share of the states may have a shorter, or a longer, stride than is planned for
 
 
 class SplineSpace:
     """Splines with these knots along each axis."""
+
+    is_local = True
 
     def __init__(self, knots: tuple[Array, ...]) -> None:
         self._inner = knots
@@ -61,8 +66,26 @@ class SplineSpace:
         orders = np.eye(len(self._shape), dtype=int)
         return directions.swapaxes(1, 2) @ np.stack([spline(z, nu=o) for o in orders], axis=1)
 
-    def convolve(self, coefficients: Array, factor: Array) -> None:
-        return None
+    def convolve(self, coefficients: Array, factor: Array) -> Array | None:
+        """Galerkin's solution of the heat equation, if the noise moves each axis by itself."""
+        covariance = factor @ factor.T
+        variances = covariance.diagonal()
+        if abs(covariance - np.diag(variances)).max() > 1e-12 * variances.max():
+            return None
+        values = coefficients.reshape(*self._shape, -1)
+        for axis, (flow, variance) in enumerate(zip(self._flows, variances, strict=True)):
+            values = flow(values.swapaxes(0, axis), variance).swapaxes(0, axis)
+        return values.reshape(coefficients.shape)
+
+    def resolution(self, z: Array) -> Array:
+        gaps = [
+            np.interp(x, k[1:] / 2 + k[:-1] / 2, np.diff(k))
+            for x, k in zip(z.T, self._inner, strict=True)
+        ]
+        return np.pi / np.column_stack(gaps)
+
+    def magnification(self, z: Array) -> Array:
+        return np.ones(len(z))
 
     def blurred(self, coefficients: Array, strides: Array) -> tuple["SplineSpace", Array]:
         """The L² projection onto knots about a stride apart.
@@ -77,7 +100,10 @@ class SplineSpace:
         if not any(rungs):
             return self, coefficients
         if rungs not in self._blurs:
-            axes = [_thinned(inner, rung) for inner, rung in zip(self._inner, rungs, strict=True)]
+            axes = [
+                thinned(inner, 2 ** (rung / _RUNGS))
+                for inner, rung in zip(self._inner, rungs, strict=True)
+            ]
             self._blurs[rungs] = SplineSpace(tuple(a[0] for a in axes)), [a[1] for a in axes]
         space, projections = self._blurs[rungs]
         values = coefficients.reshape(*self._shape, -1)
@@ -89,8 +115,18 @@ class SplineSpace:
     def cubature(self, strides: Array) -> Cubature:
         if (normals := strides.shape[2]) > 2:
             return fifth_degree(normals)
-        cells = np.quantile((abs(strides) / self._spacings[:, None]).max(axis=1), 1 - _SOME, axis=0)
-        return resolving(cells.clip(max=_MOST_CELLS[normals - 1]).tolist())
+        cells = (abs(strides) / self._spacings[:, None]).max(axis=1)
+        few, most = np.quantile(cells, [_SOME, 1 - _SOME], axis=0)
+        is_even = most < _EVEN * few
+        return resolving(np.where(is_even, most, most.clip(max=_MOST_CELLS[normals - 1])).tolist())
+
+    @cached_property
+    def _powers(self) -> sparse.csr_array:
+        return to_powers(self._inner[0])
+
+    @cached_property
+    def _flows(self) -> list[HeatFlow]:
+        return [HeatFlow(inner) for inner in self._inner]
 
     @cached_property
     def _curvature(self) -> Array:
@@ -110,20 +146,9 @@ class SplineSpace:
         bands[self._bands + entries.row - entries.col, entries.col] = entries.data
         return bands
 
-    def _spline(self, coefficients: Array) -> NdBSpline:
+    def _spline(self, coefficients: Array) -> Callable[..., Array]:
+        if len(self._shape) == 1:  # piecewise polynomials are several times faster
+            pieces = (self._powers @ coefficients).reshape(4, -1, coefficients.shape[1])
+            spline = PPoly.construct_fast(pieces, self._inner[0])
+            return lambda z, nu=(0,): spline(z[:, 0], nu[0])
         return NdBSpline(self._knots, coefficients.reshape(*self._shape, -1), 3)
-
-
-def _thinned(inner: Array, rung: int) -> tuple[Array, Array | None]:
-    """Knots that are so many rungs further apart where they are closest, and the projection."""
-    if rung == 0:
-        return inner, None
-    gaps = np.diff(inner)
-    counted = np.r_[0, np.minimum(gaps / (gaps.min() * 2 ** (rung / _RUNGS)), 1).cumsum()]
-    fewer = np.interp(np.linspace(0, counted[-1], math.ceil(counted[-1]) + 1), counted, inner)
-    ends, (nodes, weights) = np.union1d(inner, fewer), np.polynomial.legendre.leggauss(4)
-    halves = np.diff(ends)[:, None] / 2
-    z = (ends[:-1, None] + halves * (1 + nodes)).ravel()
-    fine, coarse = (BSpline.design_matrix(z, np.pad(k, 3, mode="edge"), 3) for k in (inner, fewer))
-    weighted = coarse.T @ sparse.diags_array((halves * weights).ravel())
-    return fewer, np.linalg.solve((weighted @ coarse).toarray(), (weighted @ fine).toarray())

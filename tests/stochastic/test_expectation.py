@@ -13,6 +13,19 @@ from dolfinx_bspde.stochastic.gaussian import AdditiveStep
 from dolfinx_bspde.stochastic.sampling import Sampling
 
 
+class OpaqueStep:
+    """The same step as a diffusion offers it, with no closed form."""
+
+    factor = None
+
+    def __init__(self, factor):
+        self._step = AdditiveStep(factor)
+        self.strides = self._step.strides
+
+    def __call__(self, states, nodes):
+        return self._step(states, nodes)
+
+
 def fitted(knots, dim, function):
     count = 16 * bspde.Splines(knots).size(dim)
     z = Sampling(0, count, range(count), 1.8).stratified_normals(dim)
@@ -21,6 +34,7 @@ def fitted(knots, dim, function):
     return Fit(space, Chart.gaussian(np.eye(dim)), project(function(z)))
 
 
+@pytest.mark.parametrize("kind", [AdditiveStep, OpaqueStep])
 @pytest.mark.parametrize("stride", [0.003, 0.03, 0.1, 0.3, 0.7])
 @pytest.mark.parametrize(
     ("knots", "shape", "shortest"),
@@ -31,7 +45,9 @@ def fitted(knots, dim, function):
         (48, [[1.0], [0.5]], 0.4),
     ],
 )
-def test_every_wave_that_splines_hold_is_damped_as_it_should_be(knots, shape, shortest, stride):
+def test_every_wave_that_splines_hold_is_damped_as_it_should_be(
+    knots, shape, shortest, stride, kind
+):
     factor, random = stride * np.array(shape), np.random.default_rng(0)
     dim, noises = factor.shape
     waves = random.normal(size=(dim, 60))
@@ -42,7 +58,7 @@ def test_every_wave_that_splines_hold_is_damped_as_it_should_be(knots, shape, sh
         knots, dim, lambda z: np.exp(-np.sum(z**2, 1) / 2 / width**2)[:, None] * np.cos(z @ waves)
     )
     z = random.uniform(-0.5, 0.5, (50, dim))
-    mean, _ = expect(fit, AdditiveStep(factor), z, noises, len(z))
+    mean, _ = expect(fit, kind(factor), z, noises, len(z))
 
     total = width**2 * np.eye(dim) + factor @ factor.T
     shifted = z[:, None] - 1j * width**2 * waves.T
@@ -55,11 +71,12 @@ def test_every_wave_that_splines_hold_is_damped_as_it_should_be(knots, shape, sh
     assert (abs(mean - exact).max(axis=0) < leak + misfit.max(axis=0)).all()
 
 
+@pytest.mark.parametrize("kind", [AdditiveStep, OpaqueStep])
 @pytest.mark.parametrize("stride", [0.05, 0.2, 0.6])
-def test_a_kink_has_its_expectation_and_its_slope(stride):
+def test_a_kink_has_its_expectation_and_its_slope(stride, kind):
     fit = fitted(400, 1, lambda z: np.maximum(z - 0.3, 0))
     z = np.linspace(-1, 1, 41)[:, None]
-    mean, slope = expect(fit, AdditiveStep(np.array([[stride]])), z, 1, len(z))
+    mean, slope = expect(fit, kind(np.array([[stride]])), z, 1, len(z))
     d = (z - 0.3) / stride
     exact = d * ndtr(d) + np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi)
     assert_allclose(mean / stride, exact, atol=2e-4)
