@@ -50,13 +50,16 @@ class Norm:
         return self.product(values, values)
 
 
-def relative_errors(solution, reference: Reference, *, every: int = 1, states=None, degree=None):
+def relative_errors(
+    solution, reference: Reference, *, every: int = 1, states=None, degree=None, between=False
+):
     """The relative errors of q and of r.
 
     For q: the largest root mean square L² error over the times, over the largest such norm of q.
     For r: the same with the root mean square over the times before T. `states(t)` gives states and
     weights for the mean; by default those of one Brownian motion. Fields are compared at the
     nodes, or on a coarse mesh, where that flatters them, at those of a higher `degree`.
+    `between` adds the times midway between those of the partition to those for q.
     """
     V = solution.basis.V
     field = dolfinx.fem.Function(
@@ -76,6 +79,7 @@ def relative_errors(solution, reference: Reference, *, every: int = 1, states=No
         return result
 
     times = solution.times
-    q = np.max([mean_squares(solution.q, reference.q, t) for t in times[::every]], axis=0)
+    all_times = np.union1d(times, (times[1:] + times[:-1]) / 2) if between else times
+    q = np.max([mean_squares(solution.q, reference.q, t) for t in all_times[::every]], axis=0)
     r = np.mean([mean_squares(solution.r, reference.r, t) for t in times[:-1:every]], axis=0)
     return np.sqrt(q[0] / q[1]), np.sqrt(r[0] / r[1])
