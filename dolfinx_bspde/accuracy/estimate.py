@@ -1,9 +1,12 @@
 """The error estimate as users read it."""
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from .norms import Pair
+import numpy as np
+
+from .norms import Errors, Pair
 
 CURES = {
     "mesh": "a finer mesh or a higher degree",
@@ -13,40 +16,64 @@ CURES = {
     "quadrature": "a lower quadrature_tolerance",
     "state": "more terms in WienerChaos",
 }
+# A decaying solution has its largest relative errors at t = 0, which should not hide all others.
+_URGENCY = np.array([3, 3, 1, 1])
 
 
 @dataclass(frozen=True)
 class ErrorEstimate:
     """Estimated relative errors. Made by `Solution.estimate_error`; print it for a table.
 
-    That of q is the largest root mean square L² error over the times, divided by the largest such
+    That of q is the largest root mean square L² error over all times, divided by the largest such
     norm of q. That of r is the same with the root mean square over the times before T. The parts
     are added as squares.
 
     Attributes:
-        parts: Each cause's errors, as `.q` and `.r`: "mesh", "modes", "time", "regression" (with
-            sampling), "quadrature", and for a terminal value of `path`, "state".
+        until: The last time that `q` and `r` cover: T, or 15T/16 if `tol` left out a layer at T.
     """
 
-    parts: dict[str, Pair]
+    errors: Mapping[str, Errors]
+    until: float
+    has_layer: bool = False
+
+    @property
+    def parts(self) -> dict[str, Pair]:
+        """Each cause's errors, as `.q` and `.r`.
+
+        The causes are "mesh", "modes", "time", "regression" (with sampling), "quadrature", and for
+        a terminal value of `path`, "state".
+        """
+        return {cause: Pair(e.q, e.r) for cause, e in self.errors.items()}
 
     @property
     def q(self) -> float:
         """The relative error of q."""
-        return math.hypot(*(part.q for part in self.parts.values()))
+        return self.total().q
 
     @property
     def r(self) -> float:
         """The relative error of r."""
-        return math.hypot(*(part.r for part in self.parts.values()))
+        return self.total().r
+
+    @property
+    def initial(self) -> Pair:
+        """The errors `.q` and `.r` at t = 0 and the initial state, relative to the fields there."""
+        return Pair(*self.total()[2:])
 
     @property
     def cause(self) -> str:
-        """The key of the largest part."""
-        return max(self.parts, key=lambda cause: max(self.parts[cause]))
+        """The key of the largest part; at t = 0, it counts a third."""
+        return max(self.errors, key=lambda cause: max(self.errors[cause].times(_URGENCY)))
+
+    def total(self, causes: Collection[str] | None = None) -> Errors:
+        """The errors from some of the causes, by default from all."""
+        chosen = [e for cause, e in self.errors.items() if causes is None or cause in causes]
+        return Errors(*(math.hypot(*(e[k] for e in chosen)) for k in range(len(Errors._fields))))
 
     def __str__(self) -> str:
-        rows = [*self.parts.items(), ("total", Pair(self.q, self.r))]
-        lines = [f"{'relative error':<14}{'q':>9}{'r':>9}"]
-        lines += [f"{name:<14}{q:>9.1e}{r:>9.1e}" for name, (q, r) in rows]
+        lines = [f"{'relative error':<14}" + "".join(f"{h:>9}" for h in ("q", "r", "q(0)", "r(0)"))]
+        for name, errors in [*self.errors.items(), ("total", self.total())]:
+            lines.append(f"{name:<14}" + "".join(f"{error:>9.1e}" for error in errors))
+        if self.has_layer:
+            lines.append(f"The terminal value is rough, so this holds up to t = {self.until:g}.")
         return "\n".join([*lines, f"Refine: {self.cause}. Use {CURES[self.cause]}."])

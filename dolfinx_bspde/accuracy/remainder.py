@@ -13,10 +13,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..backward.kernel import Call, evaluate, integrate
-from ..backward.run import Trajectory
 from ..backward.terminal import terminal_call
 from ..space.petsc import LinearSolver
-from ..stochastic.between import interpolate
+from ..stochastic.trajectory import Trajectory
 from ..support.arrays import Array, flatten_rows
 from ..support.parallel import collective
 from .discretisation import Discretisation
@@ -70,7 +69,7 @@ class Remainder:
         problem, path = self._problem, self._trajectory
         if problem.driver is None:
             return None
-        q, r = (interpolate(fits, path.law.times, t, states) for fits in (path.q, path.r))
+        q, r = path.at("q", t, states), path.at("r", t, states)
         return problem.call(problem.driver, t, states, q=q, r=r)
 
     def terminal_values(self, states: Array) -> Array:

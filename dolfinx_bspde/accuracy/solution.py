@@ -19,6 +19,7 @@ class SolutionData:
     Attributes:
         lifting: The part of q that carries its boundary values, (dofs, components).
         source, rule: The problem, and the reduced rule if one ended the sweep. A file has neither.
+        check: What the self-check found. A file of version 1 has none.
         estimate: The error estimate, once it is made.
     """
 
@@ -31,6 +32,7 @@ class SolutionData:
     timings: dict[str, float]
     source: Discretisation | None = None
     rule: Rule | None = None
+    check: ErrorEstimate | None = None
     estimate: ErrorEstimate | None = None
 
     @classmethod

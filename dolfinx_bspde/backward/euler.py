@@ -26,4 +26,4 @@ class BackwardEuler:
         gain, b = level.h * decay, decay * mean
         alpha = self._driver.solve(level, gain, b, beta, guess=b - gain * mean_f)
         fits = Fits(*level.fit(alpha, beta, (b - alpha) / gain))
-        return Step(fits, self._driver.calls(level.t, level.states, alpha, beta))
+        return Step(fits, alpha, self._driver.calls(level.t, level.states, alpha, beta))

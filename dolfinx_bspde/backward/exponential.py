@@ -43,7 +43,7 @@ class ExponentialTrapezoid:
         alpha = self._driver.solve(level, gain, b, beta, alpha)
         q, f = level.fit(alpha, (b - alpha) / gain)
         (r,) = level.fit(level.derivative(q))
-        return Step(Fits(q, r, f), self._driver.calls(level.t, level.states, alpha, beta))
+        return Step(Fits(q, r, f), alpha, self._driver.calls(level.t, level.states, alpha, beta))
 
 
 def _near_weight(z: Array) -> Array:

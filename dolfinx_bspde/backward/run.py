@@ -1,34 +1,31 @@
 """Sets up one sweep of a problem: its samples, its terminal value and its quadrature rule."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..space.rule import Rule, Tables
-from ..stochastic.fit import Fit
-from ..stochastic.growth import is_stable
-from ..stochastic.level import Levels
-from ..stochastic.protocols import PATH_STEPS, Law
+from ..stochastic.level import Level, Levels
+from ..stochastic.protocols import PATH_STEPS, Process
+from ..stochastic.recorded import PILOT_PATHS
 from ..stochastic.sampling import Sampling
-from ..stochastic.simulated import PILOT_PATHS
+from ..stochastic.trajectory import Trajectory
+from ..support.arrays import Array
 from ..support.memory import require_memory
 from ..support.parallel import collective, owned
-from ..support.reporting import Stopwatch, silenced
+from ..support.reporting import Stopwatch
 from .driver import ProjectedDriver
 from .kernel import require_pointwise
 from .problem import ProblemData
 from .quadrature import Quadrature
 from .scheme import Fits
 from .settings import SCHEMES, Settings
-from .stability import StabilityCheck, slope_in_r
+from .stability import StabilityCheck
 from .sweep import Progress, sweep
 from .terminal import Terminal, fit_terminal, terminal_call
 
-MOST_DEFAULT_STEPS = 4096  # more are for the user to ask for
-SAFE_STEPS = 2.5  # over b² T: stability needs 1, and the slope b may grow before t = 0
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
 _TRAINING_TIMES = 6  # spread over the partition
 _PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
@@ -36,39 +33,41 @@ _WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
 _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
 
 
-@dataclass(frozen=True)
-class Trajectory:
-    """The modal coefficients of q and r at each time of `law`, as functions of the state."""
-
-    q: list[Fit]
-    r: list[Fit]
-    law: Law
-
-
 class Run:
-    """One sweep of a problem in an eigenbasis."""
+    """One sweep of a problem in an eigenbasis.
+
+    See `StabilityCheck` for `limit`. `known` is an earlier run's process, to be used if it suits.
+    """
 
     def __init__(
-        self, problem: ProblemData, tables: Tables, settings: Settings, watch: Stopwatch
+        self,
+        problem: ProblemData,
+        tables: Tables,
+        settings: Settings,
+        watch: Stopwatch,
+        limit: float = np.inf,
+        known: Process | None = None,
     ) -> None:
         self.problem, self.tables, self.settings, self.watch = problem, tables, settings, watch
-        self.comm = tables.full.comm
+        self.comm, self._limit = tables.full.comm, limit
         require_memory(
             self.comm, _memory_needs(problem, len(tables.eigenvalues), settings, self.comm.size)
         )
         self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
         self.quadrature.requested = settings.quadrature == "reduced"
-        self._driver = ProjectedDriver(problem, self.quadrature)
-        self._scheme = SCHEMES[settings.scheme](tables.eigenvalues, self._driver)
+        self.driver = ProjectedDriver(problem, self.quadrature)
+        self.scheme = SCHEMES[settings.scheme](tables.eigenvalues, self.driver)
 
-        times = self._scheme.partition(settings.times)
+        times = self.scheme.partition(settings.times)
         self._outputs = np.searchsorted(times, settings.times)
         widening = settings.regression.widening(problem.state.dim)
-        rows = owned(self.comm, settings.samples)
+        rows, fills = owned(self.comm, settings.samples), settings.regression.is_local
+        sampling = Sampling(settings.seed, settings.samples, rows, widening, settings.drift, fills)
         with watch.stage("sweep"), collective(self.comm):
-            process = problem.state.discretise(
-                times, Sampling(settings.seed, settings.samples, rows, widening)
-            )
+            if known is not None and _suits(known, times, sampling):
+                process = known.redrawn(sampling)
+            else:
+                process = problem.state.discretise(times, sampling)
         self.levels = Levels(process, settings.regression, self.comm)
         self.law = process.law(self._outputs)
 
@@ -86,47 +85,46 @@ class Run:
     def advance(self, state: Progress) -> Iterator[Progress]:
         """Sweep on to t = 0, yielding after each step."""
         with self.watch.stage("sweep"):
-            checks = self.quadrature, StabilityCheck(self.quadrature)
-            yield from sweep(self._scheme, self.levels, checks, self._outputs, state)
+            checks = self.quadrature, StabilityCheck(self.quadrature, self._limit)
+            yield from sweep(self.scheme, self.levels, checks, self._outputs, state)
 
-    def finish(self, state: Progress) -> Trajectory:
-        """Sweep all that is left."""
+    def sweep(self, rule: Rule | None = None) -> Progress:
+        """Start, and sweep to t = 0."""
+        state = self.start(rule)
         for _ in self.advance(state):
             pass
-        return Trajectory(state.q[::-1], state.r[::-1], self.law)
+        return state
+
+    def trajectory(self, state: Progress) -> Trajectory:
+        """The result of a sweep that has reached t = 0."""
+        rates = self.tables.eigenvalues if self.scheme.order > 1 else None
+        return Trajectory(state.q[::-1], state.r[::-1], self.law, rates)
+
+    @cached_property
+    def last_level(self) -> Level:
+        """The samples at T."""
+        return self.levels[self._outputs[-1]]
 
     @cached_property
     def terminal(self) -> Terminal:
         """The fit of the terminal value."""
         with self.watch.stage("terminal"):
-            return fit_terminal(self.problem, self.tables.full, self.levels[self._outputs[-1]])
-
-    def stable_steps(self) -> int:
-        """How many equal steps the driver's slope in r asks for, judged by the terminal value."""
-        if not self._driver.depends_on_r:
-            return 1
-        level, fits = self.levels[self._outputs[-1] - 1], self.terminal.fits
-        calls = self._driver.calls(
-            level.t, level.states, fits.q(level.states), fits.r(level.states)
-        )
-        slope = slope_in_r(calls, level, self.tables.centres, self.problem.state.noises)
-        return math.ceil(min(SAFE_STEPS * slope**2 * self.problem.T, MOST_DEFAULT_STEPS))
-
-    def has_stable_regression(self) -> bool:
-        """Only a simulated state with several entries is known to threaten it."""
-        state = self.problem.state
-        if not state.is_simulated or state.dim == 1 or state.leading:
-            return True
-        with self.watch.stage("checks"), silenced():
-            return is_stable(Levels(self.levels.process, self.settings.regression, self.comm))
+            level, count = self.last_level, self.settings.terminal_samples
+            denser = [self._redrawn(level, count, k) for k in (1, 2) if count]
+            return fit_terminal(self.problem, self.tables, level, denser)
 
     def require_pointwise(self) -> None:
         """Raise if a callable mixes the samples or the points of a block."""
         before, last = np.stack([self.law.sample(k)[-2:] for k in range(4)], axis=1)
         q, r = ((fit(last).T * np.linspace(1, 1.03, 4)).T for fit in self.terminal.fits[:2])
         t = float(self.settings.times[-2])
-        for call in [terminal_call(self.problem, last), *self._driver.calls(t, before, q, r)]:
+        for call in [terminal_call(self.problem, last), *self.driver.calls(t, before, q, r)]:
             require_pointwise(self.tables.full, call)
+
+    def _redrawn(self, level: Level, count: int, stream: int) -> Level:
+        sampling, rows = level.process.sampling, owned(self.comm, count)
+        sampling = replace(sampling, seed=sampling.seed + (stream << 32), count=count, rows=rows)
+        return Levels(level.process.redrawn(sampling), self.settings.regression, self.comm)[level.j]
 
     def _wants_reduced_rule(self) -> bool:
         settings = self.settings
@@ -143,8 +141,13 @@ class Run:
         )
         times = self.settings.times
         self.quadrature.train(
-            [c for j in picks for c in self._driver.calls(float(times[j]), paths[j], alpha, beta)]
+            [c for j in picks for c in self.driver.calls(float(times[j]), paths[j], alpha, beta)]
         )
+
+
+def _suits(process: Process, times: Array, sampling: Sampling) -> bool:
+    is_alike = (process.sampling.drift, process.sampling.fills) == (sampling.drift, sampling.fills)
+    return is_alike and np.array_equal(process.times, times)
 
 
 def _memory_needs(problem: ProblemData, n: int, settings: Settings, ranks: int) -> dict[str, float]:
@@ -159,9 +162,9 @@ def _memory_needs(problem: ProblemData, n: int, settings: Settings, ranks: int) 
         + 4 * row
         + _PATH_COPIES * PATH_STEPS * ("path" in problem.terminal.names)
     )
-    per_step = size * fields * (1 + state.noises) + _STEP_OVERHEAD
+    per_step: float = size * fields * (2 + state.noises) + _STEP_OVERHEAD
     if state.is_simulated:
-        per_step += PILOT_PATHS * (2 * state.dim + state.noises)
+        per_step += 1.5 * PILOT_PATHS * (2 * state.dim + state.noises)
     return {
         "Lower samples, or use more ranks": 8 * per_sample * settings.samples / ranks,
         "Lower steps, n or the size of the regression": 8 * per_step * (settings.steps + 1),

@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level
+from ..support.arrays import Array
 from .kernel import Call
 
 
@@ -19,9 +20,10 @@ class Fits(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The fits of a step, and the integrands that it projected, for the quadrature to check."""
+    """The fits of a step, q at its samples, and the integrands that it projected."""
 
     fits: Fits
+    values: Array
     calls: list[Call]
 
 

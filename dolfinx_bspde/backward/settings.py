@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Regression, State
+from ..stochastic.sampling import Drift
 from ..stochastic.splines import Splines
 from ..support.arrays import Array
 from ..support.errors import InputError
@@ -19,17 +22,27 @@ SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
 }
 # By the state's dimension: the highest degrees with at most a few hundred functions.
 _DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
+MOST_FUNCTIONS = 1000  # in a global space that the user did not choose; a fit costs their cube
+_LARGEST_BLOCK = 2048  # of samples; rounding up to a larger one would waste too many
+_LOCAL_SAMPLES_EACH = 4  # a local fit's samples are spread evenly over its cells
 _SAMPLES_EACH = 8  # for each function: the fit is then as good as the best one
 _SIMULATED_SAMPLES_EACH = 32  # in one dimension, where they are cheap and the tails need them
-_LEAST_EACH = 2.4  # a default degree leaves this many of the user's samples to each function
+LEAST_EACH = (
+    2.4  # a space that is not the user's leaves this many of the user's samples to each function
+)
 _KNOTS = (96, 28)  # in 1 and 2 dimensions: a kink's error is then about that of the default steps
 _SPLINE_SAMPLES_EACH = 6  # fewer leave cells empty
 _FEWEST_KNOTS = 12  # fewer are no better than polynomials
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Settings:
-    """All that was chosen for a solve, by the user or by default. See `solve`."""
+    """All that was chosen for a solve, by the user or by default. See `solve`.
+
+    Attributes:
+        drift: What the samples' noise gets, to follow the driver.
+        terminal_samples: For a rough terminal value, the size of each of two fits of it; else 0.
+    """
 
     times: Array
     samples: int
@@ -38,6 +51,13 @@ class Settings:
     regression: Regression
     quadrature: str
     quadrature_tolerance: float
+    drift: Drift | None = None
+    terminal_samples: int = 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and all(
+            np.array_equal(value, getattr(other, name)) for name, value in vars(self).items()
+        )
 
     @property
     def steps(self) -> int:
@@ -64,9 +84,7 @@ def choose_settings(
     if regression is None:
         regression = default_regression(state, samples)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
-    # Simulated samples are spread less evenly than those of a Gaussian state.
-    each = _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
-    samples = check_samples(samples, regression, state.dim, each)
+    samples = check_samples(samples, regression, state.dim, samples_each(state, regression))
     if quadrature_tolerance is None:
         quadrature_tolerance = DEFAULT_TOLERANCE
     return Settings(
@@ -80,6 +98,14 @@ def choose_settings(
     )
 
 
+def samples_each(state: State, regression: Regression) -> int:
+    """The default number of samples for each function."""
+    if regression.is_local:
+        return _LOCAL_SAMPLES_EACH
+    # Samples on paths are spread less evenly than those of a Gaussian state.
+    return _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
+
+
 def least_samples(size: int) -> int:
     """The fewest samples for a space of this size: least squares needs more than interpolation."""
     return size + (size + 1) // 2
@@ -89,8 +115,10 @@ def default_regression(state: State, samples: int | None) -> Polynomials:
     """The highest degree that is cheap in the state's dimension and that the samples support."""
     degree = 3 if state.leading else _DEGREES.get(state.dim, 2)
     space = Polynomials(degree, leading=state.leading)
-    while samples and space.degree > 2 and _LEAST_EACH * space.size(state.dim) > samples:
+    while samples and space.degree > 2 and LEAST_EACH * space.size(state.dim) > samples:
         space = replace(space, degree=space.degree - 1)
+    while space.size(state.dim) > MOST_FUNCTIONS and space.leading != 1:
+        space = replace(space, leading=(space.leading or state.dim) - 1)
     return space
 
 
@@ -105,10 +133,12 @@ def default_splines(state: State, samples: int | None) -> Splines | None:
 
 
 def check_samples(samples: int | None, regression: Regression, dim: int, each: int) -> int:
-    """The user's number if it is enough, or a power of two with `each` for each function."""
+    """The user's number if it is enough, or a round one with `each` for each function."""
     size = regression.size(dim)
     if samples is None:
-        return 1 << (each * size - 1).bit_length()
+        # Sobol points are balanced in blocks of a power of two.
+        block = min(1 << (each * size - 1).bit_length(), _LARGEST_BLOCK)
+        return -(-each * size // block) * block
     if integer("samples", samples) < least_samples(size):
         raise InputError(
             f"samples = {samples} is too few for the regression on {regression}, which has {size}"

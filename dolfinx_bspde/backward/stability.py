@@ -11,13 +11,15 @@ import numpy as np
 from ..space.rule import Rule
 from ..stochastic.level import Level
 from ..support.arrays import row_norms
-from ..support.errors import ConvergenceError
+from ..support.errors import ConvergenceError, LongStepError
 from ..support.parallel import collective
 from ..support.reporting import warn
 from .kernel import Call, project_shared
 from .quadrature import Quadrature, probes
 
 _INTERVAL = 16  # steps between two measurements of the slope, which varies slowly
+SAFE_STEP = 0.5  # b² h that leaves room for a slope that grows, and for a check with double steps
+_MARGIN = 1.25  # on the steps that are asked for, so that they need not be asked for again
 _BLOW_UP = 1e3  # no growth but the instability's reaches this factor
 _PROBES = 8  # samples, each of which costs a driver call for every noise
 _DIFFERENCE = 1e-6  # the relative size of a nudge
@@ -42,24 +44,34 @@ def slope_in_r(calls: Sequence[Call], level: Level, rule: Rule, noises: int) -> 
 
 
 class StabilityCheck:
-    """Warns when the steps are too long for the driver, and stops a sweep that then blows up."""
+    """Warns when the steps are too long for the driver, and stops a sweep that then blows up.
 
-    def __init__(self, quadrature: Quadrature) -> None:
-        self._quadrature = quadrature
+    Where b² h exceeds `limit`, it stops the sweep at once, which can start again with more steps.
+    """
+
+    def __init__(self, quadrature: Quadrature, limit: float) -> None:
+        self._quadrature, self._limit = quadrature, limit
         self._slope = 0.0
         self._scale: float | None = None  # the size of q when a step was first too long
 
     def verify(self, calls: Sequence[Call], level: Level) -> bool:
         """Always true, as no second try would help. Collective."""
-        if level.is_first or level.j % _INTERVAL == _INTERVAL // 2:
+        allowed = min(self._limit, 1.0)
+        is_doubtful = self._scale is None and self._slope**2 * level.h > allowed
+        if level.is_first or is_doubtful or level.j % _INTERVAL == _INTERVAL // 2:
             self._slope = slope_in_r(calls, level, self._quadrature.rule, level.process.noises)
-        if self._slope**2 * level.h <= 1:
+        if self._slope**2 * level.h <= allowed:
             return True
         cause = (
             f"The step h = {level.h:.3g} at t = {level.t:.6g} is too long for a driver whose"
             f" slope in r is {self._slope:.3g}"
         )
-        cure = f"Use steps shorter than {0.5 / self._slope**2:.3g}."
+        cure = f"Use steps shorter than {SAFE_STEP / self._slope**2:.3g}."
+        if self._slope**2 * level.h > self._limit:
+            longest = np.diff(level.process.times[: level.j + 2]).max()
+            raise LongStepError(f"{cause}. {cure}").by(
+                _MARGIN * self._slope**2 * longest / SAFE_STEP
+            )
         if self._scale is None:
             warn(level.comm, f"{cause}, so the result may be far off. {cure}")
         self._scale = self._scale or level.scale

@@ -31,6 +31,7 @@ class Progress:
         latest: The fits at that time.
         scale: The largest size of q so far.
         q, r: The fits at the output times that are done, the last time first.
+        history: The fits at every time that is done, by its index, for the self-check.
     """
 
     j: int
@@ -38,10 +39,11 @@ class Progress:
     scale: float = 0.0
     q: list[Fit] = field(default_factory=list)
     r: list[Fit] = field(default_factory=list)
+    history: dict[int, Fits] = field(default_factory=dict)
 
     def record(self, j: int, fits: Fits, keep: bool) -> None:
         """Move on to an earlier time."""
-        self.j, self.latest = j, fits
+        self.j, self.latest, self.history[j] = j, fits, fits
         self.scale = max(self.scale, fits.q.magnitude())
         if keep:
             self.q.append(fits.q)
@@ -58,7 +60,7 @@ def sweep(
             level = levels[j]
             level.scale = state.scale
             while True:
-                fits, calls = scheme.step(level, state.latest)
+                fits, _, calls = scheme.step(level, state.latest)
                 _require_finite(fits, level.t)
                 if all(check.verify(calls, level) for check in checks):
                     break

@@ -1,20 +1,21 @@
 """Projects the terminal value onto the modes, and fits it as a function of the state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..space.rule import Rule
+from ..space.rule import Tables
+from ..stochastic.fit import Fit
 from ..stochastic.level import Level
-from ..stochastic.protocols import PATH_STEPS, Regression
+from ..stochastic.protocols import PATH_STEPS
 from ..support.arrays import Array, flatten_rows, row_norms
 from ..support.parallel import Comm, collective, total
 from ..support.reporting import info, warn
-from .kernel import Call, integrate, project
+from .kernel import Call, project
 from .problem import ProblemData
 from .scheme import Fits
 
-_POOR_FIT = 0.03  # a jump leaves this much even to splines
 _POOR_STATE = 0.01  # of the variance, so a tenth of the deviation
 _CONSTANT = 1e-24  # a variance this far below the squared mean is rounding
 
@@ -24,27 +25,24 @@ class Terminal:
     """The fits at T.
 
     Attributes:
-        misfit: The root mean square of what the regression misses, over that of the values.
+        misfits: The squares of what the regression misses at the samples of `level`.
+        noise: What other samples would change in q, if it was fitted twice.
         missed_variance: The share of the variance of a function of the path that the state misses.
     """
 
     fits: Fits
-    misfit: float
+    level: Level
+    misfits: Array
+    noise: Fit | None
     missed_variance: float
 
-    def report(self, comm: Comm, regression: Regression) -> None:
-        """Warn if much of the terminal value is lost."""
+    def report(self, comm: Comm) -> None:
+        """Warn if the state loses much of the terminal value."""
         missed = f"The state misses {self.missed_variance:.2%} of the terminal value's variance."
         if self.missed_variance > _POOR_STATE:
             warn(comm, f"{missed} Use more terms, or a Diffusion that holds what it depends on.")
         elif self.missed_variance > 0:
             info(comm, missed)
-        if self.misfit**2 > _POOR_FIT**2 + self.missed_variance:
-            warn(
-                comm,
-                f"The regression on {regression} misses {self.misfit:.0%} of the terminal value."
-                " Use a larger space with more samples; Splines suit kinks and jumps.",
-            )
 
 
 def terminal_call(problem: ProblemData, states: Array, normals: Array | None = None) -> Call:
@@ -58,30 +56,45 @@ def terminal_call(problem: ProblemData, states: Array, normals: Array | None = N
     )
 
 
-def fit_terminal(problem: ProblemData, full: Rule, level: Level) -> Terminal:
-    """Project with the full rule, and fit. Collective."""
+def project_terminal(problem: ProblemData, tables: Tables, call: Call) -> Array:
+    """The coefficients of a `terminal_call`, less those of the lifting. Collective."""
+    with collective(tables.full.comm):
+        values = project(tables.full, call)
+        problem.terminal.require_finite(values, call.t)
+    return values - tables.lifting
+
+
+def fit_terminal(
+    problem: ProblemData, tables: Tables, level: Level, denser: Sequence[Level]
+) -> Terminal:
+    """Project with the full rule, and fit: on two denser levels if there are any. Collective."""
+    copies = [_fit(problem, tables, other) for other in denser or [level]]
+    (q, misfits, missed), noise = copies[0], None
+    if denser:
+        noise = replace(q, coefficients=(q - copies[1][0]).coefficients / 2)
+        q = q - noise
+    (r,) = level.fit(level.derivative(q))
+    f = replace(q, coefficients=np.zeros_like(q.coefficients))
+    return Terminal(Fits(q, r, f), (denser or [level])[0], misfits, noise, missed)
+
+
+def _fit(problem: ProblemData, tables: Tables, level: Level) -> tuple[Fit, Array, float]:
+    """The fit, its misfits, and the share of the variance that the state misses."""
 
     def projected(normals: Array | None = None) -> Array:
-        with collective(level.comm):
-            values = project(full, terminal_call(problem, level.states, normals))
-            problem.terminal.require_finite(values, level.t)
-        return values
+        return project_terminal(problem, tables, terminal_call(problem, level.states, normals))
 
     if "path" in problem.terminal.names:
         # Opposite pairs cancel what is linear in the part of the path that the state leaves out.
         rests = [level.process.sampling.normals((k,), PATH_STEPS) for k in range(2)]
         replicas = [projected(sign * rest) for sign in (1, -1) for rest in rests]
         alpha, missed = np.mean(replicas, axis=0), _missed_variance(level, *replicas[:2])
+        scatter = (replicas[0] + replicas[2] - replicas[1] - replicas[3]) / 4
     else:
-        alpha, missed = projected(), 0.0
-    if "q" in full.data:
-        alpha -= integrate(full, full.data["q"].T)
-
-    q, f = level.fit(alpha, np.zeros_like(alpha))
-    (r,) = level.fit(level.derivative(q))
-    squares = np.c_[row_norms(q(level.states) - alpha), row_norms(alpha)] ** 2
-    residual, whole = total(level.comm, level.weights @ squares)
-    return Terminal(Fits(q, r, f), float(np.sqrt(residual / whole)) if whole > 0 else 0.0, missed)
+        alpha, missed, scatter = projected(), 0.0, np.zeros(1)
+    (q,) = level.fit(alpha)
+    # The scatter of the replicas is the state's error, not the regression's.
+    return q, (q(level.states) - alpha) ** 2 - scatter**2, missed
 
 
 def _missed_variance(level: Level, first: Array, second: Array) -> float:

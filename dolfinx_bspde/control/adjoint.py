@@ -87,7 +87,9 @@ class OptimalStep:
             fields = {"y": y, "q": q, "r": r}
             hamiltonian = Call.of(self._hamiltonian_slope(share), t, len(y), fields, {})
             gradient = decay * mean + h * model.project(hamiltonian)[:, 0]
-        return Step(Fits(*level.fit(q, r, gradient)), [drift(q, slice(None)), noise, hamiltonian])
+        return Step(
+            Fits(*level.fit(q, r, gradient)), q, [drift(q, slice(None)), noise, hamiltonian]
+        )
 
     def _hamiltonian_slope(self, share: float) -> Formula:
         """b_y q + g_y · r + l_y, where the last is weighted by this time's share of the step."""

@@ -4,8 +4,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..stochastic.between import locate
 from ..stochastic.gaussian import covariance_root
+from ..stochastic.trajectory import locate
 from ..support.arrays import Array, slices
 from ..support.validation import one_of
 from .feedback import NO_CONTROL

@@ -9,8 +9,9 @@ from ..interface.basis import Eigenbasis, unwrap_basis
 from ..space.basis import BasisData
 from ..stochastic.chart import Chart
 from ..stochastic.protocols import Design
+from ..stochastic.recorded import RecordedLaw
 from ..stochastic.sampling import Sampling
-from ..stochastic.simulated import RecordedLaw, SavedPaths, SimulatedStep, within_reach
+from ..stochastic.simulated import SavedPaths, SimulatedStep, within_reach
 from ..support.arrays import Array
 from ..support.callables import UserFunction
 from ..support.errors import InputError
@@ -91,7 +92,7 @@ class FieldProcess:
     def __init__(self, model: Galerkin, paths: Paths, sampling: Sampling, jitter: Array) -> None:
         self.times, self.sampling, self.noises = paths.times, sampling, model.noises
         self._model, self._jitter, self._comm = model, jitter, model.basis.comm
-        self._law = RecordedLaw(paths.times, paths.y, model)
+        self._forward, self._law = paths, RecordedLaw(paths.times, paths.y, model)
         start = (np.tile(model.initial, (len(sampling.rows), 1)),)
         self._paths = SavedPaths(start, self._advance, len(self.times) * sampling.count)
 
@@ -107,8 +108,11 @@ class FieldProcess:
             self.sampling, states, Chart.whitening(centre, covariance), np.ones(len(states))
         )
 
-    def transition(self, j: int) -> SimulatedStep:
-        t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])
+    def redrawn(self, sampling: Sampling) -> "FieldProcess":
+        return FieldProcess(self._model, self._forward, sampling, self._jitter)
+
+    def transition(self, j: int, k: int) -> SimulatedStep:
+        t, h = float(self.times[j]), float(self.times[k] - self.times[j])
         # The step is linear in ΔW, so the fewest nodes are exact.
         return SimulatedStep(self._model, t, h, np.zeros((1, 1, self.noises)))
 
@@ -120,7 +124,8 @@ class FieldProcess:
 
     def _advance(self, j: int, paths: tuple[Array, ...]) -> tuple[Array, ...]:
         normals = self.sampling.normals((_DESIGN_STREAM, j), self.noises)
-        return (self.transition(j)(paths[0], normals[:, None])[:, 0],)
+        normals += np.sqrt(self.times[j + 1] - self.times[j]) * self.sampling.drifts(self.noises)
+        return (self.transition(j, j + 1)(paths[0], normals[:, None])[:, 0],)
 
 
 def coefficients_of(basis: BasisData, y: fem.Function | ArrayLike) -> Array:

@@ -6,7 +6,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..interface.fields import as_functions, output_times, warn_if_outside
-from ..stochastic.between import locate
+from ..stochastic.trajectory import locate
 from ..storage.paraview import write_series
 from ..support.arrays import Array
 from ..support.errors import InputError
@@ -135,5 +135,5 @@ class Optimum:
         j, _ = locate(run.times, t)[0]
         state = coefficients_of(run.basis, y)
         assert run.control.adjoint is not None
-        warn_if_outside(run.basis.comm, [run.control.adjoint[j].chart], t, state)
+        warn_if_outside(run.basis.comm, [run.control.adjoint[j]], t, state)
         return float(run.times[j]), state[None]

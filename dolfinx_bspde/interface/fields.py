@@ -6,14 +6,18 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..stochastic.between import locate
-from ..stochastic.chart import Chart
+from ..stochastic.fit import Fit
+from ..stochastic.trajectory import locate
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import Comm
 from ..support.reporting import warn
 from ..support.validation import finite_array
 from .types import Field
+
+# A global fit errs more in the tails. That draws a warning once it is both of these:
+_FAR_OFF = 0.03  # a relative error
+_MAGNIFIED = 5  # times the typical one
 
 
 def output_times(times: Array, chosen: ArrayLike | None) -> list[float]:
@@ -26,12 +30,20 @@ def output_times(times: Array, chosen: ArrayLike | None) -> list[float]:
     return result
 
 
-def warn_if_outside(comm: Comm, charts: Sequence[Chart], t: float, state: Array) -> None:
-    """Warn if none of the charts around a time covers the state."""
-    if not any(chart.covers(state, exactly=len(charts) == 1) for chart in charts):
+def warn_if_outside(
+    comm: Comm, fits: Sequence[Fit], t: float, state: Array, misfit: float = 0.0
+) -> None:
+    """Warn if none of the fits around a time holds at the state, given their relative misfit."""
+
+    def holds(fit: Fit) -> bool:
+        magnified = misfit * fit.space.magnification(fit.chart(state[None]))[0]
+        is_close = magnified <= max(_FAR_OFF, _MAGNIFIED * misfit)
+        return is_close and fit.chart.covers(state, exactly=len(fits) == 1)
+
+    if not any(map(holds, fits)):
         warn(
             comm,
-            f"The state {np.array2string(state, threshold=6)} lies far outside the range that was"
+            f"The state {np.array2string(state, threshold=6)} lies outside the range that was well"
             f" sampled at t = {t:.6g}. The field there is an extrapolation, and may be wrong.",
         )
 

@@ -7,26 +7,28 @@ from ..accuracy.estimate import ErrorEstimate
 from ..accuracy.estimator import Estimator
 from ..accuracy.remainder import Remainder
 from ..accuracy.solution import SolutionData
-from ..stochastic.between import interpolate, locate
-from ..stochastic.fit import Fit
+from ..stochastic.trajectory import FieldName, locate
 from ..storage.documents import save_solution
 from ..storage.paraview import write_series
 from ..support.arrays import Array, flatten_rows
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
 from ..support.parallel import require_same, single_threaded
+from ..support.reporting import warn
 from ..support.validation import finite_array, integer, one_of, partition
 from .basis import Eigenbasis
 from .fields import as_functions, labelled, output_times, warn_if_outside
 from .types import Field
+
+_UNSUPPORTED = 0.01  # of a variance; the extrapolated fit may hide several times as much
 
 
 class Solution:
     """The fields q and r at any time and state. Made by `solve`.
 
     Every method is collective. A field is a `Function`; with several components or noises it is a
-    list, and with both r[component][noise]. Between two times of the partition, fields and their
-    variances are interpolated linearly.
+    list, and with both r[component][noise]. Between two times of the partition, fields are
+    interpolated: linearly for Euler, and to a higher order for the exponential scheme.
 
     Attributes:
         times: The partition, from 0 to T.
@@ -54,6 +56,7 @@ class Solution:
             f" lambda_n^2 h = {highest**2 * np.diff(self.times).max():.3g}\n"
             f"{settings.samples} samples, {settings.regression},"
             f" {self.quadrature_points} quadrature points\n"
+            f"{self._describe_check()}"
             f"seconds: {seconds}"
         )
 
@@ -74,7 +77,7 @@ class Solution:
 
     def std(self, field: str, t: float) -> Field:
         """The standard deviation of "q" or "r" at time t, at each node."""
-        return as_functions(self.basis.V, f"{field}_std", self._statistics(field, t)[1])
+        return as_functions(self.basis.V, f"{field}_std", self._statistics(field, t, True)[1])
 
     def path(
         self, *, seed: int = 0, w: ArrayLike | None = None, times: ArrayLike | None = None
@@ -114,7 +117,7 @@ class Solution:
         def frame(t: float) -> dict[str, Array]:
             fields: dict[str, Array] = {}
             for name in "qr":
-                mean, std = self._statistics(name, t)
+                mean, std = self._statistics(name, t, checked=t == times[-1])
                 fields |= labelled(name, "mean", mean) | labelled(name, "std", std)
                 for k, sample in enumerate(samples):
                     fields |= labelled(name, f"path_{k}", self._field(name, t, sample.state(t)))
@@ -128,7 +131,7 @@ class Solution:
         data = self._data
         if data.estimate is None:
             with single_threaded():
-                data.estimate = Estimator(data).estimate({})
+                data.estimate = Estimator(data, float(self.times[-1])).estimate()
             data.require_source("estimate_error").release()
         return data.estimate
 
@@ -136,16 +139,23 @@ class Solution:
         """Store the solution with its basis and mesh in one HDF5 file, for `load`."""
         save_solution(as_path(path), self._data)
 
-    def _fits(self, field: str) -> list[Fit]:
-        return getattr(self._trajectory, one_of("field", field, ("q", "r")))
+    def _describe_check(self) -> str:
+        if (check := self._data.check) is None:
+            return ""
+        q, r = check.total().by_field()
+        line = f"self-check: errors of about {q:.1e} in q and {r:.1e} in r\n"
+        if (errors := self._data.estimate or check).has_layer or (errors := check).has_layer:
+            line += f"the terminal value is rough: errors hold up to 15T/16 = {errors.until:g}\n"
+        return line
 
     def _checked_state(self, t: float, state: ArrayLike | None) -> Array:
         initial = self._trajectory.law.initial
         values = initial if state is None else finite_array("state", state).ravel()
         if values.shape != initial.shape:
             raise InputError(f"state must have {len(initial)} entries, not {len(values)}.")
-        charts = [self._trajectory.q[j].chart for j, _ in locate(self.times, t)]
-        warn_if_outside(self._comm, charts, t, values)
+        fits, check = [self._trajectory.q[j] for j, _ in locate(self.times, t)], self._data.check
+        misfit = 0.0 if check is None else check.parts["regression"].q
+        warn_if_outside(self._comm, fits, t, values, misfit)
         return values
 
     def _field(
@@ -153,7 +163,7 @@ class Solution:
     ) -> Array:
         """Degrees of freedom, (components[, noises], dofs)."""
         states = self._checked_state(t, state)[None]
-        dofs = self._dofs(field, interpolate(self._fits(field), self.times, t, states)[0])
+        dofs = self._dofs(field, self._trajectory.at(_field_name(field), t, states)[0])
         if postprocess:
             with single_threaded():
                 remainder = Remainder(self._data.require_source("postprocess"), self._trajectory)
@@ -166,13 +176,21 @@ class Solution:
         dofs = coefficients @ self._data.basis.modes.T
         return dofs if field == "r" or self._data.lifting is None else dofs + self._data.lifting.T
 
-    def _statistics(self, field: str, t: float) -> tuple[Array, Array]:
-        modes, means, variances = self._data.basis.modes.T, [], []
-        for j, weight in locate(self.times, t):
-            mean, deviations = self._fits(field)[j].moments(*self._trajectory.law.points(j))
-            means.append(weight * mean)
-            variances.append(weight * np.sum((deviations @ modes) ** 2, axis=0))
-        return self._dofs(field, np.sum(means, axis=0)), np.sqrt(np.sum(variances, axis=0))
+    def _statistics(self, field: str, t: float, checked: bool = False) -> tuple[Array, Array]:
+        mean, spreads = self._trajectory.moments(_field_name(field), t)
+        if checked and self._trajectory.unsupported(_field_name(field), t, mean) > _UNSUPPORTED:
+            warn(
+                self._comm,
+                f"The deviation of {field} at t = {t:.6g} comes in part from states beyond the"
+                " samples, and may be too small. Its tail is too heavy for this statistic.",
+            )
+        modes = self._data.basis.modes.T
+        variance = sum(weight * np.sum((d @ modes) ** 2, axis=0) for weight, d in spreads)
+        return self._dofs(field, mean), np.sqrt(np.maximum(variance, 0))
+
+
+def _field_name(field: str) -> FieldName:
+    return "q" if one_of("field", field, ("q", "r")) == "q" else "r"
 
 
 class SamplePath:

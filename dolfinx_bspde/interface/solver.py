@@ -4,19 +4,16 @@ from numbers import Integral
 from typing import Any
 
 from ..accuracy.discretisation import Discretisation
-from ..accuracy.first_run import prepare_run
-from ..accuracy.refinement import Refinement
-from ..accuracy.solution import SolutionData
+from ..accuracy.planning import Planner
+from ..accuracy.search import Search, Sweeper
 from ..backward.run import Run
 from ..backward.settings import choose_settings
-from ..space.rule import Rule
 from ..stochastic.protocols import Regression
 from ..storage.checkpoint import Checkpoint
 from ..support.errors import InputError, ToleranceError
 from ..support.files import FileName, as_path
 from ..support.memory import require_memory
 from ..support.parallel import require_same, single_threaded
-from ..support.reporting import Stopwatch
 from ..support.validation import instance, positive
 from .basis import Eigenbasis, unwrap_basis
 from .problem import Problem
@@ -33,7 +30,7 @@ def solve(
     steps: Steps | None = None,
     samples: int | None = None,
     seed: int = 0,
-    scheme: str = "euler",
+    scheme: str | None = None,
     regression: Regression | None = None,
     quadrature: str = "auto",
     quadrature_tolerance: float | None = None,
@@ -42,6 +39,9 @@ def solve(
 ) -> Solution:
     """Solve a problem in an eigenbasis. Collective over the mesh's communicator.
 
+    The solve checks itself. Where that finds an error, the settings that you left open are changed
+    and the sweep is repeated. An error of some percent that stays draws a warning.
+
     Args:
         problem: The equation.
         basis: The modes onto which it is projected.
@@ -49,6 +49,7 @@ def solve(
         samples: The number of states sampled at each time, on all ranks together.
         seed: Selects the samples, whatever the number of ranks.
         scheme: "euler" for implicit backward Euler, or "exponential", which is of second order.
+            The default is "euler", but "exponential" with `tol`.
         regression: The functions of the state in which the solution is sought.
         quadrature: "full" projects the driver with all of the mesh's Gauss points, "reduced" with
             a few that are checked at every step, and "auto" with the cheaper of the two.
@@ -74,36 +75,30 @@ def solve(
     }
     if isinstance(steps, Integral):  # before an array of that many times is made
         require_memory(modes.comm, {"Lower steps": _STEP_BYTES * int(steps)})
+    given = {name.replace("steps", "times") for name, value in options.items() if value is not None}
+    if scheme is None:
+        options["scheme"] = "euler" if tol is None else "exponential"
     settings = choose_settings(equation, **options)  # refuses a bad option before any work
     for name in ("times", "samples", "seed"):
         require_same(modes.comm, name, getattr(settings, name))
     tol = None if tol is None else positive("tol", tol)
 
-    source, watch = Discretisation(equation, modes), Stopwatch()
+    source = Discretisation(equation, modes)
     with single_threaded():
-        saved = None if checkpoint is None else Checkpoint(as_path(checkpoint), modes, tol)
-        with watch.stage("tables"):
-            tables = source.tables
-        run = prepare_run(equation, tables, options, watch)
-        run.terminal.report(run.comm, run.settings.regression)
-
-        def finish(run: Run, rule: Rule | None = None) -> SolutionData:
-            trajectory = run.finish(run.start(rule)) if saved is None else saved.finish(run, rule)
-            return SolutionData.of(source, run, trajectory)
-
+        sweeper: Sweeper = Run.sweep
+        is_resumed = False
+        if checkpoint is not None:
+            saved = Checkpoint(as_path(checkpoint), modes, tol, settings, given)
+            sweeper, settings, is_resumed = (
+                saved.sweep,
+                saved.stored or settings,
+                bool(saved.stored),
+            )
+        planner = Planner(equation.state, settings.scheme, given, tol)
         try:
-            if tol is None:
-                if saved is not None:
-                    saved.require_settings(run.settings, vars(run.settings))
-                return Solution(finish(run), basis)
-            given = {name.replace("steps", "times") for name, v in options.items() if v is not None}
-            refinement = Refinement(run, tol, given)
-            if saved is not None and saved.stored is not None:
-                saved.require_settings(run.settings, sorted(given))
-                refinement.settings = saved.stored
-            best, shortfall = refinement.meet(finish)
-            if shortfall:
-                raise ToleranceError[Solution](shortfall).holding(Solution(best, basis))
-            return Solution(best, basis)
+            best, shortfall = Search(source, planner, tol, sweeper).solve(settings, is_resumed)
         finally:
             source.release()
+    if shortfall:
+        raise ToleranceError[Solution](shortfall).holding(Solution(best, basis))
+    return Solution(best, basis)

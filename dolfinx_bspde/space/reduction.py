@@ -66,6 +66,13 @@ def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> 
     return replace(candidates[points], weights=fitted)
 
 
+def scattered(rule: Rule, count: int) -> Rule:
+    """This rank's share of so many points all over the domain, on any partition. Collective."""
+    keys = _scatter(rule)
+    limit = np.sort(concatenate(rule.comm, np.sort(keys)[:count]))[:count][-1]
+    return rule[np.flatnonzero(keys <= limit)]
+
+
 def _moments(rule: Rule, table: Array) -> Array:
     return total(rule.comm, (table.T * rule.weights) @ rule.modes)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.parallel import Comm, concatenate
+from ..support.parallel import Comm, concatenate, total
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,15 @@ class Tables:
     dim: int
 
     @cached_property
+    def lifting(self) -> Array:
+        """The coefficients (components or 1, n) of the part of q with its boundary values."""
+        rule = self.full
+        if "q" not in rule.data:
+            return np.zeros((1, len(self.eigenvalues)))
+        return total(rule.comm, np.atleast_2d(rule.data["q"]) * rule.weights @ rule.modes)
+
+    @cached_property
     def lifting_norm(self) -> float:
-        """The L² norm of the part of q that carries its boundary values. Collective."""
+        """The L² norm of that part. Both are collective."""
         rule = self.full
         return rule.comm.allreduce(np.sum(rule.data.get("q", 0.0) ** 2 * rule.weights)) ** 0.5

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..support.arrays import Array, row_norms
-from .sampling import REACH
+from .sampling import REACH, TRUSTED
 
 _THINNEST = 1e-3  # an entry that the others explain but for this share counts as their function
-_ROUNDING = 1e-11  # an entry that varies by this share of its size is constant
+ROUNDING = 1e-11  # an entry that varies by this share of its size is constant
 _LEAST_GAIN = 2e-3  # in the correlation with normal quantiles; less is sampling noise
+_EDGE = 0.1  # a closed end may lie this far beyond the samples, which never quite reach it
 
 
 @dataclass(frozen=True)
@@ -25,18 +26,21 @@ class Chart:
         warp: (2, dim), a pole a and a width b. Where b > 0, an entry x becomes asinh((x - a) / b):
             a logarithm that is defined everywhere, to even out a skewed law.
         slack: (dim,), how far from its centre each entry was sampled.
+        closed: (2, rank), whether the state itself ends at the lower and upper end of a coordinate.
     """
 
     centre: Array
     axes: Array
     warp: Array
     slack: Array
+    closed: Array | None = None
 
     @classmethod
-    def gaussian(cls, factor: Array) -> "Chart":
-        """The chart of `factor` times a standard normal vector."""
+    def gaussian(cls, factor: Array, centre: Array | None = None) -> "Chart":
+        """The chart of `factor` times a standard normal vector, plus the centre."""
         dim = len(factor)
-        return cls(np.zeros(dim), np.linalg.inv(factor), np.zeros((2, dim)), np.full(dim, np.inf))
+        centre = np.zeros(dim) if centre is None else centre
+        return cls(centre, np.linalg.inv(factor), np.zeros((2, dim)), np.full(dim, np.inf))
 
     @classmethod
     def fitted(cls, states: Array) -> "Chart":
@@ -55,7 +59,7 @@ class Chart:
         for i, unit in enumerate(np.eye(len(centre))):
             axis = unit - (axes @ covariance[i]) @ axes
             variance = axis @ covariance @ axis
-            if variance > max(_THINNEST**2 * covariance[i, i], (_ROUNDING * centre[i]) ** 2):
+            if variance > max(_THINNEST**2 * covariance[i, i], (ROUNDING * centre[i]) ** 2):
                 axes = np.r_[axes, axis[None] / np.sqrt(variance)]
         return cls(
             centre, axes, warp, REACH * np.sqrt(covariance.diagonal()) + 1e-3 * abs(centre) + 1e-12
@@ -84,7 +88,9 @@ class Chart:
         offset = warped(state[None], self.warp)[0] - self.centre
         unused = ~self.axes.any(axis=0) & exactly
         moved = abs(offset[unused]) > self.slack[unused]
-        return not moved.any() and bool((abs(self.axes @ offset) <= REACH).all())
+        z = self.axes @ offset
+        ends = TRUSTED if self.closed is None else np.where(self.closed, REACH + _EDGE, TRUSTED)
+        return not moved.any() and bool((np.array([-z, z]) <= ends).all())
 
 
 def _fit_warp(states: Array) -> Array:
@@ -116,4 +122,12 @@ def warped(states: Array, warp: Array) -> Array:
     if skewed.any():
         states = states.copy()
         states[:, skewed] = np.arcsinh((states[:, skewed] - pole[skewed]) / width[skewed])
+    return states
+
+
+def unwarped(evened: Array, warp: Array) -> Array:
+    """The inverse of `warped`."""
+    pole, width = warp
+    skewed, states = width > 0, evened.copy()
+    states[:, skewed] = pole[skewed] + width[skewed] * np.sinh(evened[:, skewed])
     return states

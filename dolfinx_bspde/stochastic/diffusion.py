@@ -1,6 +1,6 @@
 """A forward stochastic differential equation as the state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from ..support.arrays import Array
 from ..support.callables import UserFunction
 from ..support.errors import LongStepError
+from .recorded import PILOT_PATHS, RecordedLaw
 from .sampling import SPREAD, Sampling
 from .sde import SDE
-from .simulated import RecordedLaw, SimulatedProcess
+from .simulated import SimulatedProcess
 
 _LONGEST_STEP = 1.5  # times the rate of reversion; at 2 the explicit step diverges
 
@@ -53,9 +54,10 @@ class Diffusion:
         _require_stable_steps(self._sde, law)
         # The spread at t = 0 is a share of the widest that each entry ever gets.
         rates = np.sum(self._sde.volatility(0.0, law.initial[None])[0] ** 2, axis=1)
-        widest = law.paths.var(axis=1).max(axis=0)
+        widest = law.paths[:, :PILOT_PATHS].var(axis=1).max(axis=0)
         lead = SPREAD * (widest[rates > 0] / rates[rates > 0]).min(initial=times[-1])
-        return SimulatedProcess(law, _BridgedPaths(self._sde, times, float(lead)), sampling)
+        explorer = _BridgedPaths(self._sde, times, float(lead))
+        return SimulatedProcess(law, self._sde, explorer, sampling)
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class _BridgedPaths:
     sde: SDE
     times: Array
     lead: float
+    loudness: Array | float = 1.0
 
     def weights(self, sampling: Sampling) -> Array:
         return sampling.weights(sampling.stratified_normals(self.sde.noises))
@@ -77,12 +80,16 @@ class _BridgedPaths:
         whole = self.lead + self.times[-1]
         left = np.sqrt(whole) * sampling.stratified_normals(self.sde.noises)
         dw = self._increment(sampling, 0, left, self.lead, whole)
-        return self.sde.spread(dw), left - dw
+        return self.sde.spread(self.loudness * dw), left - dw, sampling.drifts(self.sde.noises)
 
     def advance(self, sampling: Sampling, j: int, paths: tuple[Array, ...]) -> tuple[Array, ...]:
-        (states, left), t, h = paths, self.times[j], self.times[j + 1] - self.times[j]
+        (states, left, drifts), t, h = paths, self.times[j], self.times[j + 1] - self.times[j]
         dw = self._increment(sampling, j + 1, left, h, self.times[-1] - t)
-        return self.sde.step(float(t), float(h), states, dw[:, None])[:, 0], left - dw
+        noise = self.loudness * dw + h * drifts
+        return self.sde.step(float(t), float(h), states, noise[:, None])[:, 0], left - dw, drifts
+
+    def louder(self, factors: Array) -> "_BridgedPaths":
+        return replace(self, loudness=factors)
 
     def _increment(
         self, sampling: Sampling, stream: int, left: Array, h: float, span: float
@@ -103,4 +110,4 @@ def _require_stable_steps(sde: SDE, law: RecordedLaw) -> None:
             raise LongStepError(
                 f"The step h = {h:.3g} at t = {t:.6g} is too long for the state's drift, which"
                 f" reverts at a rate of {rate:.3g}. Use steps shorter than {1 / rate:.3g}."
-            )
+            ).by(2 * rate * h)

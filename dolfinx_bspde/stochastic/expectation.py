@@ -39,7 +39,8 @@ def average(
     later: Fit, reached: Array, nodes: Array, weights: Array, noises: int
 ) -> tuple[Array, Array]:
     """The same two expectations, given the states (m, L, dim) that a cubature's nodes lead to."""
-    values = later(reached.swapaxes(0, 1).reshape(-1, reached.shape[2]))
+    evaluate = later.along_chords if later.space.is_local else later
+    values = evaluate(reached.swapaxes(0, 1).reshape(-1, reached.shape[2]))
     moments = np.r_[weights[None], weights * nodes[:, :noises].T]
     result = moments @ flatten_rows(values.reshape(len(nodes), len(reached), *later.shape))
     result = result.reshape(1 + noises, len(reached), *later.shape)

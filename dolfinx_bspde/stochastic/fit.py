@@ -9,6 +9,8 @@ from .chart import Chart
 from .protocols import Space
 from .sampling import REACH
 
+_CHORD = 2.0  # its least length in z: about that of the last cell of coarse splines
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -35,23 +37,33 @@ class Fit:
             values[out] += self.space.derivative(inside[out], coefficients, excess)[:, 0]
         return values.reshape(len(states), *self.shape)
 
+    def along_chords(self, states: Array) -> Array:
+        """The same, but beyond the reach with the slope of a chord.
+
+        The tangent magnifies the wiggles of the last cell, and does so again in each step.
+        """
+        z, coefficients = self.chart(states), flatten_rows(self.coefficients)
+        inside = z.clip(-REACH, REACH)
+        values = self.space.evaluate(inside, coefficients)
+        if len(out := np.flatnonzero((z != inside).any(axis=1))):
+            excess = (z - inside)[out]
+            shares = row_norms(excess)[:, None].clip(max=_CHORD) / _CHORD
+            images = (inside[out] - excess / shares).clip(-REACH, REACH)
+            values[out] += shares * (values[out] - self.space.evaluate(images, coefficients))
+        return values.reshape(len(states), *self.shape)
+
     def derivative(self, states: Array, vectors: Array) -> Array:
         """The derivatives (m, k, ...) along vectors (m or 1, dim, k)."""
         z, directions = self.chart(states).clip(-REACH, REACH), self.chart.push(states, vectors)
         values = self.space.derivative(z, flatten_rows(self.coefficients), directions)
         return values.reshape(len(states), vectors.shape[2], *self.shape)
 
+    def __sub__(self, other: "Fit") -> "Fit":
+        """The difference from a fit of the same level."""
+        return Fit(self.space, self.chart, self.coefficients - other.coefficients)
+
     def magnitude(self) -> float:
         """The norm of a typical value: the largest at the centre and one deviation off it."""
         axes = np.eye(self.chart.rank)
         z = np.r_[np.zeros((1, self.chart.rank)), axes, -axes]
         return float(row_norms(self.space.evaluate(z, flatten_rows(self.coefficients))).max())
-
-    def moments(self, states: Array, weights: Array) -> tuple[Array, Array]:
-        """The mean under a cubature rule, and deviations whose squares sum to the variance."""
-        values = self(states)
-        mean = np.tensordot(weights, values, axes=1)
-        deviations = flatten_rows(values - mean) * np.sqrt(weights)[:, None]
-        variances, axes = np.linalg.eigh(deviations.T @ deviations)
-        kept = variances > 1e-15 * variances[-1]
-        return mean, (axes[:, kept] * np.sqrt(variances[kept])).T.reshape(-1, *self.shape)

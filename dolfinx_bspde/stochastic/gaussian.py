@@ -107,13 +107,21 @@ class GaussianProcess:
 
     def design(self, j: int) -> Design:
         covariance = self._initial + self._state.covariance(0.0, self.times[j], self._T)
+        centre = np.zeros(self._state.dim)
+        if (drift := self.sampling.drift) is not None:
+            t = self.times[j : j + 1]
+            moves = t * self._state.mean_integrand(0 * t, t, self._T)[0]
+            centre = moves @ drift.mean
+            covariance = covariance + (moves * np.square(drift.spread)) @ moves.T
         factor = np.linalg.cholesky(covariance)
-        return Design(
-            self._index, self._z @ factor.T, Chart.gaussian(factor), self._z, self._weights
-        )
+        states, chart = centre + self._z @ factor.T, Chart.gaussian(factor, centre)
+        return Design(self._index, states, chart, self._z, self._weights)
 
-    def transition(self, j: int) -> AdditiveStep:
-        start, end = self.times[j : j + 1], self.times[j + 1 : j + 2]
+    def redrawn(self, sampling: Sampling) -> "GaussianProcess":
+        return GaussianProcess(self._state, self.times, sampling)
+
+    def transition(self, j: int, k: int) -> AdditiveStep:
+        start, end = self.times[j : j + 1], self.times[k : k + 1]
         driven = self._state.mean_integrand(start, end, self._T)[0] * np.sqrt(end - start)
         if self._state.dim == self._state.noises:
             return AdditiveStep(driven)
@@ -139,11 +147,17 @@ class GaussianLaw:
     def initial(self) -> Array:
         return np.zeros(self.state.dim)
 
+    @property
+    def noises(self) -> int:
+        return self.state.noises
+
     def points(self, j: int) -> Cubature:
         nodes, weights = for_statistics(self.state.dim)
         return nodes @ covariance_root(
             self.state.covariance(0.0, self.times[j], self.times[-1])
         ).T, weights
+
+    typical = points
 
     def sample(self, seed: int) -> Array:
         times = np.union1d(self.times, np.linspace(0.0, self.times[-1], PATH_STEPS + 1))

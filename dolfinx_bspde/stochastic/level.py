@@ -1,11 +1,12 @@
 """The samples at one time, and the regression on them."""
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 
 from ..support.arrays import Array, flatten_rows
-from ..support.parallel import Comm, collective
+from ..support.parallel import Comm, collective, total
 from ..support.reporting import warn
 from .expectation import expect
 from .fit import Fit
@@ -44,6 +45,8 @@ class Level:
 
     Attributes:
         weights: The ratio of the state's density to that of the samples, up to a factor.
+        next: The index of the time to which its step goes.
+        most: No rank has more states.
         scale: The size of the solution so far, against which errors are judged.
     """
 
@@ -51,7 +54,7 @@ class Level:
     scale = 0.0
 
     def __init__(self, process: Process, j: int, regression: Regression, comm: Comm) -> None:
-        self.process, self.j, self.comm = process, j, comm
+        self.process, self.j, self.next, self.comm = process, j, j + 1, comm
         self.t = float(process.times[j])
         with collective(comm):
             self.design = process.design(j)
@@ -62,26 +65,42 @@ class Level:
         )
         self.space = regression.space(self.design.chart.rank)
         self.weights = self.design.weights
+        self.most = -(-self.count // comm.size)
+
+    def stretched(self, to: int, guests: Array, most: int) -> "Level":
+        """This level, stepping to a later time and with more states, which no fit sees.
+
+        No rank has more than `most` guests.
+        """
+        level = copy(self)
+        level.next, level.states, level.most = to, np.r_[self.states, guests], self.most + most
+        return level
 
     @property
     def h(self) -> float:
         """The length of the step to the next time."""
-        return float(self.process.times[self.j + 1]) - self.t
+        return float(self.process.times[self.next]) - self.t
 
     @property
     def is_first(self) -> bool:
         """Whether the next time is T, so that this is the first step of the sweep."""
-        return self.j == len(self.process.times) - 2
+        return self.next == len(self.process.times) - 1
 
     def fit(self, *values: Array) -> list[Fit]:
         """The least-squares fit of each array (m, ...), in one collective call."""
-        columns = [flatten_rows(array) for array in values]
+        columns = [flatten_rows(array[: len(self.index)]) for array in values]
         ends = np.cumsum([block.shape[1] for block in columns])
         parts = np.split(self.project(np.hstack(columns)), ends[:-1], axis=1)
         return [
             Fit(self.space, self.design.chart, part.reshape(-1, *array.shape[1:]).copy())
             for part, array in zip(parts, values, strict=True)
         ]
+
+    def mean(self, values: Array, weights: Array | None = None) -> Array:
+        """The samples' mean of values (m, ...), by default with their weights. Collective."""
+        rows = np.c_[np.ones(len(self.index)), flatten_rows(values[: len(self.index)])]
+        sums = total(self.comm, (self.weights if weights is None else weights) @ rows)
+        return (sums[1:] / sums[0]).reshape(values.shape[1:])
 
     def expect(self, *fits: Fit) -> tuple[list[Array], Array]:
         """E[F] for fits F of one shape at the next time, and E[F ΔW] / h for the first.
@@ -91,9 +110,8 @@ class Level:
         first = fits[0]
         joint = Fit(first.space, first.chart, np.stack([fit.coefficients for fit in fits], axis=1))
         with collective(self.comm):
-            most = -(-self.count // self.comm.size)
-            step = self.process.transition(self.j)
-            mean, slope = expect(joint, step, self.states, self.process.noises, most)
+            step = self.process.transition(self.j, self.next)
+            mean, slope = expect(joint, step, self.states, self.process.noises, self.most)
         return list(mean.swapaxes(0, 1)), np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
 
     def derivative(self, fit: Fit) -> Array:

@@ -61,8 +61,15 @@ class Law(Protocol):
     def initial(self) -> Array:
         """The state at t = 0."""
 
+    @property
+    def noises(self) -> int:
+        """The number of Brownian motions. Like `nudge`, a law from a file need not have it."""
+
     def points(self, j: int) -> Cubature:
         """States and weights that stand for the law at the j-th time."""
+
+    def typical(self, j: int) -> Cubature:
+        """The same, with no special care for the tails."""
 
     def sample(self, seed: int) -> Array:
         """The states (times, dim) along a random path."""
@@ -87,8 +94,11 @@ class Process(Protocol):
     def design(self, j: int) -> Design:
         """The samples at the j-th time. The sweep asks for the last time first."""
 
-    def transition(self, j: int) -> Transition:
-        """The step from the j-th time to the next."""
+    def redrawn(self, sampling: Sampling) -> "Process":
+        """The same process, in the same charts, with other samples."""
+
+    def transition(self, j: int, k: int) -> Transition:
+        """One step from the j-th time to the k-th."""
 
     def volatility(self, j: int, states: Array) -> Array:
         """The factor of dW in the state's equation, (m or 1, dim, noises)."""
@@ -135,6 +145,10 @@ class State(Protocol):
 class Space(Protocol):
     """Functions of z (m, rank), each given by a column of coefficients (size, columns)."""
 
+    @property
+    def is_local(self) -> bool:
+        """As for its `Regression`."""
+
     def projector(
         self, z: Array, weights: Array, comm: Comm
     ) -> tuple[Callable[[Array], Array], bool]:
@@ -148,6 +162,12 @@ class Space(Protocol):
 
     def convolve(self, coefficients: Array, factor: Array) -> Array | None:
         """The coefficients of z ↦ E F(z + factor ξ), or None if that is not in the space."""
+
+    def resolution(self, z: Array) -> Array:
+        """The lowest wave number that the space cannot hold, along each axis (m or 1, rank)."""
+
+    def magnification(self, z: Array) -> Array:
+        """About the size at each point (m,) of a fit's error, over its root mean square."""
 
     def blurred(self, coefficients: Array, strides: Array) -> tuple["Space", Array]:
         """A function with the same expectation over such a step, and no detail that it erases."""

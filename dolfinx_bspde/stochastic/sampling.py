@@ -13,11 +13,29 @@ from ..support.arrays import Array
 REACH = 5.5
 """Samples lie within this many standard deviations of the mean, along each axis."""
 
+TRUSTED = 4.5
+"""From further out, more than 0.4% of the paths leave the samples' range."""
+
+KNOT_WIDENING = 1.8
+"""Knots lie at equal quantiles of a normal law of this deviation. Files depend on it."""
+
 SPREAD = 0.25
 """Samples start with the variance of this share of T, so that t = 0 has some width too."""
 
 _TINY = 1e-16  # keeps a uniform number's normal quantile finite
 _QUASI_DIMENSIONS = 128  # Sobol points are no better than random ones beyond these
+_DRIFT_STREAM = 2**20  # beyond those of the steps
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A constant drift for each noise of a sample: normal, with these means and deviations.
+
+    A driver's slope b in r makes the solution depend on states that W - b t reaches.
+    """
+
+    mean: tuple[float, ...]
+    spread: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -27,12 +45,22 @@ class Sampling:
     Attributes:
         rows: The global indices of this rank's samples, out of `count`.
         widening: How much wider than the state's law they are spread.
+        drift: What is added to their noise, if anything.
+        fills: Whether they must fill the whole range of every coordinate, as a local fit needs.
     """
 
     seed: int
     count: int
     rows: range
     widening: float = 1.0
+    drift: Drift | None = None
+    fills: bool = False
+
+    def drifts(self, noises: int) -> Array:
+        """Each sample's own drift, (rows, noises)."""
+        if self.drift is None:
+            return np.zeros((len(self.rows), noises))
+        return self.normals((_DRIFT_STREAM,), noises) * self.drift.spread + self.drift.mean
 
     def normals(self, stream: tuple[int, ...], dim: int) -> Array:
         """Independent standard normals (rows, dim). Each stream gives other ones."""

@@ -1,108 +1,24 @@
 """Samples of a state whose law is known only by simulating it."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Protocol
 
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.errors import InputError
+from .box import BOX_WIDENING, PILOT_WIDENING, Extent, box_charts, box_states, box_weights
 from .chart import Chart
-from .cubature import Cubature
-from .protocols import Design, Record
-from .sampling import REACH, Sampling, brownian_paths, on_both_grids
+from .protocols import Design
+from .recorded import PILOT_PATHS, Dynamics, RecordedLaw
+from .sampling import REACH, Sampling
+from .sde import SDE
 
-PILOT_PATHS = 2048  # quasi-random, so moments are good to about 0.1%
+_SOON = 0.1  # of T
 _BUFFER = 2**22  # numbers
-_INSTANT = 1e-10  # of T: a step in which the drift does nothing
-_COARSEST_PATH = 1.5  # times the longest step; a little over 1, for partitions that nearly agree
-
-
-class Dynamics(Protocol):
-    """A forward equation for states (m, dim)."""
-
-    @property
-    def initial(self) -> Array:
-        """The state at t = 0."""
-
-    @property
-    def noises(self) -> int:
-        """The number of Brownian motions."""
-
-    @property
-    def corrects_ito(self) -> bool:
-        """Whether a step has Milstein's term, and so is right along an interpolated path."""
-
-    def step(self, t: float, h: float, x: Array, dw: Array) -> Array:
-        """The states (m, L, dim) after increments dw (m or 1, L, noises)."""
-
-    def volatility(self, t: float, states: Array) -> Array:
-        """The factor of dW, (m, dim, noises)."""
-
-
-def simulate(dynamics: Dynamics, times: Array, start: Array, w: Array) -> Array:
-    """The states (times, m, dim) along Brownian paths w (times, m, noises)."""
-    states = [start]
-    for t, h, dw in zip(times, np.diff(times), np.diff(w, axis=0), strict=False):
-        states.append(dynamics.step(float(t), float(h), states[-1], dw[:, None])[:, 0])
-    return np.array(states)
-
-
-@dataclass(frozen=True)
-class RecordedLaw:
-    """A law given by quasi-random paths (times, count, dim). A loaded one has no dynamics."""
-
-    times: Array
-    paths: Array
-    dynamics: Dynamics | None
-
-    @classmethod
-    def simulated(cls, dynamics: Dynamics, times: Array) -> "RecordedLaw":
-        """The law of the dynamics on a partition."""
-        start = np.tile(dynamics.initial, (PILOT_PATHS, 1))
-        w = brownian_paths(times, PILOT_PATHS, dynamics.noises)
-        return cls(times, simulate(dynamics, times, start, w), dynamics)
-
-    @property
-    def initial(self) -> Array:
-        return self.paths[0, 0]
-
-    def at(self, levels: Array) -> "RecordedLaw":
-        """The law at some of its times."""
-        return replace(self, times=self.times[levels], paths=self.paths[levels])
-
-    def points(self, j: int) -> Cubature:
-        return self.paths[j], np.full(self.paths.shape[1], 1 / self.paths.shape[1])
-
-    def sample(self, seed: int) -> Array:
-        return self.paths[:, seed % self.paths.shape[1]]
-
-    def nudge(self, t: float, states: Array, dw: Array) -> Array:
-        assert self.dynamics is not None
-        return self.dynamics.step(t, _INSTANT * self.times[-1], states, dw[None])
-
-    def follow(self, times: Array, w: Array) -> Array:
-        if self.dynamics is None:
-            raise InputError(
-                "A loaded solution does not hold the state's equation, so it cannot follow your"
-                " path. Compute the states yourself, and call q(t, state)."
-            )
-        merged, w = on_both_grids(times, w, self.times)
-        if (
-            not self.dynamics.corrects_ito
-            and np.diff(times).max() > _COARSEST_PATH * np.diff(self.times).max()
-        ):
-            raise InputError(
-                "With this state, w must be given at steps no longer than the solution's."
-            )
-        times = merged
-        states = simulate(self.dynamics, times, self.initial[None], w[:, None])
-        return states[np.searchsorted(times, self.times), 0]
-
-    def record(self) -> Record:
-        return {"kind": "paths", "paths": self.paths}
+_THINNING = 16  # one in so many pilot paths shows how fast the state moves
 
 
 @dataclass(frozen=True)
@@ -140,6 +56,9 @@ class Explorer(Protocol):
 
     def advance(self, sampling: Sampling, j: int, paths: tuple[Array, ...]) -> tuple[Array, ...]:
         """The paths at the time after the j-th."""
+
+    def louder(self, factors: Array) -> "Explorer":
+        """The same, with all of each path's noise multiplied by its factor (m, 1)."""
 
 
 class SavedPaths:
@@ -179,36 +98,85 @@ def within_reach(sampling: Sampling, states: Array, chart: Chart, weights: Array
 
 
 class SimulatedProcess:
-    """Samples on an explorer's paths, with their noise widened.
+    """Samples on an explorer's paths, or all over the box that such paths span.
 
     A fixed number of pilot paths, the same on all ranks, gives each time its chart.
     """
 
-    def __init__(self, law: RecordedLaw, explorer: Explorer, sampling: Sampling) -> None:
-        assert law.dynamics is not None
-        self.times, self.sampling, self.noises = law.times, sampling, law.dynamics.noises
-        self._law, self._dynamics, self._explorer = law, law.dynamics, explorer
-        advance = partial(explorer.advance, sampling)
-        self._paths = SavedPaths(explorer.start(sampling), advance, len(law.times) * sampling.count)
-        self._weights = explorer.weights(sampling)
-        self._charts, self._velocities = [], []
-        pilot = Sampling(0, PILOT_PATHS, range(PILOT_PATHS))
+    def __init__(
+        self, law: RecordedLaw, dynamics: SDE, explorer: Explorer, sampling: Sampling
+    ) -> None:
+        self.times, self.noises = law.times, dynamics.noises
+        self._law, self._dynamics, self._explorer = law, dynamics, explorer
+        self.sampling = _widened(sampling)
+        self._saved: dict[Sampling, SavedPaths] = {}
+        self._charts: list[Chart] = []
+        self._extents: list[list[Extent]] = []
+        pilot, few = Sampling(0, PILOT_PATHS, range(PILOT_PATHS), drift=sampling.drift), []
+        if sampling.fills:  # every other path shows the range, and the rest the law
+            explorer = explorer.louder(np.resize([1.0, PILOT_WIDENING], (PILOT_PATHS, 1)))
         paths = explorer.start(pilot)
         for j, t in enumerate(self.times):
             paths = explorer.advance(pilot, j - 1, paths) if j else paths
-            chart, some = Chart.fitted(paths[0]), paths[0][::16]
-            self._charts.append(chart)
-            self._velocities.append(chart.push(some, self._dynamics.volatility(float(t), some)))
+            few.append(paths[0][::_THINNING].copy())
+            if sampling.fills:
+                self._extents.append(self._extents_of(float(t), paths[0]))
+            else:
+                self._charts.append(Chart.fitted(paths[0]))
+        self._charts = self._charts or box_charts(self._extents)
+        self._velocities = [
+            chart.push(states, dynamics.volatility(float(t), states))
+            for t, chart, states in zip(self.times, self._charts, few, strict=True)
+        ]
 
     def design(self, j: int) -> Design:
-        return within_reach(self.sampling, self._paths[j], self._charts[j], self._weights)
+        chart, sampling = self._charts[j], self.sampling
+        if not sampling.fills:
+            return within_reach(
+                sampling, self._paths(sampling)[j], chart, self._explorer.weights(sampling)
+            )
+        z, index = _box_normals(sampling, chart.rank), np.array(sampling.rows, dtype=np.int64)
+        weights = box_weights(chart, self._extents[j], z)
+        return Design(index, box_states(chart, z), chart, z, weights)
 
-    def transition(self, j: int) -> SimulatedStep:
-        t, h = float(self.times[j]), float(self.times[j + 1] - self.times[j])
-        return SimulatedStep(self._dynamics, t, h, self._velocities[j + 1])
+    def redrawn(self, sampling: Sampling) -> "SimulatedProcess":
+        other = copy(self)
+        other.sampling = _widened(sampling)
+        return other
+
+    def transition(self, j: int, k: int) -> SimulatedStep:
+        t, h = float(self.times[j]), float(self.times[k] - self.times[j])
+        return SimulatedStep(self._dynamics, t, h, self._velocities[k])
 
     def volatility(self, j: int, states: Array) -> Array:
         return self._dynamics.volatility(float(self.times[j]), states)
 
     def law(self, levels: Array) -> RecordedLaw:
         return self._law.at(levels)
+
+    def _extents_of(self, t: float, pilot: Array) -> list[Extent]:
+        extremes = pilot[np.r_[pilot.argmin(axis=0), pilot.argmax(axis=0)]]
+        drifts = np.einsum(
+            "eii->ei", self._dynamics.drift(t, extremes).reshape(2, pilot.shape[1], -1)
+        )
+        pushes = _SOON * self.times[-1] * abs(drifts).min(axis=0)
+        return [Extent.of(x[::2], x, push) for x, push in zip(pilot.T, pushes, strict=True)]
+
+    def _paths(self, sampling: Sampling) -> SavedPaths:
+        if sampling not in self._saved:
+            start, advance = (
+                self._explorer.start(sampling),
+                partial(self._explorer.advance, sampling),
+            )
+            self._saved[sampling] = SavedPaths(start, advance, len(self.times) * sampling.count)
+        return self._saved[sampling]
+
+
+def _widened(sampling: Sampling) -> Sampling:
+    return replace(sampling, widening=BOX_WIDENING) if sampling.fills else sampling
+
+
+@lru_cache(maxsize=2)
+def _box_normals(sampling: Sampling, rank: int) -> Array:
+    """The same array for every time, so that one factorisation serves every fit."""
+    return sampling.stratified_normals(rank) if rank else np.empty((len(sampling.rows), 0))

@@ -11,10 +11,8 @@ from ..support.errors import InputError
 from ..support.validation import integer
 from .polynomials import Polynomials
 from .protocols import Record, Space
-from .sampling import REACH, widened_quantiles
+from .sampling import KNOT_WIDENING, REACH, widened_quantiles
 from .spline_space import SplineSpace
-
-_WIDENING = 1.8  # of knots and samples, which puts some in the tails; files depend on it
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Splines:
         return 4**rank
 
     def widening(self, rank: int) -> float:
-        return _WIDENING
+        return KNOT_WIDENING
 
     def space(self, rank: int) -> Space:
         return _space(rank, self.knots) if rank else Polynomials(0).space(0)
@@ -64,6 +62,6 @@ class Splines:
 
 @cache
 def _space(rank: int, knots: int) -> SplineSpace:
-    inner = widened_quantiles(np.linspace(0, 1, knots), _WIDENING)
+    inner = widened_quantiles(np.linspace(0, 1, knots), KNOT_WIDENING)
     inner[[0, -1]] = -REACH, REACH
     return SplineSpace((inner,) * rank)

@@ -15,7 +15,7 @@ from ..support.errors import BSPDEError, FileError, FormatError, MissingFileErro
 from ..support.files import prepare_output
 from ..support.parallel import Comm, collective, on_root
 
-FORMAT, VERSION = "dolfinx_bspde", 1
+FORMAT, VERSION = "dolfinx_bspde", 2
 _CHUNK = 2**24  # bytes that travel, or are read, at a time
 
 

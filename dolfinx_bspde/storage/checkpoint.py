@@ -3,17 +3,18 @@
 import signal
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
-from ..accuracy.norms import fresh_states
+from ..accuracy.norms import NORM_STATES, thinned
 from ..backward.kernel import project_shared
-from ..backward.run import Run, Trajectory
+from ..backward.run import Run
 from ..backward.scheme import Fits
 from ..backward.settings import Settings
 from ..backward.sweep import Progress
@@ -31,6 +32,7 @@ from .quadrature import StoredQuadrature, write_quadrature
 from .sweep import read_fits, read_settings, write_fits, write_settings
 
 _SAME = 1e-6  # other ranks and another eigensolve change the numbers by less
+_SIMILAR = 0.02  # two discretisations of one problem differ by less
 _MOST_PROBES = 256  # times at which the driver is recorded, each by the full rule
 _WORK_RATIO = 50  # work between two saves over the time of one, so that they cost 2%
 _RISKED_SHARE = 0.05  # of the time so far may pass unsaved,
@@ -48,30 +50,32 @@ class Checkpoint:
         stored: The settings of the sweep in the file, if there is one.
     """
 
-    def __init__(self, path: Path, basis: BasisData, tol: float | None) -> None:
+    def __init__(
+        self, path: Path, basis: BasisData, tol: float | None, settings: Settings, given: set[str]
+    ) -> None:
         self.path, self._basis, self._comm, self._tol = path, basis, basis.comm, tol or 0.0
         prepare_output(self._comm, path)
         self._signature = signature(basis.V, basis.modes, len(basis) + 8)
+        self._given = given if tol else given | {"scheme"}
         self._probes: dict[int, Array] = {}
         self.stored: Settings | None = None
         if on_root(self._comm, path.exists):
             with reading(self._comm, path, ("checkpoint",)) as reader, reader.guarded() as file:
                 self.stored = read_settings(file)
                 self._require(file.attrs["tol"] == self._tol, "setting (tol)")
+                self._require_settings(file, settings)
                 self._require_close(file["eigenvalues"][()], basis.eigenvalues, "basis")
                 # Another run may have turned the modes within a multiple eigenvalue's space.
                 self._turn, _ = orthogonal_procrustes(file["signature"][()], self._signature)
                 self._require_close(file["signature"][()] @ self._turn, self._signature, "basis")
 
-    def require_settings(self, settings: Settings, names: Iterable[str]) -> None:
-        """Raise if the stored sweep differs in any of these settings."""
-        for name in names if self.stored else ():
-            mine, theirs = getattr(settings, name), getattr(self.stored, name)
-            self._require(
-                np.array_equal(mine, theirs), f"setting ({name.replace('times', 'steps')})"
-            )
+    def _require_settings(self, file: h5py.File, settings: Settings) -> None:
+        """What the user fixes now, or fixed then, must be as stored. The rest was the search's."""
+        for name in sorted(self._given | set(file.attrs.get("given", "").split())):
+            is_same = np.array_equal(getattr(settings, name), getattr(self.stored, name))
+            self._require(is_same, f"setting ({name.replace('times', 'steps')})")
 
-    def finish(self, run: Run, rule: Rule | None) -> Trajectory:
+    def sweep(self, run: Run, rule: Rule | None) -> Progress:
         """Take up the stored sweep or else start the run, and sweep on to 0, saving on the way."""
         self._probes = {}
         with _catching_termination() as terminated:
@@ -99,7 +103,7 @@ class Checkpoint:
             raise TerminatedError(
                 f"Stopped by SIGTERM. The finished sweep is saved in {self.path}."
             )
-        return run.finish(state)
+        return state
 
     def _save(self, run: Run, state: Progress, began: float) -> float:
         """Save, and return when to do so next: saving takes about 2% of the time at most."""
@@ -111,6 +115,7 @@ class Checkpoint:
             start = time.monotonic()
             with writing(self._comm, self.path, "checkpoint") as writer:
                 writer.attributes("/", tol=self._tol, j=state.j, scale=state.scale)
+                writer.attributes("/", given=" ".join(sorted(self._given)))
                 write_settings(writer, run.settings)
                 writer.array("eigenvalues", self._basis.eigenvalues)
                 writer.array("signature", self._signature)
@@ -118,7 +123,8 @@ class Checkpoint:
                 writer.array("probes/levels", np.array(list(self._probes)))
                 writer.array("probes/values", np.array(list(self._probes.values())))
                 write_fits(writer, "done", q=state.q, r=state.r)
-                write_fits(writer, "latest", **{k: [v] for k, v in state.latest._asdict().items()})
+                history = zip(*(state.history[j] for j in sorted(state.history)), strict=True)
+                write_fits(writer, "latest", **dict(zip(Fits._fields, history, strict=True)))
                 write_quadrature(writer, run.quadrature)
         now = time.monotonic()
         return now + max(
@@ -134,16 +140,21 @@ class Checkpoint:
         regression = run.settings.regression
         with reading(self._comm, self.path, ("checkpoint",)) as reader, reader.guarded() as file:
             q, r = (list(map(turned, s)) for s in read_fits(file["done"], regression, "q", "r"))
-            latest = [turned(s[0]) for s in read_fits(file["latest"], regression, *Fits._fields)]
-            state = Progress(int(file.attrs["j"]), Fits(*latest), float(file.attrs["scale"]), q, r)
+            series = zip(*read_fits(file["latest"], regression, *Fits._fields), strict=True)
+            j, version = int(file.attrs["j"]), int(file.attrs["version"])
+            history = {j + k: Fits(*map(turned, fits)) for k, fits in enumerate(series)}
+            state = Progress(j, history[j], float(file.attrs["scale"]), q, r, history)
             values = file["probes/values"][()] @ self._turn
             self._probes = dict(zip(file["probes/levels"][()].tolist(), values, strict=True))
             path, rule = file["path"][()], StoredQuadrature(file["quadrature"], self._turn)
-        terminal = run.terminal.fits.q.coefficients
-        self._require_close(path, run.law.sample(0), "problem (its state)")
-        self._require_close(q[0].coefficients, terminal, "problem (its terminal value)")
+        # Version 1 stepped and sampled a simulated state differently.
+        same = _SAME if version > 1 or not run.problem.state.is_simulated else _SIMILAR
+        states, _ = thinned(run.law.typical(run.settings.steps), NORM_STATES, 0)
+        terminals = q[0](states), run.terminal.fits.q(states)
+        self._require_close(path, run.law.sample(0), "problem (its state)", same)
+        self._require_close(*terminals, "problem (its terminal value)", same)
         now = np.array([self._probe(run, state, k) for k in self._probes])
-        self._require_close(values, now, "problem (its driver)")
+        self._require_close(values, now, "problem (its driver)", same)
         rule.restore(run)
         info(
             self._comm, f"Resuming from {self.path} at t = {run.levels.process.times[state.j]:.6g}."
@@ -155,7 +166,7 @@ class Checkpoint:
         problem, j = run.problem, run.settings.steps - max(k, 1)  # it is never asked at T
         if problem.driver is None:
             return np.zeros((0, len(self._basis)))
-        states, _ = fresh_states(run.law, j, 2)
+        states, _ = thinned(run.law.typical(j), 2, j)
         q, r = state.q[k](states), state.r[k](states)
         direction = self._signature[0] / np.linalg.norm(self._signature[0])
         offset = 0.1 * (np.linalg.norm(q[1]) or 1.0) * direction
@@ -165,10 +176,10 @@ class Checkpoint:
         values = project_shared(run.tables.full, problem.call(problem.driver, t, states, q=q, r=r))
         return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
-    def _require_close(self, stored: Array, current: Array, what: str) -> None:
+    def _require_close(self, stored: Array, current: Array, what: str, same: float = _SAME) -> None:
         alike = stored.shape == current.shape
         self._require(
-            alike and np.linalg.norm(stored - current) <= _SAME * np.linalg.norm(stored), what
+            alike and np.linalg.norm(stored - current) <= same * np.linalg.norm(stored), what
         )
 
     def _require(self, same: object, what: str) -> None:

@@ -2,9 +2,14 @@
 
 from pathlib import Path
 
+import h5py
+import numpy as np
+
+from ..accuracy.estimate import CURES, ErrorEstimate
+from ..accuracy.norms import Errors
 from ..accuracy.solution import SolutionData
-from ..backward.run import Trajectory
 from ..space.basis import BasisData
+from ..stochastic.trajectory import Trajectory
 from ..support.parallel import Comm
 from .archive import Reader, Writer, reading, writing
 from .space import StoredSpace, write_space
@@ -25,6 +30,9 @@ def save_solution(path: Path, solution: SolutionData) -> None:
         write_settings(writer, solution.settings)
         write_law(writer, trajectory.law)
         write_fits(writer, "fits", q=trajectory.q, r=trajectory.r)
+        writer.attributes("fits", linear=trajectory.rates is None, glides=trajectory.glides)
+        for name in ("check", "estimate"):
+            _write_estimate(writer, name, getattr(solution, name))
         if solution.lifting is not None:
             writer.rows("lifting", solution.lifting[: basis.V.dofmap.index_map.size_local])
         writer.attributes("timings", **solution.timings)
@@ -46,14 +54,20 @@ def read_document(comm: Comm, path: Path) -> tuple[BasisData, SolutionData | Non
         with reader.guarded() as file:
             settings = read_settings(file)
             q, r = read_fits(file["fits"], settings.regression, "q", "r")
+            between = file["fits"].attrs
+            rates = None if between.get("linear", True) else basis.eigenvalues
             solution = SolutionData(
                 basis,
-                Trajectory(q, r, read_law(file, settings.times)),
+                Trajectory(
+                    q, r, read_law(file, settings.times), rates, bool(between.get("glides", False))
+                ),
                 settings,
                 lifting,
                 int(file.attrs["quadrature_points"]),
                 float(file.attrs["missed_variance"]),
                 {name: float(value) for name, value in file["timings"].attrs.items()},
+                check=_read_estimate(file, "check"),
+                estimate=_read_estimate(file, "estimate"),
             )
     return basis, solution
 
@@ -70,3 +84,18 @@ def _read_basis(reader: Reader, space: StoredSpace) -> BasisData:
         eigenvalues, factorise = file["basis/eigenvalues"][()], file["basis"].attrs["factorise"]
     modes = space.columns("basis/modes")
     return BasisData(space.data, space.operator, space.V, eigenvalues, modes, bool(factorise))
+
+
+def _write_estimate(writer: Writer, name: str, estimate: ErrorEstimate | None) -> None:
+    if estimate is not None:
+        writer.attributes(name, until=estimate.until, has_layer=estimate.has_layer)
+        for cause, errors in estimate.errors.items():
+            writer.array(f"{name}/{cause}", np.array(errors))
+
+
+def _read_estimate(file: h5py.File, name: str) -> ErrorEstimate | None:
+    if name not in file:
+        return None
+    group = file[name]
+    errors = {cause: Errors(*group[cause][()].tolist()) for cause in CURES if cause in group}
+    return ErrorEstimate(errors, float(group.attrs["until"]), bool(group.attrs["has_layer"]))

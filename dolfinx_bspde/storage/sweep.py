@@ -12,7 +12,8 @@ from ..stochastic.fit import Fit
 from ..stochastic.gaussian import Brownian, GaussianLaw
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Law, Record, Regression
-from ..stochastic.simulated import RecordedLaw
+from ..stochastic.recorded import RecordedLaw
+from ..stochastic.sampling import Drift
 from ..stochastic.splines import Splines
 from ..support.arrays import Array
 from ..support.errors import InputError
@@ -35,6 +36,9 @@ def write_settings(writer: Writer, settings: Settings) -> None:
     # A seed may exceed 64 bits.
     writer.attributes("settings", **plain | {"seed": str(settings.seed)})
     _write_record(writer, "settings/regression", settings.regression.record(), _REGRESSIONS)
+    writer.attributes("settings", terminal_samples=settings.terminal_samples)
+    if settings.drift is not None:
+        writer.array("settings/drift", np.array([settings.drift.mean, settings.drift.spread]))
     writer.array("settings/times", settings.times)
 
 
@@ -44,7 +48,11 @@ def read_settings(file: h5py.File) -> Settings:
     sizes = dict(group["regression"].attrs)
     regression = _REGRESSIONS[sizes.pop("kind")](**sizes)
     plain = {name: kind(group.attrs[name]) for name, kind in _PLAIN_SETTINGS.items()}
-    return Settings(times=group["times"][()], regression=regression, **plain)
+    drift = Drift(*map(tuple, group["drift"][()].tolist())) if "drift" in group else None
+    denser = int(group.attrs.get("terminal_samples", 0))
+    return Settings(
+        group["times"][()], regression=regression, drift=drift, terminal_samples=denser, **plain
+    )
 
 
 def write_fits(writer: Writer, group: str, **series: Sequence[Fit]) -> None:
@@ -54,6 +62,8 @@ def write_fits(writer: Writer, group: str, **series: Sequence[Fit]) -> None:
     writer.array(f"{group}/axes", np.concatenate([chart.axes for chart in charts]))
     for name in ("centre", "warp", "slack"):
         writer.array(f"{group}/{name}", np.array([getattr(chart, name) for chart in charts]))
+    closed = [np.zeros((2, c.rank), bool) if c.closed is None else c.closed for c in charts]
+    writer.array(f"{group}/closed", np.concatenate(closed, axis=1).T.astype(np.uint8))
     for name, fits in series.items():
         writer.array(f"{group}/{name}", np.concatenate([fit.coefficients for fit in fits]))
 
@@ -62,7 +72,11 @@ def read_fits(group: h5py.Group, regression: Regression, *names: str) -> list[li
     """Read the series that `write_fits` stored under these names."""
     ranks = group["rank"][()].tolist()
     axes = _cut(group["axes"][()], ranks)
-    parts = zip(group["centre"][()], axes, group["warp"][()], group["slack"][()], strict=True)
+    ends = group["closed"][()] if "closed" in group else np.zeros((sum(ranks), 2))
+    closed = [rows.T > 0 for rows in _cut(ends, ranks)]
+    parts = zip(
+        group["centre"][()], axes, group["warp"][()], group["slack"][()], closed, strict=True
+    )
     charts = [Chart(*part) for part in parts]
     sizes = [regression.size(rank) for rank in ranks]
     return [
@@ -83,7 +97,8 @@ def read_law(file: h5py.File, times: Array) -> Law:
     """Read what `write_law` stored."""
     attributes = file["law"].attrs
     if attributes["kind"] == "paths":
-        return RecordedLaw(times, file["law/paths"][()], None)
+        weights = file["law/weights"][()] if "weights" in file["law"] else None
+        return RecordedLaw(times, file["law/paths"][()], None, weights)
     return GaussianLaw(_GAUSSIAN_STATES[attributes["kind"]](attributes["dim"]), times)
 
 

@@ -36,7 +36,18 @@ class ConvergenceError(BSPDEError, RuntimeError):
 
 
 class LongStepError(ConvergenceError, ValueError):
-    """A time step is too long for the explicit drift of a forward equation."""
+    """A time step is too long for a term that is taken explicitly.
+
+    Attributes:
+        factor: How many times as many steps should do.
+    """
+
+    factor = 4.0
+
+    def by(self, factor: float) -> Self:
+        """This error, with its factor."""
+        self.factor = factor
+        return self
 
 
 class ToleranceError[Result](ConvergenceError):

@@ -25,17 +25,26 @@ def warn(comm: Comm, message: str) -> None:
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Drop the records of a sweep that the user did not ask for."""
+def withheld() -> Iterator[list[logging.LogRecord]]:
+    """Collect the warnings of a sweep that may be discarded, for `release`."""
+    records: list[logging.LogRecord] = []
 
-    def drop(record: logging.LogRecord) -> bool:
-        return False
+    def keep_back(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            records.append(record)
+        return record.levelno < logging.WARNING
 
-    logger.addFilter(drop)
+    logger.filters.insert(0, keep_back)
     try:
-        yield
+        yield records
     finally:
-        logger.removeFilter(drop)
+        logger.removeFilter(keep_back)
+
+
+def release(records: list[logging.LogRecord]) -> None:
+    """Log what was `withheld`."""
+    for record in records:
+        logger.handle(record)
 
 
 def progress(comm: Comm, label: str, steps: int, done: int = 0) -> tqdm:

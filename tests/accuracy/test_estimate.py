@@ -91,7 +91,9 @@ def test_the_estimate_is_within_a_factor_of_three_and_names_the_cause(name, caus
     options = {"scheme": "exponential", "steps": 16} | options
     solution = bspde.solve(case.problem, basis_for(*space), **options)
     estimate = solution.estimate_error()
-    true = relative_errors(solution, case, states=states, degree=4 if cause == "mesh" else None)
+    true = relative_errors(
+        solution, case, states=states, between=True, degree=4 if cause == "mesh" else None
+    )
     assert estimate.cause == cause
     assert f"Refine: {cause}" in str(estimate)
     ratios = np.array([estimate.q, estimate.r]) / true
@@ -113,12 +115,12 @@ def test_a_tolerance_refines_the_regression_and_keeps_what_is_given(sines):
         return np.sin(x[0]) * np.exp(3 * (t - 1)) * np.cos(2 * w)
 
     problem = bspde.Problem(1.0, lambda x, w: q(1.0, w, x))
-    solution = bspde.solve(
-        problem, sines, tol=1e-3, steps=[0, 0.4, 1], scheme="exponential", samples=90
-    )
-    assert (solution.times.tolist(), solution.settings.samples) == ([0, 0.4, 1], 90)
+    times = (np.linspace(0, 1, 13) ** 0.8).tolist()
+    solution = bspde.solve(problem, sines, tol=1e-3, steps=times, samples=90)
+    assert (solution.times.tolist(), solution.settings.samples) == (times, 90)
     x = sines.V.tabulate_dof_coordinates().T
-    assert_allclose(solution.q(1.0, 0.7).x.array, q(1.0, 0.7, x), atol=1e-3)
+    for t in (0.93, 1.0):
+        assert_allclose(solution.q(t, 0.7).x.array, q(t, 0.7, x), atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +128,7 @@ def test_a_tolerance_refines_the_regression_and_keeps_what_is_given(sines):
     [
         (("disk", 0.08, 10, 2), {}, r"modes alone .* about n = \d+"),
         (("disk", 0.15, 59, 1), {}, r"mesh alone .* about h = 0.0\d"),
-        (DISC, {"steps": 8}, "time alone .* more steps"),
+        (DISC, {"steps": 8, "scheme": "euler"}, "time alone .* more steps"),
     ],
 )
 def test_a_tolerance_out_of_reach(space, options, words):

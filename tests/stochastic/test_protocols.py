@@ -46,8 +46,11 @@ class RevertingProcess:
         index, weights = np.array(self.sampling.rows), self.sampling.weights(z)
         return Design(index, z @ factor, Chart.gaussian(factor), z, weights)
 
-    def transition(self, j):
-        return RevertingStep(self.times[j + 1] - self.times[j])
+    def redrawn(self, sampling):
+        return RevertingProcess(self.times, sampling)
+
+    def transition(self, j, k):
+        return RevertingStep(self.times[k] - self.times[j])
 
     def volatility(self, j, states):
         return np.ones((1, 1, 1))
@@ -72,7 +75,7 @@ class RevertingStep:
 @dataclass
 class RevertingLaw:
     times: np.ndarray
-    initial = np.zeros(1)
+    initial, noises = np.zeros(1), 1
 
     def points(self, j):
         nodes, weights = gauss_hermite(12, 1)
@@ -135,6 +138,12 @@ class Chebyshev:
 
     def convolve(self, coefficients, factor):
         return None
+
+    def resolution(self, z):
+        return np.full((1, 1), self.degree / REACH)
+
+    def magnification(self, z):
+        return np.ones(len(z))
 
     def blurred(self, coefficients, strides):
         return self, coefficients

@@ -66,6 +66,12 @@ def test_hard_spread(sine, caplog):
     problem = reference.call_spread(3.01)
     assert_allclose(at_middle(solve(problem, sine)), reference.HARD_SPREAD, atol=0.02)
     assert not caplog.text
+    solve(problem, sine, steps=32)
+    assert "too long for a driver" in caplog.text
+
+
+def test_steps_that_make_the_solution_diverge_are_refused(sine):
+    problem = bspde.Problem(1.0, lambda x, w: np.sin(x[0]) * abs(w), lambda r: 40 * r)
     with pytest.raises(bspde.BSPDEError, match=r"too long .* diverging"):
         solve(problem, sine, steps=32)
 
@@ -239,14 +245,15 @@ def test_a_square_root_process_that_lingers_at_zero(sine):
     assert at_middle(solve(bond, sine, steps=64))[0] == pytest.approx(0.838383, rel=2e-3)
 
 
-def test_an_unstable_regression_is_refused_or_shrunk(sine, caplog):
+@pytest.mark.validation
+def test_an_unstable_regression_is_reported_or_replaced(sine, caplog):
     def volatility(state):
         root = np.sqrt(state[1])
         return [[root * state[0], 0], [-0.42 * root, 0.43 * root]]
 
     heston = bspde.Diffusion([100, 0.04], lambda state: [0, 1.5 * (0.04 - state[1])], volatility)
     problem = expectation(1.0, lambda state: state[1], heston)
-    with pytest.raises(bspde.BSPDEError, match="unstable"):
-        solve(problem, sine, regression=bspde.Polynomials(10))
-    assert at_middle(solve(problem, sine))[0] == pytest.approx(0.04, rel=0.03)
-    assert "unstable" in caplog.text
+    assert at_middle(solve(problem, sine))[0] == pytest.approx(0.04, rel=3e-3)
+    assert not caplog.text
+    solve(problem, sine, regression=bspde.Polynomials(10))
+    assert "mostly from the regression on Polynomials(10)" in caplog.text

@@ -108,7 +108,8 @@ def test_a_diffusion_resumes_after_an_exception(tmp_path, sines):
 
 def test_a_search_for_a_tolerance_resumes(tmp_path, small_basis):
     problem, path = reference.girsanov().problem, tmp_path / "run.h5"
-    first, second = (bspde.solve(problem, small_basis, tol=2e-2, checkpoint=path) for _ in range(2))
+    options = {"tol": 2e-2, "scheme": "euler", "checkpoint": path}
+    first, second = (bspde.solve(problem, small_basis, **options) for _ in range(2))
     assert first.settings.steps > 16
     assert "rule" not in second.timings
     assert_allclose(second.q(0.0).x.array, first.q(0.0).x.array, atol=1e-12)

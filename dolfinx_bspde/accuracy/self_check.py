@@ -1,0 +1,216 @@
+"""The check that every solve makes of itself, for a small part of its cost.
+
+At a few times, one step is taken over two of the sweep's, from its samples and from fresh paths.
+The gap to the sweep's own result is the error of the steps. What the fit leaves of that step's
+values is the error of the regression. The paths follow the driver's drift, wherever the samples
+lie, and meet the terminal value at T.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from ..backward.run import Run
+from ..backward.scheme import Fits
+from ..backward.sweep import Progress
+from ..backward.terminal import project_terminal, terminal_call
+from ..stochastic.level import Level
+from ..stochastic.sampling import REACH, Drift
+from ..stochastic.trajectory import Trajectory
+from ..support.arrays import Array, row_norms
+from ..support.errors import ConvergenceError, NonFiniteError
+from .defects import Gauge
+from .estimate import ErrorEstimate
+from .fresh_paths import FreshPaths
+from .norms import HORIZON, Errors, floored_sizes, last_level, over_time, whole_squares
+from .propagation import SATURATED, Defect, at_every_step, carried, step_error
+
+_STEPS_EACH = 10, 16  # to the first three windows, and to more; each costs one and a half steps
+_MOST_WINDOWS = 12  # the defects vary smoothly in between
+_CROWDING = 1.5  # of the windows toward T, where the solution changes fastest
+_TARGETS = 6  # more times at which the errors are summed
+_ABRUPT = 8  # times the median: such a change of the driver gets a window of its own
+_TERMINAL_POINTS = 2**16  # the fresh terminal values may always cost this many points
+_TERMINAL_SHARE = 8  # and else one sample in so many
+_UNKNOWN = Errors(1.0, 1.0, 1.0, 1.0)
+
+
+class Verdict(NamedTuple):
+    """The errors from "time" and "regression", and the drift that the samples lack, if any."""
+
+    estimate: ErrorEstimate
+    drift: Drift | None
+
+
+class _Window(NamedTuple):
+    """The defects of a step of unit weight, the part of r's that stays at its time, and context."""
+
+    time: Defect
+    regression: Defect
+    local_r: float
+    squares: Array  # the mean squares of q and r
+    decays: Array  # of q and r since t = 0, but for the eigenvalues
+    rate: float
+    damping: float
+
+
+def self_check(run: Run, state: Progress, trajectory: Trajectory, is_rough: bool) -> Verdict:
+    """Judge a finished sweep; with rough terminal data, up to the layer at T. Collective."""
+    until = run.problem.T * (HORIZON if is_rough else 1)
+    try:
+        with np.errstate(all="ignore"):
+            errors, drift = _check(run, state, trajectory, until)
+    except (ConvergenceError, NonFiniteError):  # so the sweep's own steps were barely possible
+        errors, drift = {"time": _UNKNOWN, "regression": _UNKNOWN.times(0)}, None
+    errors = {cause: e if np.isfinite(e).all() else _UNKNOWN for cause, e in errors.items()}
+    errors |= {} if drift is None else {"regression": _UNKNOWN}
+    return run.comm.bcast(Verdict(ErrorEstimate(errors, until, is_rough), drift))
+
+
+def _check(
+    run: Run, state: Progress, trajectory: Trajectory, until: float
+) -> tuple[dict[str, Errors], Drift | None]:
+    regular, abrupt = _window_starts(run, state.history)
+    paths, windows = FreshPaths(run, trajectory), {}
+    for j in sorted({*regular, *abrupt}):
+        paths.advance(j)
+        windows[j] = _measure(run, paths, state, j)
+    paths.advance(len(run.levels.process.times) - 1)
+    terminal, decays = _terminal_defect(run, paths), _decays(paths, run.last_level)
+    errors = _errors(run, windows, regular, terminal, decays, until)
+    if len(run.levels.process.times) == 2:  # a single step has nothing to be compared with
+        errors["time"] = _UNKNOWN.times(np.inf)
+
+    squares = np.array([window.squares for window in windows.values()] or [np.zeros(2)])
+    q = max(float(np.sqrt(squares[:, 0].max())), state.scale)
+    sizes = floored_sizes(trajectory, run.tables, q, float(np.sqrt(squares[:, 1].mean())))
+    return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift()
+
+
+def _window_starts(run: Run, history: Mapping[int, Fits]) -> tuple[list[int], list[int]]:
+    """The levels that stand for their neighbours, and one at which the driver jumps, if any."""
+    steps, last = run.settings.steps, len(run.levels.process.times) - 1
+    # A second-order scheme's first step is of another kind, so no window holds it.
+    top = min(max(steps - 3, 0), last - 2 - (run.scheme.order > 1))
+    few, more = (steps // each for each in _STEPS_EACH)
+    count = int(np.clip(max(min(few, 3), more), 2, _MOST_WINDOWS))
+    starts = np.unique(np.rint(top * (1 - np.linspace(0, 1, count) ** _CROWDING)).astype(int))
+    regular = [j for j in starts.tolist() if j >= 0 and j + 2 in history]
+    known = [history[j].f.coefficients for j in range(1, top + 1) if j in history]
+    if len(known) < _STEPS_EACH[0] or len({f.shape for f in known}) > 1:
+        return regular, []
+    triples = zip(known, known[1:], known[2:], strict=False)
+    bends = np.array([np.linalg.norm(a - 2 * b + c) for a, b, c in triples])
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(bends, 3, mode="edge"), 7)
+    excess = bends - _ABRUPT * np.median(nearby, axis=1)
+    return regular, run.comm.bcast([int(excess.argmax()) + 1] if excess.max() > 0 else [])
+
+
+def _measure(run: Run, paths: FreshPaths, state: Progress, j: int) -> _Window:
+    own, near = state.history[j], run.levels[j]
+    inside = (abs(near.design.chart(paths.states)) <= REACH).all(axis=1)
+    level = near.stretched(j + 2, paths.states[inside], -(-paths.count // run.comm.size))
+    level.scale = state.scale
+    fits, alpha, _ = run.scheme.step(level, state.history[j + 2])
+
+    states, gap = level.states, fits.q - own.q
+    q_gap, r_gap, q = gap(states), level.derivative(gap), own.q(states)
+    r = own.r(states)
+    misfit, local = alpha - q - q_gap, fits.r(states) - r - r_gap
+    gauge = Gauge(level, paths, inside)
+    means = level.mean(
+        np.c_[whole_squares(q, run.tables), row_norms(r) ** 2, row_norms(local) ** 2]
+    )
+
+    # Richardson's extrapolation, with the error that a step makes in a mode of each stiffness.
+    h1, h2 = np.diff(level.process.times[j : j + 3])
+    rates, order = _rates(run, paths.rate), run.scheme.order
+    damping = min(float(means[1] / (2 * means[0] + 1e-300)), SATURATED / level.h)
+    first, second, both = (step_error(h, rates, damping, order) for h in (h1, h2, level.h))
+    time = gauge.of_steps(q_gap, r_gap)
+    time = time._replace(size=time.size / (both - first - np.exp(-h1 * rates) * second))
+
+    squares, fresh = misfit[: len(level.index)] ** 2, misfit[len(level.index) :]
+    regression = gauge.of_misfit(squares, fresh)
+    weight = level.h * exprel(-level.h * (rates + regression.damping))
+    regression = regression._replace(size=regression.size / weight)
+    local_r = float(np.sqrt(means[2])) / (2**order - 1)
+    return _Window(time, regression, local_r, means[:2], _decays(paths, level), paths.rate, damping)
+
+
+def _decays(paths: FreshPaths, level: Level) -> Array:
+    return paths.mean_discount() + np.array([0.0, paths.forgetting(level.design.chart)])
+
+
+def _rates(run: Run, rate: float | Array) -> Array:
+    """How fast each mode forgets."""
+    return run.tables.eigenvalues + np.maximum(rate, 0)
+
+
+def _terminal_defect(run: Run, paths: FreshPaths) -> Defect:
+    terminal, bias = run.terminal, np.zeros(1)
+    if terminal.noise is not None:
+        bias = Gauge(run.last_level, paths).significant_mean(terminal.noise(paths.states), 0)
+    affordable = _TERMINAL_POINTS // run.quadrature.points, run.settings.samples // _TERMINAL_SHARE
+    paths = paths.first(max(*affordable, 2))
+    fresh = terminal.fits.q(paths.states)
+    if "path" in run.problem.terminal.names:  # one path tells little of the mean given its state
+        fresh[:] = 0.0
+    else:
+        fresh -= project_terminal(run.problem, run.tables, terminal_call(run.problem, paths.states))
+    return Gauge(terminal.level, paths).of_misfit(terminal.misfits, fresh, bias)
+
+
+def _errors(
+    run: Run,
+    windows: Mapping[int, _Window],
+    regular: list[int],
+    terminal: Defect,
+    decays: Array,
+    until: float,
+) -> dict[str, Errors]:
+    """The absolute errors that the defects add up to."""
+    times, order = run.levels.process.times, run.scheme.order
+    last, h = len(times) - 1, np.diff(times)[:, None, None]
+    marks = [*windows, last]
+    known = np.array([*(window.decays for window in windows.values()), decays])
+    decays = np.transpose(
+        [np.interp(times, times[marks], column) for column in (*known.T, *known.T)]
+    )
+    decays = decays[:, :, None] + times[:, None, None] * run.tables.eigenvalues
+    end = last_level(times, until)
+    to = np.union1d(np.linspace(0, end, _TARGETS).round().astype(int), np.minimum(marks, end))
+    at_T = Defect(*(entries[None] for entries in terminal))
+    regression = carried(at_T, np.array([last]), times, decays, to)
+    time = np.zeros_like(regression)
+
+    if regular:
+        levels, steps = np.array(regular), np.arange(last)
+        rate = np.interp(steps, levels, [windows[j].rate for j in regular])
+        damping = np.interp(steps, levels, [windows[j].damping for j in regular])
+        rates = _rates(run, rate[:, None, None])
+        each = at_every_step([windows[j].time for j in regular], levels, last)
+        each = each._replace(size=each.size * step_error(h, rates, damping[:, None, None], order))
+        time += carried(each, steps, times, decays, to)
+        each = at_every_step([windows[j].regression for j in regular], levels, last)
+        each = each._replace(size=each.size * h * exprel(-h * (rates + each.damping)))
+        regression += carried(each, steps, times, decays, to)
+    for j in windows.keys() - regular:
+        window = windows[j]
+        # Across a jump, two steps err about as much as they differ from one.
+        size = window.time.size * step_error(
+            times[j + 2] - times[j], _rates(run, window.rate), window.damping, order
+        )
+        alone = Defect(*(entries[None] for entries in window.time._replace(size=size)))
+        time += carried(alone, np.array([j]), times, decays, to)
+
+    local_r = np.interp(to, marks[:-1] or [0], [w.local_r for w in windows.values()] or [0.0])
+    return {"time": _norms(to, time, local_r), "regression": _norms(to, regression, 0 * local_r)}
+
+
+def _norms(levels: Array, errors: Array, local_r: Array) -> Errors:
+    q, r, initial_q, initial_r = np.sum(errors**2, axis=2).T
+    initial = np.sqrt([initial_q[0], initial_r[0] + local_r[0] ** 2]).tolist()
+    return Errors(*over_time(levels, q, r + local_r**2)[:2], *initial)

@@ -1,0 +1,134 @@
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dolfinx_bspde as bspde
+from dolfinx_bspde.accuracy import fresh_paths, rivals
+from dolfinx_bspde.support.errors import NonFiniteError
+from tests import reference
+from tests.helpers.launch import on_ranks
+from tests.reference.hard import HARD_CASES, constant_mode, middle, stock
+
+
+def figure(solution):
+    return float(re.search(r"self-check: errors of about (\S+) in q", str(solution))[1])
+
+
+@pytest.mark.parametrize(("scheme", "steps"), [("euler", 8), ("euler", 128), ("exponential", 16)])
+def test_it_measures_the_error_of_the_steps(scheme, steps):
+    problem = bspde.Problem(1.0, lambda w: np.cos(w), lambda q, r: 2 * q + 0.7 * r)
+    solution = bspde.solve(problem, constant_mode(), scheme=scheme, steps=steps)
+    error = abs(middle(solution.q(0.0)) / (np.exp(-2.5) * np.cos(0.7)) - 1)
+    assert 1 / 2 < figure(solution) / error < 2
+
+
+@pytest.mark.parametrize("scheme", ["euler", "exponential"])
+def test_it_is_quiet_on_good_solutions(small_basis, scheme, caplog):
+    for problem in (reference.girsanov().problem, reference.wave().problem, reference.mixing()):
+        assert figure(bspde.solve(problem, small_basis, scheme=scheme)) < 0.03
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "words"),
+    [
+        (
+            "kinked driver",
+            {"regression": bspde.Polynomials(8)},
+            "regression on Polynomials.8.*Splines",
+        ),
+        ("long horizon", {"steps": 8}, "the 8 time steps. Use more steps"),
+        ("fast reversion", {"steps": 32}, "the 32 time steps"),
+    ],
+)
+def test_it_warns_of_the_settings_that_the_user_fixed(name, options, words, caplog):
+    case = HARD_CASES[name]
+    assert case.error(case.solve(**options)) > 0.03
+    assert re.search(words, caplog.text)
+
+
+@pytest.mark.parametrize("steps", [8, 32])
+def test_steps_so_long_that_halving_them_gains_little(steps):
+    case = HARD_CASES["long horizon"]
+    solution = case.solve(steps=steps)
+    for errors in (solution._data.check, solution.estimate_error()):
+        assert 1 / 3 < errors.initial.q / case.error(solution) < 3
+
+
+def test_a_driver_that_is_switched_on_between_two_times_gets_more_steps():
+    problem = bspde.Problem(1.0, lambda: 0.0, lambda t: -1.0 * (0.41 < t < 0.6))
+    solution = bspde.solve(problem, constant_mode(), scheme="exponential")
+    assert middle(solution.q(0.0)) == pytest.approx(0.19, rel=1e-2)
+
+
+def test_a_running_integral_is_right_between_the_first_two_times():
+    state = bspde.Diffusion(
+        [100, 0], lambda state: [0, state[0]], lambda state: [[0.2 * state[0]], [0]]
+    )
+    problem = bspde.Problem(1.0, lambda state: state[1] - 90, state=state)
+    for scheme in ("euler", "exponential"):
+        options = {"scheme": scheme, "steps": 8, "regression": bspde.Polynomials(4)}
+        solution = bspde.solve(problem, constant_mode(), **options)
+        assert middle(solution.q(0.06, [100, 6])) == pytest.approx(10, rel=2e-3)
+
+
+def test_statistics_between_the_times():
+    solution = HARD_CASES["between two times"].solve()
+    for t in (0.06, 0.55, 0.95):
+        decay = np.exp(-(np.pi**2) * (1 - t))
+        assert middle(solution.mean("q", t)) == pytest.approx(decay, rel=1e-5)
+        assert middle(solution.std("q", t)) == pytest.approx(decay * np.sqrt(t), rel=1e-5)
+
+
+def test_a_deviation_that_comes_from_beyond_the_samples_draws_a_warning(caplog):
+    problem = bspde.Problem(1.0, lambda state: state[0], state=stock(3.0))
+    solution = bspde.solve(problem, constant_mode(), scheme="exponential", steps=64)
+    caplog.clear()
+    solution.std("q", 0.05)
+    assert not caplog.text
+    solution.std("q", 1.0)
+    assert "beyond the samples" in caplog.text
+
+
+def test_the_estimate_falls_back_on_it_if_no_other_sweep_succeeds(monkeypatch):
+    solution = HARD_CASES["quadratic by Euler"].solve()
+
+    def overflow(*arguments):
+        raise NonFiniteError("overflow")
+
+    monkeypatch.setattr(rivals, "Run", overflow)
+    estimate = solution.estimate_error()
+    assert estimate.cause == "time"
+    assert estimate.initial.q == pytest.approx(solution._data.check.initial.q, rel=1e-3)
+
+
+def adapted(comm):
+    results = []
+    for name in ("call with a drift", "narrow tent", "quadratic", "far state"):
+        solution = bspde.solve(HARD_CASES[name].problem, constant_mode(), scheme="exponential")
+        results.append([middle(solution.q(0.0)), solution.settings.steps, figure(solution)])
+    return results
+
+
+def test_the_ranks_make_the_same_choices():
+    serial, parallel = (
+        np.array(adapted(constant_mode().V.mesh.comm)),
+        np.array(on_ranks(2, adapted)[0]),
+    )
+    assert_allclose(parallel[:, :2], serial[:, :2], rtol=1e-8)
+    assert_allclose(parallel[:, 2], serial[:, 2], rtol=0.1)
+
+
+def with_two_paths(comm):
+    fresh_paths._FEWEST = fresh_paths._MOST = 2
+    options = {"steps": 8, "samples": 6, "regression": bspde.Splines(2), "scheme": "exponential"}
+    problem = bspde.Problem(1.0, lambda: 1.0, lambda q, r: q + r, state=stock(0.2))
+    solution = bspde.solve(problem, constant_mode(), **options)
+    return middle(solution.q(0.0)), figure(solution)
+
+
+def test_a_rank_with_no_paths():
+    for value, checked in on_ranks(3, with_two_paths):
+        assert 1 / 2 < checked / abs(value * np.e - 1) < 2
