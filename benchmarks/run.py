@@ -5,7 +5,7 @@ import importlib
 
 from .harness import OUTPUT
 
-DEFAULT = ["accuracy", "stages", "scaling", "finance", "tolerance", "optimal_control"]
+DEFAULT = ["accuracy", "stages", "scaling", "finance", "tolerance", "self_check", "optimal_control"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
