@@ -17,7 +17,7 @@ test: .venv/installed
 
 validate: .venv/installed
 	$(PYTEST) -m validation
-	$(SINGLE) $(BIN)/python -m tests.accuracy.study 3000 200
+	$(SINGLE) $(BIN)/python -m tests.accuracy.study 4000 200
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"

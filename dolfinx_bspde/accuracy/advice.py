@@ -53,15 +53,18 @@ def weighted(check: ErrorEstimate) -> ErrorEstimate:
     return replace(check, errors={cause: e.times(weights) for cause, e in check.errors.items()})
 
 
-def doubts(check: ErrorEstimate, settings: Settings, open_causes: set[str]) -> str:
-    """The warning that a self-check deserves, if any."""
+def doubts(check: ErrorEstimate, settings: Settings, open_causes: set[str], had_steps: bool) -> str:
+    """The warning that a self-check deserves, if any. `had_steps`: the search could have had more."""
     errors = weighted(check)
     fixed = max(errors.total(errors.errors.keys() - open_causes))
     is_stuck = max(errors.total(open_causes)) >= max(POOR, WORTHWHILE * fixed)
     if not is_stuck and max(check.total().over(_ALWAYS_POOR)) < 1:
         return ""
     cause, cure = f"the regression on {settings.regression}", CURES[check.cause]
-    if check.cause == "time":
+    if check.cause == "time" and had_steps:
+        cause += ", which seems unstable, as more steps do not help"
+        cure = "a smaller space" if settings.regression.is_local else "Splines or a lower degree"
+    elif check.cause == "time":
         cause = f"the {settings.steps} time steps"
         cure += ', or scheme="exponential"' if SCHEMES[settings.scheme].order == 1 else ""
     elif not settings.regression.is_local:

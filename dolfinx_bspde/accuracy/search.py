@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain, repeat
 from logging import LogRecord
 
 import numpy as np
@@ -32,7 +33,9 @@ from .solution import SolutionData
 type Sweeper = Callable[[Run, Rule | None], Progress]
 
 _ATTEMPTS = 12  # a few to find steps, drift and space at all; then each halves the error
-_CHECK_SLACK = 2.0  # the self-check may be cautious: within this factor of `tol`, estimate
+# The self-check may be cautious, so the estimate is made once it is within a factor of `tol`. That
+# factor grows from the third sweep on, when a needless refinement costs more than the estimate.
+_CHECK_SLACK = 2.0, 2.0, 12.0
 _STALLED = 0.8  # an error above this share of an earlier one has not moved
 _DOUBT = 1.5  # a finer attempt is preferred unless its error is this many times larger
 _LAYER = 1 / 3  # of the tolerance: a q_T that the mesh misses by more is rough
@@ -59,6 +62,7 @@ class Search:
         self._problem, self._comm, self._watch = source.problem, source.basis.comm, Stopwatch()
         self._is_rough = self._has_layer = self._has_warned = False
         self._obstacle = ""
+        self._slacks = chain(_CHECK_SLACK, repeat(_CHECK_SLACK[-1]))
         self._process: Process | None = None
         self._measured: tuple[SolutionData, ErrorEstimate] | None = None
 
@@ -150,7 +154,7 @@ class Search:
         check = weighted(check)
         if tol is None:
             return check
-        is_early = max(check.total(self._planner.causes)) > _CHECK_SLACK * tol
+        is_early = max(check.total(self._planner.causes)) > next(self._slacks) * tol
         known = self._still_known(solution, tol / 2)
         with self._watch.stage("estimate"):
             estimator = self._estimator(solution)
@@ -208,7 +212,11 @@ class Search:
         """Warn of a poor solution; with `tol`, return why it is missed, if it is."""
         assert solution.check is not None
         if self._tol is None:
-            if warning := doubts(solution.check, solution.settings, self._planner.causes):
+            settings, causes = solution.settings, self._planner.causes
+            had_steps = (
+                "time" in causes and self._planner.remedies.more_steps(settings, 2) is not settings
+            )
+            if warning := doubts(solution.check, settings, causes, had_steps):
                 warn(self._comm, warning)
             return ""
         with self._watch.stage("estimate"):
