@@ -54,7 +54,7 @@ def weighted(check: ErrorEstimate) -> ErrorEstimate:
 
 
 def doubts(check: ErrorEstimate, settings: Settings, open_causes: set[str], had_steps: bool) -> str:
-    """The warning that a self-check deserves, if any. `had_steps`: the search could have had more."""
+    """The warning that a self-check deserves, if any. `had_steps` says that more were allowed."""
     errors = weighted(check)
     fixed = max(errors.total(errors.errors.keys() - open_causes))
     is_stuck = max(errors.total(open_causes)) >= max(POOR, WORTHWHILE * fixed)
