@@ -2,7 +2,7 @@ BIN := .venv/bin
 # The environment's own launcher: under that of another MPI every rank runs alone.
 MPIEXEC := $(BIN)/mpiexec
 
-.PHONY: demo test validate bench bench-large lint clean
+.PHONY: demo test validate study bench bench-large lint clean
 
 demo: .venv/installed
 	$(MPIEXEC) -n 2 $(BIN)/python demos/own_mesh.py --mesh meshes/bean.msh --output out
@@ -17,7 +17,12 @@ test: .venv/installed
 
 validate: .venv/installed
 	$(PYTEST) -m validation
-	$(SINGLE) $(BIN)/python -m tests.accuracy.study 4000 200
+
+# The first seed and the number of random problems.
+SEEDS := 4000 200
+
+study: .venv/installed
+	$(SINGLE) $(BIN)/python -m tests.accuracy.study $(SEEDS)
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
