@@ -19,7 +19,7 @@ WORTHWHILE = 1.5
 """Times the errors of fixed settings: bringing the others below it gains little."""
 
 # These draw a warning whatever their cause: just above what Euler's default steps usually leave.
-_ALWAYS_POOR = Errors(0.03, 0.08, 0.03, 0.08)
+_ALWAYS_POOR = Errors(0.03, 0.1, 0.03, 0.1)
 _R_WEIGHT = 0.6  # of the self-check's figures for r, which are the more cautious
 _RATES = 0.25, 2  # of the error in the number of modes: the slowest and fastest that occur
 
