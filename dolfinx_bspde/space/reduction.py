@@ -14,7 +14,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dpstrf
 
 from ..support.arrays import Array, row_norms
-from ..support.parallel import concatenate, on_root, total
+from ..support.parallel import Comm, concatenate, on_root, total
 from .rule import Rule
 
 _OVERSAMPLING = 1.3  # positive weights need this many points for each product
@@ -52,8 +52,7 @@ def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> 
         comm, np.array([weights.sum()])
     )
     keys = _scatter(full) / (weights * density)
-    limit = np.sort(concatenate(comm, np.sort(keys)[: 3 * size]))[: 3 * size][-1]
-    chosen = np.flatnonzero(keys <= limit)
+    chosen = _lowest(comm, keys, 3 * size)
     order = np.argsort(concatenate(comm, keys[chosen]))
     candidates = full[chosen].gathered(MPI.COMM_SELF)[order]
     factors = np.hstack([table[chosen] * scale for table, scale in tables])
@@ -68,9 +67,13 @@ def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> 
 
 def scattered(rule: Rule, count: int) -> Rule:
     """This rank's share of so many points all over the domain, on any partition. Collective."""
-    keys = _scatter(rule)
-    limit = np.sort(concatenate(rule.comm, np.sort(keys)[:count]))[:count][-1]
-    return rule[np.flatnonzero(keys <= limit)]
+    return rule[_lowest(rule.comm, _scatter(rule), count)]
+
+
+def _lowest(comm: Comm, keys: Array, count: int) -> Array:
+    """This rank's rows among so many of the lowest keys of all ranks."""
+    limit = np.sort(concatenate(comm, np.sort(keys)[:count]))[:count][-1]
+    return np.flatnonzero(keys <= limit)
 
 
 def _moments(rule: Rule, table: Array) -> Array:
