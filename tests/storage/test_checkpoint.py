@@ -1,22 +1,21 @@
 import os
 import signal
 import time
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
+from dolfinx_bspde.storage import checkpoint as checkpoints
 from tests import reference
-from tests.helpers.launch import call_arguments, on_ranks, raised, start
+from tests.helpers.launch import on_ranks, raised
 from tests.reference import MIXING_POINTS, bubble, point_values
 
 OPTIONS = {"steps": 24, "samples": 64, "scheme": "exponential", "quadrature": "reduced"}
 
 
-def run(comm, checkpoint=None, delay=0.0, terminate_at=None):
+def run(comm, checkpoint=None, delay=0.0, stop_at=None, stop=signal.SIGTERM):
     """The fields, and how often the driver ran at late times. A pulse forces a new rule midway."""
     late_calls = []
 
@@ -24,8 +23,8 @@ def run(comm, checkpoint=None, delay=0.0, terminate_at=None):
         if len(q) > 8:  # in the sweep proper, not in a check
             time.sleep(delay)
             late_calls.append(t > 0.9)
-            if terminate_at and t < terminate_at and comm.rank == comm.size - 1:
-                os.kill(os.getpid(), signal.SIGTERM)
+            if stop_at and t < stop_at and comm.rank == comm.size - 1:
+                os.kill(os.getpid(), stop)
         return np.sin(q) + 0.5 * r - 50 * (0.28 < t < 0.34) * (np.hypot(x[0] - 0.4, x[1]) < 0.2)
 
     basis = bspde.eigenbasis(bspde.domains.disk(comm, h=0.12), 10)
@@ -40,41 +39,33 @@ def uninterrupted():
     return on_ranks(2, run)[0][0]
 
 
-def descendants(pid):
-    children = [
-        int(c) for f in Path(f"/proc/{pid}/task").glob("*/children") for c in f.read_text().split()
-    ]
-    return [*children, *(d for child in children for d in descendants(child))]
+def killed(comm, path, t):
+    """Saves follow the clock, so this run is slow and its disk counts as fast."""
+    checkpoints._WORK_RATIO, checkpoints._SHORTEST_INTERVAL = 0, 0.01
+    run(comm, path, delay=0.01, stop_at=t, stop=signal.SIGKILL)
 
 
 @pytest.mark.parametrize(
-    ("saves", "ranks", "error"),
+    ("t", "ranks", "error"),
     [
-        pytest.param(1, 2, 1e-10, marks=pytest.mark.validation),
-        (2, 1, 1e-6),
-        (3, 2, 1e-10),
-        pytest.param(3, 3, 1e-6, marks=pytest.mark.validation),
+        pytest.param(1.0, 2, 1e-10, marks=pytest.mark.validation),
+        (0.7, 1, 1e-6),
+        (0.2, 2, 1e-10),
+        pytest.param(0.2, 3, 1e-6, marks=pytest.mark.validation),
     ],
 )
-def test_a_killed_run_resumes(tmp_path, uninterrupted, saves, ranks, error):
-    path, seen = tmp_path / "run.h5", set()
-    process = start(2, *call_arguments(run, tmp_path, path, 0.04))
-    deadline = time.monotonic() + 100
-    while len(seen) < saves and process.poll() is None and time.monotonic() < deadline:
-        seen |= {path.stat().st_mtime_ns} if path.exists() else set()
-        time.sleep(0.01)
-    assert process.poll() is None, process.communicate()
-    for pid in [*descendants(process.pid), process.pid]:
-        with suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGKILL)
-    process.communicate()
+def test_a_killed_run_resumes(tmp_path, uninterrupted, t, ranks, error):
+    path = tmp_path / "run.h5"
+    with pytest.raises(AssertionError, match="signal 9"):
+        on_ranks(2, killed, path, t)
+    assert path.exists()
     fields, late_calls = on_ranks(ranks, run, path)[0]
     assert_allclose(fields, uninterrupted, rtol=0, atol=error)
-    assert late_calls == 0 or saves < 3
+    assert (late_calls == 0) == (t < 0.9)
 
 
 def terminated_and_resumed(comm, path):
-    return raised(lambda: run(comm, path, terminate_at=0.6)), *run(comm, path)
+    return raised(lambda: run(comm, path, stop_at=0.6)), *run(comm, path)
 
 
 def test_sigterm_on_one_rank_saves_and_stops_all(tmp_path, uninterrupted):
