@@ -74,7 +74,7 @@ class Run:
     def start(self, rule: Rule | None = None) -> Progress:
         """Fit the terminal value, and choose the quadrature or take an earlier reduced rule."""
         last, fits = int(self._outputs[-1]), self.terminal.fits
-        state = Progress(last, fits, scale=self.tables.lifting_norm)
+        state = Progress(last, scale=self.tables.lifting_norm)
         state.record(last, fits, keep=True)
         if rule is not None:
             self.quadrature.adopt(rule)

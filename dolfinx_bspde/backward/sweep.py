@@ -28,22 +28,25 @@ class Progress:
 
     Attributes:
         j: The index, in the process's partition, of the earliest time that is done.
-        latest: The fits at that time.
         scale: The largest size of q so far.
         q, r: The fits at the output times that are done, the last time first.
         history: The fits at every time that is done, by its index, for the self-check.
     """
 
     j: int
-    latest: Fits
     scale: float = 0.0
     q: list[Fit] = field(default_factory=list)
     r: list[Fit] = field(default_factory=list)
     history: dict[int, Fits] = field(default_factory=dict)
 
+    @property
+    def latest(self) -> Fits:
+        """The fits at the earliest time that is done."""
+        return self.history[self.j]
+
     def record(self, j: int, fits: Fits, keep: bool) -> None:
         """Move on to an earlier time."""
-        self.j, self.latest, self.history[j] = j, fits, fits
+        self.j, self.history[j] = j, fits
         self.scale = max(self.scale, fits.q.magnitude())
         if keep:
             self.q.append(fits.q)

@@ -144,7 +144,7 @@ def _improve(
             OptimalStep(problem, model, scale),
         )
         fits = scheme.terminal(levels[last])
-        state = Progress(last, fits)
+        state = Progress(last)
         state.record(last, fits, keep=True)
         for _ in sweep(scheme, levels, [quadrature], np.arange(last + 1), state):
             pass

@@ -143,7 +143,7 @@ class Checkpoint:
             series = zip(*read_fits(file["latest"], regression, *Fits._fields), strict=True)
             j, version = int(file.attrs["j"]), int(file.attrs["version"])
             history = {j + k: Fits(*map(turned, fits)) for k, fits in enumerate(series)}
-            state = Progress(j, history[j], float(file.attrs["scale"]), q, r, history)
+            state = Progress(j, float(file.attrs["scale"]), q, r, history)
             values = file["probes/values"][()] @ self._turn
             self._probes = dict(zip(file["probes/levels"][()].tolist(), values, strict=True))
             path, rule = file["path"][()], StoredQuadrature(file["quadrature"], self._turn)
