@@ -12,12 +12,12 @@ from scipy.special import ndtr
 
 from ..support.arrays import Array
 from .chart import ROUNDING, Chart, unwarped
-from .sampling import KNOT_WIDENING, REACH, TRUSTED
+from .sampling import BOX_KNOT_WIDENING, REACH, TRUSTED
 
 PILOT_WIDENING = 1.7
 """With their noise this much wider, the furthest of the pilot paths reach about `REACH`."""
 
-BOX_WIDENING = 2.8
+BOX_WIDENING = 1.5 * BOX_KNOT_WIDENING
 """Of the samples in z. With the knots' own, a fit's value at the edge would be an extrapolation."""
 
 _NORMAL = np.linspace(-2.5, 2.5, 11)  # the quantiles that the knots follow, as a normal law's
@@ -71,7 +71,10 @@ class _Axis(NamedTuple):
 
     def cost(self, extent: Extent) -> Array:
         """It is large if a stretch between two marks is short of knots."""
-        knots, lengths = np.diff(ndtr(self(extent.marks) / KNOT_WIDENING)), np.diff(extent.marks)
+        knots, lengths = (
+            np.diff(ndtr(self(extent.marks) / BOX_KNOT_WIDENING)),
+            np.diff(extent.marks),
+        )
         needs = lengths / (lengths + extent.push + _WIDTHS[0] * lengths.sum())
         return np.sum((needs / (knots + 1e-12)) ** 2, axis=-1)
 

@@ -26,7 +26,7 @@ class Chart:
         warp: (2, dim), a pole a and a width b. Where b > 0, an entry x becomes asinh((x - a) / b):
             a logarithm that is defined everywhere, to even out a skewed law.
         slack: (dim,), how far from its centre each entry was sampled.
-        closed: (2, rank), whether the state itself ends at the lower and upper end of a coordinate.
+        closed: If the samples fill a box: (2, rank), whether the state itself ends at its faces.
     """
 
     centre: Array

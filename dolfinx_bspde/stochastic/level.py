@@ -63,7 +63,7 @@ class Level:
             self.design.index,
             process.sampling.count,
         )
-        self.space = regression.space(self.design.chart.rank)
+        self.space = regression.space(self.design.chart)
         self.weights = self.design.weights
         self.most = -(-self.count // comm.size)
 

@@ -12,6 +12,7 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.parallel import Comm, total
 from ..support.validation import integer
+from .chart import Chart
 from .cubature import Cubature, fifth_degree, gauss_hermite, typical_stride
 from .protocols import Record
 
@@ -53,8 +54,8 @@ class Polynomials:
     def widening(self, rank: int) -> float:
         return math.sqrt(1 + min(self.degree, 12) / (2 * rank + 2))
 
-    def space(self, rank: int) -> "HermiteSpace":
-        return _space(rank, self.degree, min(rank, self.leading or rank))
+    def space(self, chart: Chart) -> "HermiteSpace":
+        return _space(chart.rank, self.degree, min(chart.rank, self.leading or chart.rank))
 
     def coarsened(self) -> "Polynomials":
         return replace(self, degree=max(1, 2 * self.degree // 3))

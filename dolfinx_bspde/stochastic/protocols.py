@@ -193,8 +193,8 @@ class Regression(Protocol):
     def widening(self, rank: int) -> float:
         """How much wider than the state's law the samples should be spread."""
 
-    def space(self, rank: int) -> Space:
-        """The space itself."""
+    def space(self, chart: Chart) -> Space:
+        """The space itself, in these coordinates."""
 
     def coarsened(self) -> "Regression":
         """A smaller space of the same kind, or an equal one if there is none."""

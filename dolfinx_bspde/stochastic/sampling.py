@@ -19,6 +19,9 @@ TRUSTED = 4.5
 KNOT_WIDENING = 1.8
 """Knots lie at equal quantiles of a normal law of this deviation. Files depend on it."""
 
+BOX_KNOT_WIDENING = 4.0
+"""The same in a box, whose warp places the knots: a wide last cell would not hold what it bends."""
+
 SPREAD = 0.25
 """Samples start with the variance of this share of T, so that t = 0 has some width too."""
 

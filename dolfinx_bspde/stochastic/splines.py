@@ -9,9 +9,10 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.validation import integer
+from .chart import Chart
 from .polynomials import Polynomials
 from .protocols import Record, Space
-from .sampling import KNOT_WIDENING, REACH, widened_quantiles
+from .sampling import BOX_KNOT_WIDENING, KNOT_WIDENING, REACH, widened_quantiles
 from .spline_space import SplineSpace
 
 
@@ -44,8 +45,11 @@ class Splines:
     def widening(self, rank: int) -> float:
         return KNOT_WIDENING
 
-    def space(self, rank: int) -> Space:
-        return _space(rank, self.knots) if rank else Polynomials(0).space(0)
+    def space(self, chart: Chart) -> Space:
+        widening = KNOT_WIDENING if chart.closed is None else BOX_KNOT_WIDENING
+        return (
+            _space(chart.rank, self.knots, widening) if chart.rank else Polynomials(0).space(chart)
+        )
 
     def coarsened(self) -> "Splines":
         return Splines(max(2, 2 * self.knots // 3))
@@ -61,7 +65,7 @@ class Splines:
 
 
 @cache
-def _space(rank: int, knots: int) -> SplineSpace:
-    inner = widened_quantiles(np.linspace(0, 1, knots), KNOT_WIDENING)
+def _space(rank: int, knots: int, widening: float) -> SplineSpace:
+    inner = widened_quantiles(np.linspace(0, 1, knots), widening)
     inner[[0, -1]] = -REACH, REACH
     return SplineSpace((inner,) * rank)

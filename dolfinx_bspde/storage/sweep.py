@@ -21,6 +21,7 @@ from .archive import Writer
 
 _REGRESSIONS = {"Polynomials": Polynomials, "Splines": Splines}
 _GAUSSIAN_STATES = {"Brownian": Brownian, "WienerChaos": WienerChaos}
+_NO_BOX = -1
 _PLAIN_SETTINGS = {
     "samples": int,
     "seed": int,
@@ -62,8 +63,8 @@ def write_fits(writer: Writer, group: str, **series: Sequence[Fit]) -> None:
     writer.array(f"{group}/axes", np.concatenate([chart.axes for chart in charts]))
     for name in ("centre", "warp", "slack"):
         writer.array(f"{group}/{name}", np.array([getattr(chart, name) for chart in charts]))
-    closed = [np.zeros((2, c.rank), bool) if c.closed is None else c.closed for c in charts]
-    writer.array(f"{group}/closed", np.concatenate(closed, axis=1).T.astype(np.uint8))
+    closed = [np.full((2, c.rank), _NO_BOX) if c.closed is None else c.closed for c in charts]
+    writer.array(f"{group}/closed", np.concatenate(closed, axis=1).T.astype(np.int8))
     for name, fits in series.items():
         writer.array(f"{group}/{name}", np.concatenate([fit.coefficients for fit in fits]))
 
@@ -72,8 +73,8 @@ def read_fits(group: h5py.Group, regression: Regression, *names: str) -> list[li
     """Read the series that `write_fits` stored under these names."""
     ranks = group["rank"][()].tolist()
     axes = _cut(group["axes"][()], ranks)
-    ends = group["closed"][()] if "closed" in group else np.zeros((sum(ranks), 2))
-    closed = [rows.T > 0 for rows in _cut(ends, ranks)]
+    ends = group["closed"][()] if "closed" in group else np.full((sum(ranks), 2), _NO_BOX)
+    closed = [None if (rows == _NO_BOX).all() else rows.T > 0 for rows in _cut(ends, ranks)]
     parts = zip(
         group["centre"][()], axes, group["warp"][()], group["slack"][()], closed, strict=True
     )
@@ -81,7 +82,7 @@ def read_fits(group: h5py.Group, regression: Regression, *names: str) -> list[li
     sizes = [regression.size(rank) for rank in ranks]
     return [
         [
-            Fit(regression.space(chart.rank), chart, coefficients)
+            Fit(regression.space(chart), chart, coefficients)
             for chart, coefficients in zip(charts, _cut(group[name][()], sizes), strict=True)
         ]
         for name in names

@@ -29,9 +29,10 @@ class OpaqueStep:
 def fitted(knots, dim, function):
     count = 16 * bspde.Splines(knots).size(dim)
     z = Sampling(0, count, range(count), 1.8).stratified_normals(dim)
-    space = bspde.Splines(knots).space(dim)
+    chart = Chart.gaussian(np.eye(dim))
+    space = bspde.Splines(knots).space(chart)
     project, _ = space.projector(z, np.ones(count), MPI.COMM_SELF)
-    return Fit(space, Chart.gaussian(np.eye(dim)), project(function(z)))
+    return Fit(space, chart, project(function(z)))
 
 
 @pytest.mark.parametrize("kind", [AdditiveStep, OpaqueStep])

@@ -109,7 +109,7 @@ class Chebyshev:
     def widening(self, rank):
         return 3.0
 
-    def space(self, rank):
+    def space(self, chart):
         return self
 
     def coarsened(self):
