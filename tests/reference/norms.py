@@ -59,7 +59,8 @@ def relative_errors(
     For r: the same with the root mean square over the times before T. `states(t)` gives states and
     weights for the mean; by default those of one Brownian motion. Fields are compared at the
     nodes, or on a coarse mesh, where that flatters them, at those of a higher `degree`.
-    `between` adds the times midway between those of the partition to those for q.
+    `between` adds the times midway between those of the partition to those for q, and takes the
+    larger of the two means for r.
     """
     V = solution.basis.V
     field = dolfinx.fem.Function(
@@ -81,5 +82,6 @@ def relative_errors(
     times = solution.times
     all_times = np.union1d(times, (times[1:] + times[:-1]) / 2) if between else times
     q = np.max([mean_squares(solution.q, reference.q, t) for t in all_times[::every]], axis=0)
-    r = np.mean([mean_squares(solution.r, reference.r, t) for t in times[:-1:every]], axis=0)
-    return np.sqrt(q[0] / q[1]), np.sqrt(r[0] / r[1])
+    groups = [times[:-1], *[all_times[1:-2:2]] * between]
+    r = [np.mean([mean_squares(solution.r, reference.r, t) for t in g[::every]], 0) for g in groups]
+    return np.sqrt(q[0] / q[1]), np.sqrt(max(errors for errors, _ in r) / r[0][1])
