@@ -2,7 +2,7 @@ BIN := .venv/bin
 # The environment's own launcher: under that of another MPI every rank runs alone.
 MPIEXEC := $(BIN)/mpiexec
 
-.PHONY: demo test validate study bench bench-large lint clean
+.PHONY: demo test validate bench bench-large lint clean
 
 demo: .venv/installed
 	$(MPIEXEC) -n 2 $(BIN)/python demos/own_mesh.py --mesh meshes/bean.msh --output out
@@ -15,13 +15,11 @@ BENCH := $(SINGLE) MPI_TIME_LIMIT=3600 $(BIN)/python -m benchmarks.run
 test: .venv/installed
 	$(PYTEST) -m "not validation"
 
+# The first seed and the number of random problems.
+SEEDS := 5000 200
+
 validate: .venv/installed
 	$(PYTEST) -m validation
-
-# The first seed and the number of random problems.
-SEEDS := 4000 200
-
-study: .venv/installed
 	$(SINGLE) $(BIN)/python -m tests.accuracy.study $(SEEDS)
 
 bench: .venv/installed
