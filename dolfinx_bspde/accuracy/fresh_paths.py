@@ -3,6 +3,7 @@
 Linearised, the driver is c q + b·r. It gives the noise the drift -b and discounts at the rate c.
 """
 
+from collections.abc import Iterable
 from copy import copy
 
 import numpy as np
@@ -96,22 +97,7 @@ class FreshPaths:
 
     def missing_drift(self) -> Drift | None:
         """A drift with which the samples cover these paths and the state's own, unless they do."""
-        present, T = self._run.settings.drift, self._run.problem.T
-        mean, spread = (
-            (0.0, 0.0) if present is None else map(np.array, (present.mean, present.spread))
-        )
-        ends = []
-        for t, centre, width in self._extents:
-            deviation = np.sqrt(SPREAD * T + t + (spread * t) ** 2)
-            if (t * (abs(centre - mean) + width) > _COVERED * deviation).any():
-                ends += [centre - width, centre + width]
-        if not ends:
-            return None
-        ends += [0 * ends[0] + mean + sign * _COVERED * spread for sign in (-1, 1)]
-        low, high = np.min(ends, axis=0), np.max(ends, axis=0)
-        return Drift(
-            tuple(((low + high) / 2).tolist()), tuple(((high - low) / 2 / _COVERED).tolist())
-        )
+        return covering_drift(self._run, self._extents)
 
     def _step(self, k: int) -> None:
         h = self._process.times[k] - self._process.times[self.j]
@@ -133,7 +119,8 @@ class FreshPaths:
         t, h = float(times[self.j]), times[self.j + 1] - times[self.j]
         with collective(self._comm):
             slopes = np.nan_to_num(self._slopes_at(t), posinf=0.0, neginf=0.0)
-        slopes[:, 1:] = slopes[:, 1:].clip(-(h**-0.5), h**-0.5)  # steeper ones no step can follow
+        exact, steepest = -self._run.scheme.drift, h**-0.5  # no step can follow more of the rest
+        slopes[:, 1:] = slopes[:, 1:].clip(exact - steepest, exact + steepest)
         change = slopes - self._slopes
         self.rate, c, b = self.mean(
             np.c_[slopes[:, 0], change[:, 0] ** 2, row_norms(change[:, 1:]) ** 2]
@@ -165,3 +152,22 @@ class FreshPaths:
             swings = np.sqrt((np.sum(responses**2, axis=2).T - slopes**2).clip(0))
             slopes[:, 1:] += swings[:, 1:] * (-1.0) ** self.index[:, None]
         return slopes
+
+
+def covering_drift(run: Run, extents: Iterable[tuple[float, Array, Array]]) -> Drift | None:
+    """A drift with which the samples cover their present range and more, unless they do.
+
+    Each extent is a time, and the centre and half width of the noise's mean drifts up to then.
+    """
+    present, T = run.settings.drift, run.problem.T
+    mean, spread = (0.0, 0.0) if present is None else map(np.array, (present.mean, present.spread))
+    ends = []
+    for t, centre, width in extents:
+        deviation = np.sqrt(SPREAD * T + t + (spread * t) ** 2)
+        if (t * (abs(centre - mean) + width) > _COVERED * deviation).any():
+            ends += [centre - width, centre + width]
+    if not ends:
+        return None
+    ends += [0 * ends[0] + mean + sign * _COVERED * spread for sign in (-1, 1)]
+    low, high = np.min(ends, axis=0), np.max(ends, axis=0)
+    return Drift(tuple(((low + high) / 2).tolist()), tuple(((high - low) / 2 / _COVERED).tolist()))

@@ -25,6 +25,7 @@ from .advice import doubts, obstacles, weighted
 from .discretisation import Discretisation
 from .estimate import CURES, ErrorEstimate
 from .estimator import Estimator
+from .fresh_paths import covering_drift
 from .norms import HORIZON, Errors
 from .planning import SAFETY, Planner
 from .self_check import self_check
@@ -110,7 +111,7 @@ class Search:
 
     def _suitable_run(self, settings: Settings, cheaply: bool, is_resumed: bool) -> Run:
         """The run with these settings, adapted to what its samples show of the terminal value."""
-        remedies = self._planner.remedies
+        remedies, T = self._planner.remedies, self._problem.T
 
         def run_with(settings: Settings) -> Run:
             limit = np.inf if remedies.more_steps(settings, 2) is settings else SAFE_STEP
@@ -129,6 +130,8 @@ class Search:
         settings = for_rough_data(run.settings)
         if self._tol is not None and cheaply and not self._is_rough:
             settings = self._planner.cheapened(run, self._tol)
+        if not is_resumed and (drift := covering_drift(run, [(T, -run.slope, 0 * run.slope)])):
+            settings = replace(settings, drift=drift)
         if settings == run.settings:
             release(warnings)
         else:

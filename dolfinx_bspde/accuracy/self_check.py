@@ -113,12 +113,12 @@ def _measure(run: Run, paths: FreshPaths, state: Progress, j: int) -> _Window:
     inside = (abs(near.design.chart(paths.states)) <= REACH).all(axis=1)
     level = near.stretched(j + 2, paths.states[inside], -(-paths.count // run.comm.size))
     level.scale = state.scale
-    fits, alpha, _ = run.scheme.step(level, state.history[j + 2])
+    fits, values, _ = run.scheme.step(level, state.history[j + 2])
 
     states, gap = level.states, fits.q - own.q
     q_gap, r_gap, q = gap(states), level.derivative(gap), own.q(states)
     r = own.r(states)
-    misfit, local = alpha - q - q_gap, fits.r(states) - r - r_gap
+    misfit, local = values() - q - q_gap, fits.r(states) - r - r_gap
     gauge = Gauge(level, paths, inside)
     means = level.mean(
         np.c_[whole_squares(q, run.tables), row_norms(r) ** 2, row_norms(local) ** 2]

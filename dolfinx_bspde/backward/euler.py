@@ -12,8 +12,9 @@ class BackwardEuler:
     order = 1
     default_steps = 64  # about 2% in r on a problem of moderate size
 
-    def __init__(self, eigenvalues: Array, driver: ProjectedDriver) -> None:
+    def __init__(self, eigenvalues: Array, driver: ProjectedDriver, slope: Array) -> None:
         self._eigenvalues, self._driver = eigenvalues, driver
+        self.drift = 0 * slope  # the paper's scheme keeps the driver whole
 
     @staticmethod
     def partition(times: Array) -> Array:
@@ -26,4 +27,4 @@ class BackwardEuler:
         gain, b = level.h * decay, decay * mean
         alpha = self._driver.solve(level, gain, b, beta, guess=b - gain * mean_f)
         fits = Fits(*level.fit(alpha, beta, (b - alpha) / gain))
-        return Step(fits, alpha, self._driver.calls(level.t, level.states, alpha, beta))
+        return Step(fits, lambda: alpha, self._driver.calls(level.t, level.states, alpha, beta))

@@ -1,24 +1,35 @@
 """The exponential trapezoidal scheme, of second order in q and r."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import exprel
 
+from ..stochastic.fit import Fit
 from ..stochastic.level import Level
 from ..support.arrays import Array
 from .driver import ProjectedDriver
 from .scheme import Fits, Step
 
 _CANCELLATION = 1e-3  # below it the series is exact to rounding, and the closed form is not
+# The trapezoid takes f at the step's start unaveraged, and so would copy a kink of f into α. With f
+# averaged over this share of the step at one end, and as much less at the other, a kink that stands
+# still is integrated to some percent, and the order is kept.
+_SOFTENING = 1 / 6
 
 
 class ExponentialTrapezoid:
-    """α = exp(-hΛ) E[α'] - ∫₀ʰ exp(-sΛ) E[f_n] ds, with f_n linear in s, and β = σ ∂α/∂state."""
+    """α = exp(-hΛ) E[α'] - ∫₀ʰ exp(-sΛ) E[f_n] ds, with f_n linear in s, and β = σ ∂α/∂state.
+
+    Attributes:
+        drift: What the noise gets in E, in exchange for the driver's part `slope`·β (Girsanov).
+    """
 
     order = 2
     default_steps = 32  # about 0.1% on a problem of moderate size
 
-    def __init__(self, eigenvalues: Array, driver: ProjectedDriver) -> None:
-        self._eigenvalues, self._driver = eigenvalues, driver
+    def __init__(self, eigenvalues: Array, driver: ProjectedDriver, slope: Array) -> None:
+        self._eigenvalues, self._driver, self.drift = eigenvalues, driver, -slope
 
     @staticmethod
     def partition(times: Array) -> Array:
@@ -30,20 +41,40 @@ class ExponentialTrapezoid:
         return np.union1d(times, times[-1] - (times[-1] - times[-2]) / np.array([4, 16]))
 
     def step(self, level: Level, later: Fits) -> Step:
-        (mean, mean_f), beta = level.expect(later.q, later.f)
         z = level.h * self._eigenvalues
         whole = level.h * exprel(-z)
         gain = whole if level.is_first else level.h * _near_weight(z)
-        b = np.exp(-z) * mean - (whole - gain) * mean_f
+        far, later_f = whole - gain, later.f + self._along_drift(later.r)
+        (mean, mean_f), beta = level.expect(
+            later.q, later_f + level.sharp_part(later_f, _SOFTENING), drift=self.drift
+        )
+        b = np.exp(-z) * mean - far * mean_f
+
+        def solved(beta: Array, guess: Array, rough: bool) -> tuple[Array, Fit, Fit, Fit]:
+            given = b - gain * np.einsum("mckn,k->mcn", beta, self.drift)
+            alpha = self._driver.solve(level, gain, given, beta, guess, rough)
+            q, f = level.fit(alpha, (b - alpha) / gain)
+            sharp = level.sharp_part(f, _SOFTENING)
+            return alpha, q + sharp * far, f, sharp
+
         alpha = b - gain * mean_f
         if self._driver.depends_on_r:
             # Euler's β is of first order, so α from it, and then β from α, are of second.
-            alpha = self._driver.solve(level, gain, b, beta, alpha, rough=True)
-            beta = level.derivative(*level.fit(alpha))
-        alpha = self._driver.solve(level, gain, b, beta, alpha)
-        q, f = level.fit(alpha, (b - alpha) / gain)
+            alpha, q, _, _ = solved(beta, alpha, rough=True)
+            beta = level.derivative(q)
+        alpha, q, f, sharp = solved(beta, alpha, rough=False)
         (r,) = level.fit(level.derivative(q))
-        return Step(Fits(q, r, f), alpha, self._driver.calls(level.t, level.states, alpha, beta))
+        calls = self._driver.calls(level.t, level.states, alpha, beta)
+
+        def values() -> Array:
+            """α with all of f's sharp part taken out, also that which the knots miss."""
+            sharp_values = (b - alpha) / gain - (f - sharp)(level.states)
+            return alpha + far * sharp_values if level.space.is_local else alpha
+
+        return Step(Fits(q, r, f - self._along_drift(r)), values, calls)
+
+    def _along_drift(self, r: Fit) -> Fit:
+        return replace(r, coefficients=np.einsum("pckn,k->pcn", r.coefficients, self.drift))
 
 
 def _near_weight(z: Array) -> Array:

@@ -18,6 +18,7 @@ from ..support.parallel import collective, owned
 from ..support.reporting import Stopwatch
 from .driver import ProjectedDriver
 from .kernel import require_pointwise
+from .linear_part import shared_slope
 from .problem import ProblemData
 from .quadrature import Quadrature
 from .scheme import Fits
@@ -56,9 +57,8 @@ class Run:
         self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
         self.quadrature.requested = settings.quadrature == "reduced"
         self.driver = ProjectedDriver(problem, self.quadrature)
-        self.scheme = SCHEMES[settings.scheme](tables.eigenvalues, self.driver)
 
-        times = self.scheme.partition(settings.times)
+        times = SCHEMES[settings.scheme].partition(settings.times)
         self._outputs = np.searchsorted(times, settings.times)
         widening = settings.regression.widening(problem.state.dim)
         rows, fills = owned(self.comm, settings.samples), settings.regression.is_local
@@ -70,6 +70,8 @@ class Run:
                 process = problem.state.discretise(times, sampling)
         self.levels = Levels(process, settings.regression, self.comm)
         self.law = process.law(self._outputs)
+        self.slope = shared_slope(problem, tables.centres, self.law)
+        self.scheme = SCHEMES[settings.scheme](tables.eigenvalues, self.driver, self.slope)
 
     def start(self, rule: Rule | None = None) -> Progress:
         """Fit the terminal value, and choose the quadrature or take an earlier reduced rule."""
@@ -85,7 +87,10 @@ class Run:
     def advance(self, state: Progress) -> Iterator[Progress]:
         """Sweep on to t = 0, yielding after each step."""
         with self.watch.stage("sweep"):
-            checks = self.quadrature, StabilityCheck(self.quadrature, self._limit)
+            checks = (
+                self.quadrature,
+                StabilityCheck(self.quadrature, self.scheme.drift, self._limit),
+            )
             yield from sweep(self.scheme, self.levels, checks, self._outputs, state)
 
     def sweep(self, rule: Rule | None = None) -> Progress:

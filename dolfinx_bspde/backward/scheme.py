@@ -1,5 +1,6 @@
 """What the sweep asks of a time scheme."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from ..stochastic.fit import Fit
@@ -23,7 +24,7 @@ class Step(NamedTuple):
     """The fits of a step, q at its samples, and the integrands that it projected."""
 
     fits: Fits
-    values: Array
+    values: Callable[[], Array]
     calls: list[Call]
 
 

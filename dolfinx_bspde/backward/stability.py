@@ -10,7 +10,7 @@ import numpy as np
 
 from ..space.rule import Rule
 from ..stochastic.level import Level
-from ..support.arrays import row_norms
+from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError, LongStepError
 from ..support.parallel import collective
 from ..support.reporting import warn
@@ -25,9 +25,9 @@ _PROBES = 8  # samples, each of which costs a driver call for every noise
 _DIFFERENCE = 1e-6  # the relative size of a nudge
 
 
-def slope_in_r(calls: Sequence[Call], level: Level, rule: Rule, noises: int) -> float:
-    """The largest ‖∂f/∂r‖ at a few samples, in the direction of the first mode. Collective."""
-    slopes = [0.0]
+def slope_in_r(calls: Sequence[Call], level: Level, rule: Rule, drift: Array) -> float:
+    """The largest ‖∂f/∂r + drift‖ at a few samples, along the first mode. Collective."""
+    slopes, noises = [0.0], len(drift)
     for call in probes([call for call in calls if "r" in call.modal], level, _PROBES):
         r = call.modal["r"]
         size = _DIFFERENCE * (row_norms(r).max() + level.scale) or _DIFFERENCE
@@ -38,7 +38,13 @@ def slope_in_r(calls: Sequence[Call], level: Level, rule: Rule, noises: int) -> 
             base, *moved = (
                 project_shared(rule, replace(call, modal=call.modal | {"r": s})) for s in shifted
             )
-        squares = np.sum([row_norms(values - base) ** 2 for values in moved], axis=0)
+        squares = np.sum(
+            [
+                row_norms(values - base + drift @ nudge) ** 2
+                for values, nudge in zip(moved, nudges, strict=True)
+            ],
+            axis=0,
+        )
         slopes.append(np.sqrt(np.nan_to_num(squares, posinf=0.0).max()) / size)
     return level.comm.bcast(float(max(slopes)))
 
@@ -47,10 +53,11 @@ class StabilityCheck:
     """Warns when the steps are too long for the driver, and stops a sweep that then blows up.
 
     Where b² h exceeds `limit`, it stops the sweep at once, which can start again with more steps.
+    b is what the scheme's `drift` leaves of the slope.
     """
 
-    def __init__(self, quadrature: Quadrature, limit: float) -> None:
-        self._quadrature, self._limit = quadrature, limit
+    def __init__(self, quadrature: Quadrature, drift: Array, limit: float) -> None:
+        self._quadrature, self._drift, self._limit = quadrature, drift, limit
         self._slope = 0.0
         self._scale: float | None = None  # the size of q when a step was first too long
 
@@ -59,7 +66,7 @@ class StabilityCheck:
         allowed = min(self._limit, 1.0)
         is_doubtful = self._scale is None and self._slope**2 * level.h > allowed
         if level.is_first or is_doubtful or level.j % _INTERVAL == _INTERVAL // 2:
-            self._slope = slope_in_r(calls, level, self._quadrature.rule, level.process.noises)
+            self._slope = slope_in_r(calls, level, self._quadrature.rule, self._drift)
         if self._slope**2 * level.h <= allowed:
             return True
         cause = (

@@ -88,7 +88,7 @@ class OptimalStep:
             hamiltonian = Call.of(self._hamiltonian_slope(share), t, len(y), fields, {})
             gradient = decay * mean + h * model.project(hamiltonian)[:, 0]
         return Step(
-            Fits(*level.fit(q, r, gradient)), q, [drift(q, slice(None)), noise, hamiltonian]
+            Fits(*level.fit(q, r, gradient)), lambda: q, [drift(q, slice(None)), noise, hamiltonian]
         )
 
     def _hamiltonian_slope(self, share: float) -> Formula:

@@ -111,10 +111,10 @@ class FieldProcess:
     def redrawn(self, sampling: Sampling) -> "FieldProcess":
         return FieldProcess(self._model, self._forward, sampling, self._jitter)
 
-    def transition(self, j: int, k: int) -> SimulatedStep:
+    def transition(self, j: int, k: int, drift: Array | None = None) -> SimulatedStep:
         t, h = float(self.times[j]), float(self.times[k] - self.times[j])
         # The step is linear in ΔW, so the fewest nodes are exact.
-        return SimulatedStep(self._model, t, h, np.zeros((1, 1, self.noises)))
+        return SimulatedStep(self._model, t, h, lambda _: np.zeros((1, 1, self.noises)), drift)
 
     def volatility(self, j: int, states: Array) -> Array:
         return self._model.volatility(float(self.times[j]), states)

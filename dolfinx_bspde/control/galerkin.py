@@ -131,8 +131,9 @@ class Galerkin:
             noise_gain * terms[:, 1:]
         )
 
-    def step(self, t: float, h: float, x: Array, dw: Array) -> Array:
-        """One step from the coefficients x."""
+    def step(self, t: float, h: float, x: Array, dw: Array, drift: Array | None = None) -> Array:
+        """One step from the coefficients x, with a drift added to the noise."""
+        dw = dw if drift is None else dw + h * drift
         return self.advance(h, x, self.project(self.call(t, x)), dw)
 
     def volatility(self, t: float, states: Array) -> Array:

@@ -22,6 +22,7 @@ def expect(
         spread = later.chart.axes @ step.factor
         if (smoothed := later.space.convolve(flatten_rows(later.coefficients), spread)) is not None:
             mean = Fit(later.space, later.chart, smoothed.reshape(later.coefficients.shape))
+            states = step(states, np.zeros((1, 1, step.normals)))[:, 0]
             # Gaussian integration by parts turns the product with ΔW into a derivative.
             return mean(states), mean.derivative(states, step.factor[None, :, :noises])
 
@@ -39,8 +40,8 @@ def average(
     later: Fit, reached: Array, nodes: Array, weights: Array, noises: int
 ) -> tuple[Array, Array]:
     """The same two expectations, given the states (m, L, dim) that a cubature's nodes lead to."""
-    evaluate = later.along_chords if later.space.is_local else later
-    values = evaluate(reached.swapaxes(0, 1).reshape(-1, reached.shape[2]))
+    states = reached.swapaxes(0, 1).reshape(-1, reached.shape[2])
+    values = later(states, along_chords=later.space.is_local)
     moments = np.r_[weights[None], weights * nodes[:, :noises].T]
     result = moments @ flatten_rows(values.reshape(len(nodes), len(reached), *later.shape))
     result = result.reshape(1 + noises, len(reached), *later.shape)

@@ -16,7 +16,7 @@ _CHORD = 2.0  # its least length in z: about that of the last cell of coarse spl
 class Fit:
     """An array-valued function of the state, with coefficients (size of the space, ...).
 
-    Beyond the reach of the samples it goes on linearly.
+    Beyond the reach of the samples it goes on linearly. Fits of one level can be added.
     """
 
     space: Space
@@ -28,28 +28,22 @@ class Fit:
         """The shape of the value at one state."""
         return self.coefficients.shape[1:]
 
-    def __call__(self, states: Array) -> Array:
-        z, coefficients = self.chart(states), flatten_rows(self.coefficients)
-        inside = z.clip(-REACH, REACH)
-        values = self.space.evaluate(inside, coefficients)
-        if len(out := np.flatnonzero((z != inside).any(axis=1))):
-            excess = (z - inside)[out, :, None]
-            values[out] += self.space.derivative(inside[out], coefficients, excess)[:, 0]
-        return values.reshape(len(states), *self.shape)
+    def __call__(self, states: Array, *, along_chords: bool = False) -> Array:
+        """The values (m, ...). Beyond the reach, a chord's slope may replace the tangent's.
 
-    def along_chords(self, states: Array) -> Array:
-        """The same, but beyond the reach with the slope of a chord.
-
-        The tangent magnifies the wiggles of the last cell, and does so again in each step.
+        The tangent magnifies the wiggles of the last cell, and a sweep would do so in each step.
         """
         z, coefficients = self.chart(states), flatten_rows(self.coefficients)
         inside = z.clip(-REACH, REACH)
         values = self.space.evaluate(inside, coefficients)
         if len(out := np.flatnonzero((z != inside).any(axis=1))):
-            excess = (z - inside)[out]
-            shares = row_norms(excess)[:, None].clip(max=_CHORD) / _CHORD
-            images = (inside[out] - excess / shares).clip(-REACH, REACH)
-            values[out] += shares * (values[out] - self.space.evaluate(images, coefficients))
+            edge, excess = inside[out], (z - inside)[out]
+            if along_chords:
+                shares = row_norms(excess)[:, None].clip(max=_CHORD) / _CHORD
+                images = (edge - excess / shares).clip(-REACH, REACH)
+                values[out] += shares * (values[out] - self.space.evaluate(images, coefficients))
+            else:
+                values[out] += self.space.derivative(edge, coefficients, excess[:, :, None])[:, 0]
         return values.reshape(len(states), *self.shape)
 
     def derivative(self, states: Array, vectors: Array) -> Array:
@@ -58,8 +52,13 @@ class Fit:
         values = self.space.derivative(z, flatten_rows(self.coefficients), directions)
         return values.reshape(len(states), vectors.shape[2], *self.shape)
 
+    def __add__(self, other: "Fit") -> "Fit":
+        return Fit(self.space, self.chart, self.coefficients + other.coefficients)
+
+    def __mul__(self, factor: float | Array) -> "Fit":
+        return Fit(self.space, self.chart, self.coefficients * factor)
+
     def __sub__(self, other: "Fit") -> "Fit":
-        """The difference from a fit of the same level."""
         return Fit(self.space, self.chart, self.coefficients - other.coefficients)
 
     def magnitude(self) -> float:

@@ -79,9 +79,10 @@ class Brownian(WienerIntegrals):
 
 @dataclass(frozen=True)
 class AdditiveStep:
-    """The step that adds `factor` (dim, normals) times standard normals."""
+    """The step that adds `factor` (dim, normals) times standard normals, and `offset`."""
 
     factor: Array
+    offset: Array | float = 0.0
 
     @property
     def normals(self) -> int:
@@ -91,7 +92,7 @@ class AdditiveStep:
         return (chart.axes @ self.factor)[None]
 
     def __call__(self, states: Array, nodes: Array) -> Array:
-        return states[:, None] + nodes @ self.factor.T
+        return states[:, None] + (nodes @ self.factor.T + self.offset)
 
 
 class GaussianProcess:
@@ -120,13 +121,14 @@ class GaussianProcess:
     def redrawn(self, sampling: Sampling) -> "GaussianProcess":
         return GaussianProcess(self._state, self.times, sampling)
 
-    def transition(self, j: int, k: int) -> AdditiveStep:
+    def transition(self, j: int, k: int, drift: Array | None = None) -> AdditiveStep:
         start, end = self.times[j : j + 1], self.times[k : k + 1]
         driven = self._state.mean_integrand(start, end, self._T)[0] * np.sqrt(end - start)
+        offset = 0.0 if drift is None else driven @ drift * np.sqrt(end - start)
         if self._state.dim == self._state.noises:
-            return AdditiveStep(driven)
+            return AdditiveStep(driven, offset)
         rest = self._state.covariance(start[0], end[0], self._T) - driven @ driven.T
-        return AdditiveStep(np.c_[driven, covariance_root(rest)[:, self._state.noises :]])
+        return AdditiveStep(np.c_[driven, covariance_root(rest)[:, self._state.noises :]], offset)
 
     def volatility(self, j: int, states: Array) -> Array:
         t = self.times[j : j + 1]

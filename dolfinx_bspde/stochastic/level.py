@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -102,17 +103,25 @@ class Level:
         sums = total(self.comm, (self.weights if weights is None else weights) @ rows)
         return (sums[1:] / sums[0]).reshape(values.shape[1:])
 
-    def expect(self, *fits: Fit) -> tuple[list[Array], Array]:
+    def expect(self, *fits: Fit, drift: Array | None = None) -> tuple[list[Array], Array]:
         """E[F] for fits F of one shape at the next time, and E[F ΔW] / h for the first.
 
-        The latter has the noises as its last axis but one. Collective.
+        The latter has the noises as its last axis but one. With a `drift` of the noise, ΔW is taken
+        from its mean. Collective.
         """
         first = fits[0]
         joint = Fit(first.space, first.chart, np.stack([fit.coefficients for fit in fits], axis=1))
         with collective(self.comm):
-            step = self.process.transition(self.j, self.next)
+            step = self.process.transition(self.j, self.next, drift)
             mean, slope = expect(joint, step, self.states, self.process.noises, self.most)
         return list(mean.swapaxes(0, 1)), np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
+
+    def sharp_part(self, fit: Fit, share: float) -> Fit:
+        """What the noise erases of a local fit in this share of the step, roughly."""
+        strides = self.process.transition(self.j, self.next).strides(fit.chart)
+        return fit - replace(
+            fit, coefficients=fit.space.softened(fit.coefficients, share**0.5 * strides)
+        )
 
     def derivative(self, fit: Fit) -> Array:
         """The factor of dW in Itô's formula for a fit at this time, shaped as in `expect`."""

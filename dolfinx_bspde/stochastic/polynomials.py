@@ -150,6 +150,9 @@ class HermiteSpace:
     def blurred(self, coefficients: Array, strides: Array) -> tuple["HermiteSpace", Array]:
         return self, coefficients
 
+    def softened(self, coefficients: Array, strides: Array) -> Array:
+        return coefficients
+
     def cubature(self, strides: Array) -> Cubature:
         normals, stride = strides.shape[2], typical_stride(strides)
         if normals > 3:

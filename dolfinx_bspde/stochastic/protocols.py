@@ -41,10 +41,10 @@ class Transition(Protocol):
 
     @property
     def factor(self) -> Array | None:
-        """The matrix (dim, normals), if all that the step does is add it times the normals."""
+        """The matrix (dim, normals), if the step only adds it times the normals, and a constant."""
 
     def strides(self, chart: Chart) -> Array:
-        """How far each normal moves the next chart's coordinates, (some states, rank, normals)."""
+        """How far each normal moves a chart's coordinates, (some states, rank, normals)."""
 
     def __call__(self, states: Array, nodes: Array) -> Array:
         """The next states (m, L, dim), for nodes (1 or m, L, normals)."""
@@ -97,8 +97,8 @@ class Process(Protocol):
     def redrawn(self, sampling: Sampling) -> "Process":
         """The same process, in the same charts, with other samples."""
 
-    def transition(self, j: int, k: int) -> Transition:
-        """One step from the j-th time to the k-th."""
+    def transition(self, j: int, k: int, drift: Array | None = None) -> Transition:
+        """One step from the j-th time to the k-th, with a drift (noises,) added to the noise."""
 
     def volatility(self, j: int, states: Array) -> Array:
         """The factor of dW in the state's equation, (m or 1, dim, noises)."""
@@ -171,6 +171,9 @@ class Space(Protocol):
 
     def blurred(self, coefficients: Array, strides: Array) -> tuple["Space", Array]:
         """A function with the same expectation over such a step, and no detail that it erases."""
+
+    def softened(self, coefficients: Array, strides: Array) -> Array:
+        """A function averaged over about such a step, if the space can hold a kink at all."""
 
     def cubature(self, strides: Array) -> Cubature:
         """A rule for expectations over a step with these strides."""

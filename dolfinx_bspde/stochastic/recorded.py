@@ -33,8 +33,8 @@ class Dynamics(Protocol):
     def corrects_ito(self) -> bool:
         """Whether a step has Milstein's term, and so is right along an interpolated path."""
 
-    def step(self, t: float, h: float, x: Array, dw: Array) -> Array:
-        """The states (m, L, dim) after increments dw (m or 1, L, noises)."""
+    def step(self, t: float, h: float, x: Array, dw: Array, drift: Array | None = None) -> Array:
+        """The states (m, L, dim) after increments dw (m or 1, L, noises), plus h times a drift."""
 
     def volatility(self, t: float, states: Array) -> Array:
         """The factor of dW, (m, dim, noises)."""

@@ -60,15 +60,20 @@ class SDE:
         """(m, dim, noises)."""
         return self._checked(self._volatility, t, states, (self.dim, self.noises))
 
-    def step(self, t: float, h: float, x: Array, dw: Array) -> Array:
-        """The states (m, L, dim) after increments dw (m or 1, L, noises).
+    def step(self, t: float, h: float, x: Array, dw: Array, drift: Array | None = None) -> Array:
+        """The states (m, L, dim) after increments dw (m or 1, L, noises), plus h times a drift.
 
         This is Itô-Taylor's scheme with differences for derivatives, of weak order 2 if the noises
         commute. Within a few steps' reach of a barrier it keeps only that scheme's two moments.
         """
-        a, b = self.drift(t, x), self.volatility(t, x)
+
+        def coefficients(t: float, states: Array) -> tuple[Array, Array]:
+            a, b = self.drift(t, states), self.volatility(t, states)
+            return a if drift is None else a + b @ drift, b
+
+        a, b = coefficients(t, x)
         drifted = self._confine(t, x, (x + h * a)[:, None])[:, 0]
-        later_b = self.volatility(t + h, drifted)
+        later_a, later_b = coefficients(t + h, drifted)
         deviations = np.sqrt(h * np.maximum(np.sum(b**2, axis=2), np.sum(later_b**2, axis=2)))
         barriers, near = self._near_barriers(t, x, drifted, deviations)
 
@@ -78,9 +83,9 @@ class SDE:
         offsets = reach * b.mT
         supports = self._confine(t, x, drifted[:, None] + np.concatenate([offsets, -offsets], 1))
         supports, shape = supports.reshape(-1, self.dim), (len(x), 2, self.noises, self.dim)
-        around_b = self.volatility(t + h, supports).reshape(*shape, self.noises)
-        around_a = self.drift(t + h, supports).reshape(shape)
-        mean_a, slopes_a = _ito_terms(h, reach, self.drift(t + h, drifted), around_a)
+        around_a, around_b = coefficients(t + h, supports)
+        around_a, around_b = around_a.reshape(shape), around_b.reshape(*shape, self.noises)
+        mean_a, slopes_a = _ito_terms(h, reach, later_a, around_a)
         mean_b, slopes_b = _ito_terms(h, reach[..., None], later_b, around_b)
 
         mean, loads = x + h / 2 * (a + mean_a), (b + mean_b + h * slopes_a.mT) / 2

@@ -23,12 +23,13 @@ _THINNING = 16  # one in so many pilot paths shows how fast the state moves
 
 @dataclass(frozen=True)
 class SimulatedStep:
-    """One step of some dynamics. `velocities` are its strides for a step of length 1."""
+    """One step of some dynamics. `velocities` gives its strides for a step of length 1."""
 
     dynamics: Dynamics
     t: float
     h: float
-    velocities: Array
+    velocities: Callable[[Chart], Array]
+    drift: Array | None = None
     factor = None
 
     @property
@@ -36,10 +37,10 @@ class SimulatedStep:
         return self.dynamics.noises
 
     def strides(self, chart: Chart) -> Array:
-        return np.sqrt(self.h) * self.velocities
+        return np.sqrt(self.h) * self.velocities(chart)
 
     def __call__(self, states: Array, nodes: Array) -> Array:
-        return self.dynamics.step(self.t, self.h, states, np.sqrt(self.h) * nodes)
+        return self.dynamics.step(self.t, self.h, states, np.sqrt(self.h) * nodes, self.drift)
 
 
 class Explorer(Protocol):
@@ -124,9 +125,9 @@ class SimulatedProcess:
             else:
                 self._charts.append(Chart.fitted(paths[0]))
         self._charts = self._charts or box_charts(self._extents)
-        self._velocities = [
-            chart.push(states, dynamics.volatility(float(t), states))
-            for t, chart, states in zip(self.times, self._charts, few, strict=True)
+        self._noise = [
+            (states, dynamics.volatility(float(t), states))
+            for t, states in zip(self.times, few, strict=True)
         ]
 
     def design(self, j: int) -> Design:
@@ -144,9 +145,9 @@ class SimulatedProcess:
         other.sampling = _widened(sampling)
         return other
 
-    def transition(self, j: int, k: int) -> SimulatedStep:
+    def transition(self, j: int, k: int, drift: Array | None = None) -> SimulatedStep:
         t, h = float(self.times[j]), float(self.times[k] - self.times[j])
-        return SimulatedStep(self._dynamics, t, h, self._velocities[k])
+        return SimulatedStep(self._dynamics, t, h, lambda chart: chart.push(*self._noise[k]), drift)
 
     def volatility(self, j: int, states: Array) -> Array:
         return self._dynamics.volatility(float(self.times[j]), states)

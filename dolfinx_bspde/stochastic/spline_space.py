@@ -72,6 +72,12 @@ class SplineSpace:
         variances = covariance.diagonal()
         if abs(covariance - np.diag(variances)).max() > 1e-12 * variances.max():
             return None
+        return self._flowed(coefficients, variances)
+
+    def softened(self, coefficients: Array, strides: Array) -> Array:
+        return self._flowed(coefficients, np.median(np.sum(strides**2, axis=2), axis=0))
+
+    def _flowed(self, coefficients: Array, variances: Array) -> Array:
         values = coefficients.reshape(*self._shape, -1)
         for axis, (flow, variance) in enumerate(zip(self._flows, variances, strict=True)):
             values = flow(values.swapaxes(0, axis), variance).swapaxes(0, axis)

@@ -39,7 +39,7 @@ def test_it_is_quiet_on_good_solutions(small_basis, scheme, caplog):
             {"regression": bspde.Polynomials(8)},
             "regression on Polynomials.8.*Splines",
         ),
-        ("long horizon", {"steps": 8}, "the 8 time steps. Use more steps"),
+        ("long horizon", {"steps": 6}, "the 6 time steps. Use more steps"),
         ("fast reversion", {"steps": 32}, "the 32 time steps"),
     ],
 )

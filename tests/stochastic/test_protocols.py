@@ -49,8 +49,8 @@ class RevertingProcess:
     def redrawn(self, sampling):
         return RevertingProcess(self.times, sampling)
 
-    def transition(self, j, k):
-        return RevertingStep(self.times[k] - self.times[j])
+    def transition(self, j, k, drift=None):
+        return RevertingStep(self.times[k] - self.times[j], 0.0 if drift is None else drift[0])
 
     def volatility(self, j, states):
         return np.ones((1, 1, 1))
@@ -62,6 +62,7 @@ class RevertingProcess:
 @dataclass
 class RevertingStep:
     h: float
+    drift: float = 0.0
     normals = 1
     factor = None
 
@@ -69,7 +70,8 @@ class RevertingStep:
         return deviation(self.h) * chart.axes[None]
 
     def __call__(self, states, nodes):
-        return np.exp(-self.h) * states[:, None] + deviation(self.h) * nodes
+        mean = self.drift + np.exp(-self.h) * (states[:, None] - self.drift)
+        return mean + deviation(self.h) * nodes
 
 
 @dataclass
@@ -148,6 +150,9 @@ class Chebyshev:
     def blurred(self, coefficients, strides):
         return self, coefficients
 
+    def softened(self, coefficients, strides):
+        return coefficients
+
     def cubature(self, strides):
         return gauss_hermite(8, 1)
 
@@ -156,7 +161,7 @@ def reverting_problem():
     return bspde.Problem(
         1.0,
         lambda x, level: np.sin(x[0]) * np.cos(1 + level),
-        lambda r: 0.5 * r,
+        lambda q, r: 0.5 * r + q,
         state=Reverting(),
     )
 
@@ -164,7 +169,7 @@ def reverting_problem():
 @pytest.mark.parametrize("regression", [Chebyshev(12), None])
 def test_a_new_state_and_a_new_space_solve_and_estimate(sines, regression):
     """Under the driver's drift, X(1) has the mean -(1 - 1/e) / 2."""
-    wave = np.exp(-1 - deviation(1.0) ** 2 / 2 + 1j * (1 + np.expm1(-1) / 2))
+    wave = np.exp(-2 - deviation(1.0) ** 2 / 2 + 1j * (1 + np.expm1(-1) / 2))
     exact = np.array([wave.real, -wave.imag / np.e])
     coarse, fine = (
         bspde.solve(

@@ -71,7 +71,7 @@ def test_hard_spread(sine, caplog):
 
 
 def test_steps_that_make_the_solution_diverge_are_refused(sine):
-    problem = bspde.Problem(1.0, lambda x, w: np.sin(x[0]) * abs(w), lambda r: 40 * r)
+    problem = bspde.Problem(1.0, lambda x, w: np.sin(x[0]) * abs(w), lambda r: 40 * abs(r))
     with pytest.raises(bspde.BSPDEError, match=r"too long .* diverging"):
         solve(problem, sine, steps=32)
 
