@@ -69,7 +69,7 @@ class Estimator:
         upper = (
             squares[:, len(self._eigenvalues) // 2 :].sum(axis=1) for squares in self._squares[:2]
         )
-        return max(over_time(self._levels, *upper).over(self._sizes))
+        return max(over_time(self._settings.times, self._levels, *upper).over(self._sizes))
 
     def terminal_gap(self) -> float:
         """The relative size of what the mesh cannot hold of q_T, as at a misfit boundary."""
@@ -90,7 +90,7 @@ class Estimator:
     @cached_property
     def _sizes(self) -> Errors:
         _, r, q = self._squares
-        norms = over_time(self._levels, q, r.sum(axis=1))
+        norms = over_time(self._settings.times, self._levels, q, r.sum(axis=1))
         return floored_sizes(self._trajectory, self._source.tables, norms.q, norms.r)
 
     def _state(self) -> Errors:
@@ -113,7 +113,7 @@ class Estimator:
             totals.append(np.sum(drift**2 + of_shapes**2 * squares, axis=1))
         if self._last == self._settings.steps:
             totals[0][-1] = max(totals[0][-1], self._unresolved_terminal)
-        return over_time(self._levels, *totals)
+        return over_time(self._settings.times, self._levels, *totals)
 
     @cached_property
     def _unresolved_terminal(self) -> float:
@@ -142,7 +142,7 @@ class Estimator:
             q[k] = weights @ squares(error(t, states))
             if j < last:
                 r[k] = weights @ squares(self._remainder.along_noises(error, t, states))
-        return over_time(levels, q, r)
+        return over_time(self._settings.times, levels, q, r)
 
     def _mass_squares(self, fields: Array) -> Array:
         columns = flatten_rows(np.moveaxis(fields, -1, 0))

@@ -96,16 +96,12 @@ def some_levels(last: int) -> Array:
     return np.union1d(spread, np.arange(max(0, last + 1 - _LAST_LEVELS), last + 1))
 
 
-def over_time(levels: Array, q_squares: Array, r_squares: Array) -> Errors:
+def over_time(times: Array, levels: Array, q_squares: Array, r_squares: Array) -> Errors:
     """The norms, from mean squares at levels that start with 0. The last does not count for r."""
-    every_level = np.interp(
-        np.arange(max(1, levels[-1])),
-        levels[: max(1, len(levels) - 1)],
-        r_squares[: max(1, len(levels) - 1)],
-    )
-    return Errors(
-        *np.sqrt([q_squares.max(), every_level.mean(), q_squares[0], r_squares[0]]).tolist()
-    )
+    count, known = max(1, levels[-1]), max(1, len(levels) - 1)
+    every_level = np.interp(np.arange(count), levels[:known], r_squares[:known])
+    r = np.average(every_level, weights=np.diff(times)[:count])
+    return Errors(*np.sqrt([q_squares.max(), r, q_squares[0], r_squares[0]]).tolist())
 
 
 def whole_squares(alpha: Array, tables: Tables) -> Array:
@@ -142,4 +138,4 @@ def distance(first: Trajectory, second: Trajectory, until: float) -> Errors:
         at_each = [row_norms(gap) ** 2 for gap in gaps]
         # The states near the initial one must not water down an error right at it.
         squares.append([max(weights @ s, s[0] * (j == 0)) for s in at_each])
-    return over_time(levels, *np.transpose(squares))
+    return over_time(times, levels, *np.transpose(squares))

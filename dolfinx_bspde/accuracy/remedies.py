@@ -13,7 +13,7 @@ from ..backward.settings import (
     SCHEMES,
     Settings,
     check_samples,
-    default_regression,
+    default_polynomials,
     default_splines,
     samples_each,
 )
@@ -111,7 +111,7 @@ class Remedies:
         space, dim = settings.regression, self._state.dim
         candidates = [space.refined(dim)]
         if not space.is_local:
-            default, local = default_regression(self._state, None), self.local(settings)
+            default, local = default_polynomials(self._state, None), self.local(settings)
             # On simulated paths, a degree above the default is ill-conditioned.
             is_spent = space.size(dim) + self._state.is_simulated > default.size(dim)
             is_spent |= error > _NEARLY * goal

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import exprel
 
 from ..backward.run import Run
-from ..backward.settings import SCHEMES, Settings, default_regression, default_splines
+from ..backward.settings import SCHEMES, Settings, default_polynomials, default_splines
 from ..stochastic.protocols import Process
 from ..stochastic.trajectory import FieldName, Trajectory
 from ..support.arrays import Array, row_norms
@@ -54,7 +54,7 @@ class Rivals:
         spaces = [settings.regression.refined(state.dim)]
         if not settings.regression.is_local and (splines := default_splines(state, None)):
             # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths.
-            is_high = settings.regression.size(state.dim) >= default_regression(state, None).size(
+            is_high = settings.regression.size(state.dim) >= default_polynomials(state, None).size(
                 state.dim
             )
             spaces.insert(0 if state.is_simulated and is_high else 1, splines)
@@ -126,7 +126,8 @@ class Rivals:
             squares.append([weights @ row_norms(gap) ** 2 for gap in gaps])
         q, r = np.transpose(squares)
         before_T = np.arange(max(1, min(last, len(times) - 2)))  # r need not exist at T
-        errors = np.sqrt([q.max(), np.interp(before_T, intervals, r).mean(), 0.0, 0.0])
+        r = np.average(np.interp(before_T, intervals, r), weights=np.diff(times)[before_T])
+        errors = np.sqrt([q.max(), r, 0.0, 0.0])
         return Errors(*errors.tolist()).over(self._sizes)
 
     def _sweep(self, settings: Settings, limit: float = np.inf) -> Trajectory | None:

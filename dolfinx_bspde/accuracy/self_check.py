@@ -85,7 +85,10 @@ def _check(
 
     squares = np.array([window.squares for window in windows.values()] or [np.zeros(2)])
     q = max(float(np.sqrt(squares[:, 0].max())), state.scale)
-    sizes = floored_sizes(trajectory, run.tables, q, float(np.sqrt(squares[:, 1].mean())))
+    times = run.levels.process.times
+    levels = np.arange(last_level(times, until) + 1)
+    r = np.exp(np.interp(levels, [*windows] or [0], np.log(squares[:, 1] + 1e-300)))
+    sizes = floored_sizes(trajectory, run.tables, q, over_time(times, levels, r, r).r)
     return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift()
 
 
@@ -207,10 +210,10 @@ def _errors(
         time += carried(alone, np.array([j]), times, decays, to)
 
     local_r = np.interp(to, marks[:-1] or [0], [w.local_r for w in windows.values()] or [0.0])
-    return {"time": _norms(to, time, local_r), "regression": _norms(to, regression, 0 * local_r)}
+    return {"time": _norms(times, to, time, local_r), "regression": _norms(times, to, regression, 0 * local_r)}
 
 
-def _norms(levels: Array, errors: Array, local_r: Array) -> Errors:
+def _norms(times: Array, levels: Array, errors: Array, local_r: Array) -> Errors:
     q, r, initial_q, initial_r = np.sum(errors**2, axis=2).T
     initial = np.sqrt([initial_q[0], initial_r[0] + local_r[0] ** 2]).tolist()
-    return Errors(*over_time(levels, q, r + local_r**2)[:2], *initial)
+    return Errors(*over_time(times, levels, q, r + local_r**2)[:2], *initial)

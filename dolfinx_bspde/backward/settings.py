@@ -111,7 +111,13 @@ def least_samples(size: int) -> int:
     return size + (size + 1) // 2
 
 
-def default_regression(state: State, samples: int | None) -> Polynomials:
+def default_regression(state: State, samples: int | None) -> Regression:
+    """Polynomials; but on paths their tails are free, and for one entry splines cost no more."""
+    is_single = state.is_simulated and state.dim == 1 and state.leading is None
+    return (is_single and default_splines(state, samples)) or default_polynomials(state, samples)
+
+
+def default_polynomials(state: State, samples: int | None) -> Polynomials:
     """The highest degree that is cheap in the state's dimension and that the samples support."""
     degree = 3 if state.leading else _DEGREES.get(state.dim, 2)
     space = Polynomials(degree, leading=state.leading)

@@ -18,7 +18,7 @@ from tests.reference.hard import constant_mode, rod
 from tests.reference.random_problems import RandomProblem
 
 TOL, GOOD = 1e-3, 1e-2
-BETWEEN = (17, 61, 103)  # ticks that no usual partition has
+BETWEEN = (7, 23, 37, 53, 67, 83, 97, 113)  # even up to 15T/16, and in no usual partition
 MEASURABLE = 3e-4  # the finite differences are themselves good to about this
 EULER_EVERY = 3
 
@@ -47,7 +47,7 @@ class Truth:
         start = np.array(model.start, dtype=float)[:, None]
         jumps = np.sqrt(case.T) / 2 * np.array(model.volatility(model.start), dtype=float)
         around = start + np.c_[0 * start, jumps, -jumps]
-        self._states = {k: case.paths[k, :, :48] for k in (*BETWEEN, TICKS)}
+        self._states = {k: case.paths[k, :, :32] for k in (*BETWEEN, TICKS)}
         self._states[0] = around.clip(0) if model.name == "root" else around
         self._x = np.arange(1, 8) / 8 if case.diffusion else np.r_[0.5]
         self._values, self._is_sharp = extrapolated(case, self._states, self._x), False
