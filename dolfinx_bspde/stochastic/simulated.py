@@ -17,6 +17,9 @@ from .sampling import REACH, Sampling
 from .sde import SDE
 
 _SOON = 0.1  # of T
+# A reverting state forgets that its noise was widened in sum, and would leave the tails to the
+# polynomials. So some paths have louder noise throughout, with about the weight of 3.5 deviations.
+_LOUD_EVERY, _LOUD_WEIGHT = 4, 0.03
 _BUFFER = 2**22  # numbers
 _THINNING = 16  # one in so many pilot paths shows how fast the state moves
 
@@ -133,9 +136,9 @@ class SimulatedProcess:
     def design(self, j: int) -> Design:
         chart, sampling = self._charts[j], self.sampling
         if not sampling.fills:
-            return within_reach(
-                sampling, self._paths(sampling)[j], chart, self._explorer.weights(sampling)
-            )
+            weights = self._explorer.weights(sampling)
+            weights[_is_loud(sampling)] *= _LOUD_WEIGHT
+            return within_reach(sampling, self._paths(sampling)[j], chart, weights)
         z, index = _box_normals(sampling, chart.rank), np.array(sampling.rows, dtype=np.int64)
         weights = box_weights(chart, self._extents[j], z)
         return Design(index, box_states(chart, z), chart, z, weights)
@@ -165,12 +168,15 @@ class SimulatedProcess:
 
     def _paths(self, sampling: Sampling) -> SavedPaths:
         if sampling not in self._saved:
-            start, advance = (
-                self._explorer.start(sampling),
-                partial(self._explorer.advance, sampling),
-            )
+            loudness = np.where(_is_loud(sampling), PILOT_WIDENING, 1.0)[:, None]
+            explorer = self._explorer.louder(loudness)
+            start, advance = explorer.start(sampling), partial(explorer.advance, sampling)
             self._saved[sampling] = SavedPaths(start, advance, len(self.times) * sampling.count)
         return self._saved[sampling]
+
+
+def _is_loud(sampling: Sampling) -> Array:
+    return np.array(sampling.rows, dtype=np.int64) % _LOUD_EVERY == 0
 
 
 def _widened(sampling: Sampling) -> Sampling:
