@@ -51,8 +51,8 @@ class Limits:
 UNASKED = Limits(4096, (MOST_FUNCTIONS, 400, 4500), 3e5, (32, 4))
 """With no `tol`: some tens of times the cost of the defaults."""
 
-WITH_TOL = Limits(100_000, (3 * MOST_FUNCTIONS, 1600, 10_000), 3e6, (32, 16))
-"""More would take hours."""
+WITH_TOL = Limits(100_000, (3 * MOST_FUNCTIONS, 1600, 10_000), 1e6, (32, 16))
+"""A sweep then takes minutes."""
 
 
 def partition(T: float, steps: float, is_graded: bool) -> Array:
