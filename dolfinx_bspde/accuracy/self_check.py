@@ -15,7 +15,7 @@ from scipy.special import exprel
 from ..backward.run import Run
 from ..backward.scheme import Fits
 from ..backward.sweep import Progress
-from ..backward.terminal import project_terminal, terminal_call
+from ..backward.terminal import terminal_call
 from ..stochastic.level import Level
 from ..stochastic.sampling import REACH, Drift
 from ..stochastic.trajectory import Trajectory
@@ -162,7 +162,7 @@ def _terminal_defect(run: Run, paths: FreshPaths) -> Defect:
     if "path" in run.problem.terminal.names:  # one path tells little of the mean given its state
         fresh[:] = 0.0
     else:
-        fresh -= project_terminal(run.problem, run.tables, terminal_call(run.problem, paths.states))
+        fresh -= run.project_terminal(terminal_call(run.problem, paths.states))
     return Gauge(terminal.level, paths).of_misfit(terminal.misfits, fresh, bias)
 
 

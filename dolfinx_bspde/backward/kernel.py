@@ -73,6 +73,14 @@ class Call:
         modal, plain = ({k: v[rows] for k, v in part.items()} for part in (self.modal, self.plain))
         return Call(self.integrand, self.t, count, modal, plain)
 
+    def joined(self, other: "Call") -> "Call":
+        """With the samples of a like call after its own."""
+        modal, plain = (
+            {name: np.concatenate([values, more[name]]) for name, values in own.items()}
+            for own, more in ((self.modal, other.modal), (self.plain, other.plain))
+        )
+        return replace(self, samples=self.samples + other.samples, modal=modal, plain=plain)
+
     def gathered(self, comm: Comm) -> tuple["Call", list[int]]:
         """The samples of all ranks, and how many each gave."""
         if comm.size == 1:
@@ -109,11 +117,11 @@ def evaluate(rule: Rule, call: Call) -> Array:
 
     Collective if the rule is distributed; all its ranks must then pass the same samples.
     """
-    result = np.empty((len(rule), call.samples, call.integrand.width))
+    result = np.empty((call.samples, call.integrand.width, len(rule)))
     with collective(rule.comm):
         for rows, points, values in _blocks(rule, call):
-            result[points, rows] = values.T
-    return result
+            result[rows, :, points] = values.swapaxes(0, 1)
+    return np.moveaxis(result, -1, 0)
 
 
 def require_pointwise(rule: Rule, call: Call) -> None:

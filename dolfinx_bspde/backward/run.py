@@ -37,7 +37,8 @@ _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
 class Run:
     """One sweep of a problem in an eigenbasis.
 
-    See `StabilityCheck` for `limit`. `known` is an earlier run's process, to be used if it suits.
+    See `StabilityCheck` for `limit`. An earlier run may lend its process, `known`, which is used if
+    it suits, its `project_terminal`, and as a `guide` its result, on which the rule is trained.
     """
 
     def __init__(
@@ -48,9 +49,13 @@ class Run:
         watch: Stopwatch,
         limit: float = np.inf,
         known: Process | None = None,
+        project_terminal: TerminalProjection | None = None,
+        guide: Trajectory | None = None,
     ) -> None:
         self.problem, self.tables, self.settings, self.watch = problem, tables, settings, watch
         self.comm, self._limit = tables.full.comm, limit
+        self._guide = guide
+        self.project_terminal = project_terminal or TerminalProjection(tables)
         require_memory(
             self.comm, _memory_needs(problem, len(tables.eigenvalues), settings, self.comm.size)
         )
@@ -116,7 +121,7 @@ class Run:
         with self.watch.stage("terminal"):
             level, count = self.last_level, self.settings.terminal_samples
             denser = [self._redrawn(level, count, k) for k in (1, 2) if count]
-            return fit_terminal(self.problem, self.tables, level, denser)
+            return fit_terminal(self.problem, self.project_terminal, level, denser)
 
     def require_pointwise(self) -> None:
         """Raise if a callable mixes the samples or the points of a block."""

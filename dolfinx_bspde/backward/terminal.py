@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..space.rule import Tables
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level
 from ..stochastic.protocols import PATH_STEPS
 from ..support.arrays import Array, flatten_rows, row_norms
-from ..support.parallel import Comm, collective, total
+from ..support.parallel import Comm, total
 from ..support.reporting import info, warn
-from .kernel import Call, project
+from .kernel import Call
 from .problem import ProblemData
+from .projection import TerminalProjection
 from .scheme import Fits
 
 _POOR_STATE = 0.01  # of the variance, so a tenth of the deviation
@@ -56,19 +56,11 @@ def terminal_call(problem: ProblemData, states: Array, normals: Array | None = N
     )
 
 
-def project_terminal(problem: ProblemData, tables: Tables, call: Call) -> Array:
-    """The coefficients of a `terminal_call`, less those of the lifting. Collective."""
-    with collective(tables.full.comm):
-        values = project(tables.full, call)
-        problem.terminal.require_finite(values, call.t)
-    return values - tables.lifting
-
-
 def fit_terminal(
-    problem: ProblemData, tables: Tables, level: Level, denser: Sequence[Level]
+    problem: ProblemData, project: TerminalProjection, level: Level, denser: Sequence[Level]
 ) -> Terminal:
-    """Project with the full rule, and fit: on two denser levels if there are any. Collective."""
-    copies = [_fit(problem, tables, other) for other in denser or [level]]
+    """Project, and fit: on two denser levels if there are any. Collective."""
+    copies = [_fit(problem, project, other) for other in denser or [level]]
     (q, misfits, missed), noise = copies[0], None
     if denser:
         noise = replace(q, coefficients=(q - copies[1][0]).coefficients / 2)
@@ -78,11 +70,13 @@ def fit_terminal(
     return Terminal(Fits(q, r, f), (denser or [level])[0], misfits, noise, missed)
 
 
-def _fit(problem: ProblemData, tables: Tables, level: Level) -> tuple[Fit, Array, float]:
+def _fit(
+    problem: ProblemData, project: TerminalProjection, level: Level
+) -> tuple[Fit, Array, float]:
     """The fit, its misfits, and the share of the variance that the state misses."""
 
     def projected(normals: Array | None = None) -> Array:
-        return project_terminal(problem, tables, terminal_call(problem, level.states, normals))
+        return project(terminal_call(problem, level.states, normals))
 
     if "path" in problem.terminal.names:
         # Opposite pairs cancel what is linear in the part of the path that the state leaves out.

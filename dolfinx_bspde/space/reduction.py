@@ -51,7 +51,7 @@ def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> 
     density = density / total(comm, np.array([weights @ density])) + 0.5 / total(
         comm, np.array([weights.sum()])
     )
-    keys = _scatter(full) / (weights * density)
+    keys = full.scatter / (weights * density)
     chosen = _lowest(comm, keys, 3 * size)
     order = np.argsort(concatenate(comm, keys[chosen]))
     candidates = full[chosen].gathered(MPI.COMM_SELF)[order]
@@ -67,12 +67,25 @@ def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> 
 
 def scattered(rule: Rule, count: int) -> Rule:
     """This rank's share of so many points all over the domain, on any partition. Collective."""
-    return rule[_lowest(rule.comm, _scatter(rule), count)]
+    return rule[_lowest(rule.comm, rule.scatter, count)]
+
+
+def sampled(rule: Rule, density: Array, count: int) -> Rule:
+    """About so many points, drawn by a density, with unbiased weights and on every rank."""
+    chances = rule.weights * density
+    keys = rule.scatter / chances
+    rows = _lowest(rule.comm, keys, count)
+    chosen = concatenate(rule.comm, keys[rows])
+    is_all = len(chosen) == rule.comm.allreduce(len(rule))
+    shares = 1.0 if is_all else np.minimum(chosen.max() * chances[rows], 1.0)
+    some = replace(rule[rows], weights=rule.weights[rows] / shares)
+    return some.gathered(MPI.COMM_SELF)[np.argsort(chosen)]
 
 
 def _lowest(comm: Comm, keys: Array, count: int) -> Array:
     """This rank's rows among so many of the lowest keys of all ranks."""
-    limit = np.sort(concatenate(comm, np.sort(keys)[:count]))[:count][-1]
+    lowest = np.partition(keys, count)[:count] if count < len(keys) else keys
+    limit = np.sort(concatenate(comm, lowest))[:count][-1]
     return np.flatnonzero(keys <= limit)
 
 
@@ -83,15 +96,6 @@ def _moments(rule: Rule, table: Array) -> Array:
 def _inverse_norms(rule: Rule, table: Array) -> Array:
     squares = total(rule.comm, np.einsum("p,pk,pk->k", rule.weights, table, table))
     return np.divide(1, np.sqrt(squares), out=np.zeros_like(squares), where=squares > 0)
-
-
-def _scatter(rule: Rule) -> Array:
-    """A number in (0, 1) for each point, which looks random but depends on its place alone."""
-    x = rule.data["x"]
-    volume = total(rule.comm, np.array([rule.weights.sum()]))
-    x = x - (total(rule.comm, x @ rule.weights) / volume)[:, None]
-    x /= np.sqrt(total(rule.comm, np.array([np.sum(x**2 @ rule.weights)])) / volume)
-    return (1e3 * np.sin(np.array([211.3, 307.7, 401.9]) @ x + 1.0)) % 1.0
 
 
 def _fit_weights(factors: Array, modes: Array, moments: Array, size: int) -> tuple[Array, Array]:

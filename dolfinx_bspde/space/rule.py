@@ -40,6 +40,14 @@ class Rule:
         modes, gradients = self.modes[points], self.gradients[:, points]
         return Rule(self.weights[points], modes, gradients, data, self.comm)
 
+    @cached_property
+    def scatter(self) -> Array:
+        """A number in (0, 1) for each point, which looks random but depends on its place alone."""
+        x, volume = self.data["x"], total(self.comm, np.array([self.weights.sum()]))
+        x = x - (total(self.comm, x @ self.weights) / volume)[:, None]
+        x /= np.sqrt(total(self.comm, np.array([np.sum(x**2 @ self.weights)])) / volume)
+        return (1e3 * np.sin(np.array([211.3, 307.7, 401.9]) @ x + 1.0)) % 1.0
+
     def gathered(self, comm: Comm) -> "Rule":
         """The points of all ranks in one rule, which is shared among the ranks of `comm`."""
 

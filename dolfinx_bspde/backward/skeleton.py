@@ -1,0 +1,119 @@
+"""Finds, among many integrands, a few of which all others are combinations.
+
+All are evaluated at some hundred points, and only those few at every Gauss point of the mesh.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+from scipy.linalg.blas import dger
+
+from ..space.reduction import sampled
+from ..space.rule import Rule
+from ..support.arrays import Array, row_norms
+from ..support.parallel import on_root, total
+
+type Columns = Callable[[Rule, Array], Array]
+"""The values (points, columns) of the integrands with these indices. All ranks ask alike."""
+
+MOST_COLUMNS = 96
+"""They take the memory of as many modes."""
+
+_POINTS_EACH = 3  # for each function that is fitted to the points
+_TRIES, _GROWTH = 3, 4  # of the points, after they have missed a feature
+_SLACK = 4.0  # a fit to few points leaves this much more at the others
+_ROUNDING = 1e-11  # of the largest integrand
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """Integrands as `values` times a mix, plus the modes times coefficients if those are free.
+
+    Attributes:
+        values: (Q, k), the chosen ones at this rank's points.
+        points: The rule at which the others are read, whole on every rank.
+        factors: The QR factors of the modes and the chosen ones there, weighted.
+        leftover: What it missed of the integrands that tested it, where that is too much; else 0.
+    """
+
+    values: Array
+    points: Rule
+    factors: tuple[Array, Array]
+    leftover: float = 0.0
+
+    def fit(self, table: Array) -> tuple[Array, Array, Array]:
+        """The modes' coefficients, the mix and the misfits, for values (points, columns)."""
+        (axes, triangle), table = self.factors, np.sqrt(self.points.weights)[:, None] * table
+        along = axes.T @ table
+        parts = solve_triangular(triangle, along, check_finite=False) if len(along) else along
+        modal = len(parts) - self.values.shape[1]
+        return parts[:modal], parts[modal:], row_norms((table - axes @ along).T)
+
+
+def find_skeleton(
+    full: Rule, columns: Columns, allowed: Array, modes: int, points: int, witnesses: int
+) -> tuple[Skeleton, Array]:
+    """A skeleton that leaves at most `allowed` of each integrand, and their values at its points.
+
+    The first so many `modes` may be added freely. `witnesses` integrands test it at all points, and
+    where it fails, more points are drawn. Collective.
+    """
+    comm, everything = full.comm, np.arange(len(allowed))
+    volume, size = total(comm, np.array([full.weights.sum(), len(full)]))
+    squares = np.einsum("pi,pi->p", full.modes, full.modes)
+    density = 1 / volume + squares / full.modes.shape[1]
+    count, known = max(points, _POINTS_EACH * (modes + MOST_COLUMNS)), _Cache(full, columns)
+    for attempt in range(_TRIES):
+        some = sampled(full, density, count)
+        table, roots = columns(some, everything), np.sqrt(some.weights)[:, None]
+        least = np.maximum(allowed, _ROUNDING * row_norms((roots * table).T).max() + 1e-300)
+        free = roots * some.modes[:, :modes]
+        chosen = on_root(comm, lambda: _pivots(roots * table / least, free))  # noqa: B023
+        factors = qr(np.c_[free, roots * table[:, chosen]], mode="economic", check_finite=False)
+        skeleton = Skeleton(known(chosen), some, factors)
+        others = np.setdiff1d(everything, chosen)
+        if len(some) == size or not len(others):
+            break
+        shares = (_GOLDEN * (1 + attempt * witnesses + np.arange(witnesses))) % 1
+        tests = np.unique(others[(shares * len(others)).astype(int)])
+        modal, mix, _ = skeleton.fit(table[:, tests])
+        gaps = known(tests) - skeleton.values @ mix - full.modes[:, :modes] @ modal
+        misses = np.sum((gaps / least[tests]) ** 2, axis=1) / len(tests)
+        missed = float(comm.bcast(total(comm, full.weights @ misses[:, None])[0]))
+        if missed <= _SLACK**2:
+            break
+        skeleton = Skeleton(skeleton.values, some, factors, missed**0.5)
+        if len(chosen) == MOST_COLUMNS:
+            break
+        density, count = density + misses / missed, _GROWTH * count
+    return skeleton, table
+
+
+class _Cache:
+    """Evaluates each integrand at all points once."""
+
+    def __init__(self, full: Rule, columns: Columns) -> None:
+        self._full, self._columns = full, columns
+        self._known: dict[int, Array] = {}
+
+    def __call__(self, which: Array) -> Array:
+        if new := [k for k in which.tolist() if k not in self._known]:
+            self._known.update(zip(new, self._columns(self._full, np.array(new)).T, strict=True))
+        return np.reshape([self._known[k] for k in which.tolist()], (len(which), len(self._full))).T
+
+
+def _pivots(table: Array, free: Array) -> Array:
+    """Columns that leave less than 1 of each, by Gram and Schmidt's method on the largest."""
+    axes, _ = np.linalg.qr(free)
+    rest, chosen = np.asfortranarray(table - axes @ (axes.T @ table)), list[int]()
+    while len(chosen) < min(MOST_COLUMNS, len(table) - free.shape[1]):
+        norms = row_norms(rest.T)
+        if norms[worst := int(norms.argmax())] <= 1:
+            break
+        axis = rest[:, worst] / norms[worst]
+        rest = dger(-1.0, axis, axis @ rest, a=rest, overwrite_a=True)
+        chosen.append(worst)
+    return np.array(chosen, dtype=np.intp)
