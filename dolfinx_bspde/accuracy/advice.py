@@ -21,10 +21,13 @@ WORTHWHILE = 1.5
 # These draw a warning whatever their cause: just above what Euler's default steps usually leave.
 _ALWAYS_POOR = Errors(0.03, 0.1, 0.03, 0.1)
 _R_WEIGHT = 0.6  # of the self-check's figures for r, which are the more cautious
+_POOR_MODES = 0.03  # draws a warning
 _RATES = 0.25, 2  # of the error in the number of modes: the slowest and fastest that occur
 
 
-def obstacles(basis: BasisData, error: dict[str, float], tol: float, upper_half: float) -> str:
+def obstacles(
+    basis: BasisData, error: dict[str, float], tol: float, upper_half: float, is_adapting: bool
+) -> str:
     """What stands in the way, with the n or h that would do, by the rates that are seen."""
     aim = 0.5 * tol
     advice: list[str] = []
@@ -32,11 +35,13 @@ def obstacles(basis: BasisData, error: dict[str, float], tol: float, upper_half:
         if error[cause] < aim and advice:
             break
         cure = CURES[cause]
-        if cause == "modes" and math.isfinite(error[cause]):
+        if cause == "modes" and is_adapting:
+            cure = "a looser tol, as further rounds of adapting them do not help"
+        elif cause == "modes" and math.isfinite(error[cause]) and not basis.is_adapted:
             rate = np.clip(np.log2(np.hypot(upper_half, error[cause]) / error[cause]), *_RATES)
             n = math.ceil(len(basis) * (error[cause] / aim) ** (1 / rate))
             is_feasible = n < basis.V.dofmap.index_map.size_global
-            cure = f"about n = {n}" if is_feasible else "a looser tol: no n on this mesh will do"
+            cure = f"adapt=True, or about n = {n}" if is_feasible else "adapt=True"
         if cause == "mesh":
             mesh, degree = basis.V.mesh, basis.V.ufl_element().degree
             cells = owned_cells(mesh)
@@ -69,8 +74,23 @@ def doubts(check: ErrorEstimate, settings: Settings, open_causes: set[str], had_
         cure += ', or scheme="exponential"' if SCHEMES[settings.scheme].order == 1 else ""
     elif not settings.regression.is_local:
         cure += "; Splines suit kinks, jumps and fronts in up to 2 dimensions"
-    q, r = (f"{error:.1%}" if error < 1 else "100% or more" for error in check.total().by_field())
+    q, r = map(_percent, check.total().by_field())
     return (
         f"The self-check finds that q may be off by {q} and r by {r}, mostly from {cause}."
         f" Use {cure}. estimate_error() tells more."
     )
+
+
+def doubts_of_modes(errors: Errors, n: int, is_adapted: bool) -> str:
+    """The warning that the modes' errors deserve, if any."""
+    if max(errors) < (POOR if is_adapted else _POOR_MODES):
+        return ""
+    q, r = map(_percent, errors.by_field())
+    cure = "Use adapt=True, which adds the modes that this problem needs."
+    if is_adapted:
+        cure = "Adapting them further did not help; start from a larger n."
+    return f"The {n} modes miss about {q} of q and {r} of r. {cure}"
+
+
+def _percent(error: float) -> str:
+    return f"{error:.1%}" if error < 1 else "100% or more"

@@ -10,7 +10,7 @@ from .norms import Errors, Pair
 
 CURES = {
     "mesh": "a finer mesh or a higher degree",
-    "modes": "a larger n",
+    "modes": "adapt=True, or a larger n",
     "time": "more steps",
     "regression": "a larger regression space and more samples",
     "quadrature": "a lower quadrature_tolerance",
@@ -29,7 +29,8 @@ class ErrorEstimate:
     are added as squares.
 
     Attributes:
-        until: The last time that `q` and `r` cover: T, or 15T/16 if `tol` left out a layer at T.
+        until: The last time that `q` and `r` cover: T, or 15T/16 if `tol` or `adapt` left out a
+            layer at T.
     """
 
     errors: Mapping[str, Errors]

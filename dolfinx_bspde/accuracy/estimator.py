@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import exprel
 
-from ..backward.kernel import project_shared
-from ..space.petsc import multiply
-from ..support.arrays import Array, flatten_rows, row_norms
+from ..stochastic.trajectory import FieldName
+from ..support.arrays import Array
 from ..support.errors import NonFiniteError
-from ..support.parallel import collective, total
 from .estimate import CURES, ErrorEstimate
-from .mesh_error import mode_errors
+from .mesh_error import mesh_errors
 from .norms import (
+    HORIZON,
     Errors,
     floored_sizes,
     fresh_states,
@@ -25,55 +24,98 @@ from .norms import (
 )
 from .remainder import Remainder
 from .rivals import Rivals
+from .snapshots import Snapshots
 from .solution import SolutionData
 
-_LOAD_STATES = 4  # each costs finite-element solves
+_PATHS = 32  # they give a root mean square to some tenths
+_TIMES = 20, 64  # on each; in between, one for each step
+_JITTER = 0.4  # of their spacing, so that no two measurements share their times
+_FINEST = 1e-5  # relative errors of the modes and the rule are resolved down to this
+_GLANCE_PATHS, _GLANCE_TIMES, _GLANCE_PRECISION = 6, 3, 1e-2  # enough to see some percent
 _LEAST_HELD = 0.01  # of the terminal value's variance, whatever the state is said to miss
 _NOT_MEASURABLE = Errors(*[np.inf] * 4)  # where a callable gives NaN just off the solution
 
 
 class Estimator:
-    """The estimate for one solution, up to a time. All methods are collective."""
+    """The estimate for one solution, up to its time `until`. All methods are collective.
 
-    def __init__(self, solution: SolutionData, until: float) -> None:
+    Each `stream` takes other paths, and `precision` is as for `Remainder`.
+    """
+
+    def __init__(self, solution: SolutionData, precision: float = _FINEST, stream: int = 0) -> None:
         self._solution, self._source = solution, solution.require_source("estimate_error")
         self._trajectory, self._settings = solution.trajectory, solution.settings
-        self._rule, self._until = solution.rule, until
-        self._remainder = Remainder(self._source, self._trajectory)
+        self._until, self._precision, self._stream = solution.until, precision, stream
         self._comm, self._eigenvalues = solution.basis.comm, solution.basis.eigenvalues
-        self._last = last_level(self._settings.times, until)
+        self._last = last_level(self._settings.times, self._until)
         self._levels = some_levels(self._last)
 
     def estimate(self, known: Mapping[str, Errors] | None = None) -> ErrorEstimate:
         """The parts that are `known`, as from a similar solution, are taken over."""
-        errors, sizes, T = dict(known or {}), self._sizes, self._settings.times[-1]
-        rivals = Rivals(self._solution, self._until, sizes)
-        measures: dict[str, Callable[[], Errors]] = {
-            "mesh": lambda: self._mesh().over(sizes),
-            "modes": lambda: self._sampled(self._remainder.q, self._mass_squares).over(sizes),
-            "time": rivals.time,
-            "regression": rivals.regression,
-            "quadrature": lambda: self._sampled(self._quadrature_error, _squares).over(sizes),
-        }
+        rivals = Rivals(self._solution, self._until, self.sizes)
+        measures = {"mesh": self._mesh, "time": rivals.time, "regression": rivals.regression}
         if self._solution.missed_variance > 0:
             measures["state"] = self._state
-        for cause in (cause for cause in measures if cause not in errors):
-            errors[cause] = _NOT_MEASURABLE
-            with suppress(NonFiniteError), np.errstate(all="ignore"):
-                errors[cause] = measures[cause]()
+        errors = self._measured(self._in_modes | measures, known or {})
         ordered = {cause: errors[cause] for cause in CURES if cause in errors}
-        return ErrorEstimate(self._comm.bcast(ordered), self._until, bool(self._until < T))
+        return ErrorEstimate(ordered, self._until, bool(self._until < self._settings.times[-1]))
+
+    def of_modes(self) -> dict[str, Errors]:
+        """The parts "modes" and "quadrature"."""
+        return self._measured(self._in_modes, {})
 
     def upper_half(self) -> float:
         """The relative size of the upper half of the modes, which shows how fast they fall off."""
         upper = (
             squares[:, len(self._eigenvalues) // 2 :].sum(axis=1) for squares in self._squares[:2]
         )
-        return max(over_time(self._settings.times, self._levels, *upper).over(self._sizes))
+        return max(over_time(self._settings.times, self._levels, *upper).over(self.sizes))
 
     def terminal_gap(self) -> float:
         """The relative size of what the mesh cannot hold of q_T, as at a misfit boundary."""
-        return float(np.sqrt(self._unresolved_terminal)) / self._sizes.q
+        with suppress(NonFiniteError):
+            missed, unheld = self.remainder.terminal_gaps
+            return self._comm.bcast(float(unheld / max(self.sizes.q, missed)))
+        return 0.0
+
+    @cached_property
+    def remainder(self) -> Remainder:
+        """What the modes miss along some paths."""
+        count, law = int(np.clip(self._settings.steps, *_TIMES)), self._trajectory.law
+        jitter = np.random.default_rng(self._stream).uniform(-_JITTER, _JITTER, count - 1)
+        early = law.times[-1] * HORIZON * (np.arange(count) + np.r_[0, jitter]) / count
+        snapshots = Snapshots.along_paths(self._comm, law, early, _PATHS, self._stream)
+        scales = snapshots.scales(self.sizes, self._eigenvalues[0])
+        return Remainder(self._solution, snapshots, scales, self._precision, self._until)
+
+    @cached_property
+    def sizes(self) -> Errors:
+        """What the errors are relative to."""
+        _, r, q = self._squares
+        norms = over_time(self._settings.times, self._levels, q, r.sum(axis=1))
+        return floored_sizes(self._trajectory, self._source.tables, norms.q, norms.r)
+
+    @property
+    def _in_modes(self) -> dict[str, Callable[[], Errors]]:
+        def relative(errors: Array) -> Errors:
+            return self.remainder.snapshots.norms(errors, self._until).over(self.sizes)
+
+        def modes() -> Errors:
+            return Errors(
+                *np.hypot(relative(self.remainder.missed), self.remainder.unexplained).tolist()
+            )
+
+        return {"modes": modes, "quadrature": lambda: relative(self.remainder.quadrature)}
+
+    def _measured(
+        self, measures: Mapping[str, Callable[[], Errors]], known: Mapping[str, Errors]
+    ) -> dict[str, Errors]:
+        errors = dict(known)
+        for cause in (cause for cause in measures if cause not in errors):
+            errors[cause] = _NOT_MEASURABLE
+            with suppress(NonFiniteError), np.errstate(all="ignore"):
+                errors[cause] = measures[cause]()
+        return self._comm.bcast(errors)
 
     @cached_property
     def _squares(self) -> tuple[Array, Array, Array]:
@@ -87,78 +129,67 @@ class Estimator:
             whole.append(weights @ whole_squares(alpha, self._source.tables))
         return np.array(q), np.array(r), np.array(whole)
 
-    @cached_property
-    def _sizes(self) -> Errors:
-        _, r, q = self._squares
-        norms = over_time(self._settings.times, self._levels, q, r.sum(axis=1))
-        return floored_sizes(self._trajectory, self._source.tables, norms.q, norms.r)
-
     def _state(self) -> Errors:
         """What the state misses of a path has the mean 0, so little of it is left at t = 0."""
         share = self._solution.missed_variance
         _, ((_, deviations),) = self._trajectory.moments("q", self._settings.times[-1])
         missed = np.linalg.norm(deviations) * np.sqrt(share / max(1 - share, _LEAST_HELD))
-        return Errors(float(missed) / self._sizes.q, share**0.5, share, share**0.5)
+        return Errors(float(missed) / self.sizes.q, share**0.5, share, share**0.5)
 
     def _mesh(self) -> Errors:
-        """Errors in the modes' shapes show at once; those in the eigenvalues build up from T."""
-        of_values, of_shapes = mode_errors(self._source.basis)
-        decays = np.outer(np.diff(self._settings.times[self._levels]), self._eigenvalues)
-        totals = []
+        """Errors in the fields' shapes show at once; those in their rates build up from T."""
+        times, rates, lifting = self._settings.times, self._eigenvalues, self._solution.lifting
+        roughest = self._levels[np.argmax(self._squares[0] @ rates**2)]
+        spread = np.searchsorted(times, self._until * np.array([1, 3, 5, 7]) / 8, side="right") - 1
+        probes = np.c_[
+            self._typical("q", [roughest]),
+            self._typical("r", spread.tolist()),
+            self._typical("q", [0]),
+            self._typical("r", [0]),
+        ]
+        is_q = np.array([1.0, 0.0, 1.0, 0.0])
+        offsets = 0.0 if lifting is None else lifting.sum(axis=1, keepdims=True) * is_q
+        energies, shapes = mesh_errors(
+            self._source.basis, self._comm.bcast(probes), offsets, times[-1]
+        )
+        lifted = is_q * self._source.tables.lifting_norm**2 * (rates[0] + 1 / times[-1])
+        of_rates = np.minimum(energies / (rates @ probes**2 + lifted + 1e-300), 1)
+
+        decays, drifts = np.outer(np.diff(times[self._levels]), rates), []
         for squares in self._squares[:2]:
             drift = np.zeros_like(squares)
             for k in reversed(range(len(decays))):
-                added = of_values * np.sqrt(squares[k]) * np.minimum(decays[k], 1)
+                added = np.sqrt(squares[k]) * np.minimum(decays[k], 1)
                 drift[k] = np.exp(-decays[k]) * drift[k + 1] + added
-            totals.append(np.sum(drift**2 + of_shapes**2 * squares, axis=1))
+            drifts.append(np.sum(drift**2, axis=1))
+        errors = np.hypot(over_time(times, self._levels, *drifts).times(of_rates), shapes)
         if self._last == self._settings.steps:
-            totals[0][-1] = max(totals[0][-1], self._unresolved_terminal)
-        return over_time(self._settings.times, self._levels, *totals)
+            errors[0] = max(errors[0], self.remainder.terminal_gaps[1])
+        return Errors(*errors.tolist()).over(self.sizes)
 
-    @cached_property
-    def _unresolved_terminal(self) -> float:
-        """The mean square of the part of q_T that no number of modes on this mesh would hold."""
-        states, weights = fresh_states(self._trajectory.law, self._settings.steps, _LOAD_STATES)
-        rest = self._remainder.q(float(self._settings.times[-1]), states)
-        dofs = self._source.basis.matrices.extend(flatten_rows(np.moveaxis(rest, -1, 0)))
-        points = self._source.points
-        gaps = points.weights @ (self._remainder.terminal_values(states) - points.values(dofs)) ** 2
-        return float(weights @ total(self._comm, gaps).reshape(len(states), -1).sum(axis=1))
-
-    def _sampled(
-        self, error: Callable[[float, Array], Array], squares: Callable[[Array], Array]
-    ) -> Errors:
-        """The norms of an error in q, and of its derivative along the noises, at a few places."""
-        last = self._last
-        levels = np.unique([0, last // 2, last - 1, last])
-        q, r = np.zeros((2, len(levels)))
-        for k, j in enumerate(levels):
-            t, (states, weights) = (
-                float(self._settings.times[j]),
-                fresh_states(self._trajectory.law, j, _LOAD_STATES),
+    def _typical(self, field: FieldName, levels: list[int]) -> Array:
+        """Coefficients with as much of each principal direction as the field has on average."""
+        moments = np.zeros((len(self._eigenvalues),) * 2)
+        for j in levels:
+            states, weights = fresh_states(self._trajectory.law, j)
+            values = (getattr(self._trajectory, field)[j](states).T * np.sqrt(weights)).reshape(
+                len(moments), -1
             )
-            if j == 0:
-                states, weights = states[:1], np.ones(1)
-            q[k] = weights @ squares(error(t, states))
-            if j < last:
-                r[k] = weights @ squares(self._remainder.along_noises(error, t, states))
-        return over_time(self._settings.times, levels, q, r)
-
-    def _mass_squares(self, fields: Array) -> Array:
-        columns = flatten_rows(np.moveaxis(fields, -1, 0))
-        squares = np.sum(columns * multiply(self._source.basis.matrices.mass, columns), axis=0)
-        return total(self._comm, squares).reshape(len(fields), -1).sum(axis=1)
-
-    def _quadrature_error(self, t: float, states: Array) -> Array:
-        """What the reduced rule's error in the driver does to q, if it has acted since T."""
-        problem, call = self._source.problem, self._remainder.driver_call(t, states)
-        if self._rule is None or call is None or t >= problem.T:
-            return np.zeros((len(states), 1))
-        with collective(self._comm):
-            reduced = project_shared(self._rule, call)
-        gap = reduced - self._remainder.projected_driver(call, states)
-        return gap * (problem.T - t) * exprel(-self._eigenvalues * (problem.T - t))
+            moments += values @ values.T / len(levels)
+        squares, axes = np.linalg.eigh(moments)
+        return axes @ np.sqrt(squares.clip(0))
 
 
-def _squares(values: Array) -> Array:
-    return row_norms(values) ** 2
+def glance_at_modes(solution: SolutionData, sizes: Errors) -> Errors:
+    """The modes' error before the layer at T, if it is some percent. It is cheap. Collective."""
+    law, comm = solution.trajectory.law, solution.basis.comm
+    until = HORIZON * law.times[-1]
+    early = np.unique(
+        law.times[np.searchsorted(law.times, until * np.arange(_GLANCE_TIMES) / _GLANCE_TIMES)]
+    )
+    snapshots = Snapshots.along_paths(comm, law, early, _GLANCE_PATHS, 0)
+    scales = snapshots.scales(sizes, solution.basis.eigenvalues[0])
+    remainder = Remainder(replace(solution, rule=None), snapshots, scales, _GLANCE_PRECISION, until)
+    with suppress(NonFiniteError), np.errstate(all="ignore"):
+        return comm.bcast(snapshots.norms(remainder.missed, until).over(sizes))
+    return Errors(0.0, 0.0, 0.0, 0.0)

@@ -1,61 +1,126 @@
-"""Estimates the mesh's error in each mode, from its residual in elements of one degree more."""
+"""Estimates the mesh's error in some fields, from their residual in elements of one degree more.
 
-from weakref import WeakKeyDictionary
+A field u stands for the exact solution of A ũ = A_h u, where A_h is the operator on the mesh.
+"""
 
+from collections.abc import Callable
+
+import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..space.basis import BasisData
-from ..space.petsc import LinearSolver, multiply
+from ..space.petsc import multiply
+from ..space.resolvent import mass_solve
 from ..support.arrays import Array
 from ..support.parallel import total
 
-_PROBED_MODES = 8  # the error varies smoothly with the mode's number
-# The error is mostly as fine as the cells, so a few cheap iterations find it.
-_SMOOTHING = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_convergence_test": "skip"}
+# The error is mostly as fine as the cells, so a few cheap iterations find it. They end once one
+# adds less than this share to its energy.
+_SETTLED, _MOST_ITERATIONS = 0.06, 40
 
 
-_known: WeakKeyDictionary[BasisData, tuple[Array, Array]] = WeakKeyDictionary()
+def mesh_errors(
+    basis: BasisData, coefficients: Array, offsets: Array | float, T: float
+) -> tuple[Array, Array]:
+    """The energy and the L² norm of the error in each field. Collective.
 
-_SMOOTHING_STEPS = 40  # they recover the error to well within a factor of 2
+    The fields are the modes times the columns of `coefficients`, plus `offsets` (dofs, fields)
+    that the operator maps to 0.
+    """
+    matrices, count = basis.matrices, coefficients.shape[1]
+    fields = basis.modes @ coefficients
+    loads = multiply(matrices.stiffness, fields[matrices.free])
+    richer = _RicherSpace(basis, count)
+    sources = richer.raised(matrices.extend(mass_solve(matrices, loads)))
+    residual = richer.action(-richer.raised(fields + offsets), sources)
+    # No error builds up for longer than T, not even where the operator is singular.
+    error = _iterate(lambda u: richer.action(u, u / T), richer.diagonal, residual, richer.dot)
+    return abs(richer.dot(error, residual)), np.sqrt(
+        abs(richer.dot(error, richer.action(0.0, error)))
+    )
 
 
-def mode_errors(basis: BasisData) -> tuple[Array, Array]:
-    """Each eigenvalue's relative error, and the L² error of each mode's shape. Collective."""
-    if basis not in _known:
-        _known[basis] = _measure(basis)
-    return _known[basis]
+class _RicherSpace:
+    """Several fields of one degree more, as columns (local dofs, count). No matrix is formed."""
+
+    def __init__(self, basis: BasisData, count: int) -> None:
+        operator, mesh, degree = basis.operator, basis.V.mesh, basis.V.ufl_element().degree + 1
+        self._comm, self._basis, self._count = mesh.comm, basis, count
+        dx = ufl.dx(degree=2 * degree - mesh.ufl_cell().is_simplex)
+        scalar, self._V = (
+            fem.functionspace(mesh, ("Lagrange", degree, s)) for s in (None, (count,))
+        )
+        self._u, self._g, v = (
+            fem.Function(self._V),
+            fem.Function(self._V),
+            ufl.TestFunction(self._V),
+        )
+        stiffness = sum(operator.form(self._u[k], v[k], dx) for k in range(count))
+        self._form = fem.form(stiffness + ufl.dot(self._g, v) * dx)
+        self._fixed, self._own = operator.fixed_dofs(self._V), self._V.dofmap.index_map.size_local
+
+        form = operator.form(ufl.TrialFunction(scalar), ufl.TestFunction(scalar), dx)
+        diagonal = _assembled(fem.form(form, form_compiler_options={"part": "diagonal"}))
+        self.diagonal = self._renumbered(diagonal[:, None], scalar, self._V)
+
+    def raised(self, columns: Array) -> Array:
+        """Columns on the basis's own space, as fields here."""
+        V = self._basis.V
+        lower = fem.Function(
+            fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree, (self._count,)))
+        )
+        lower.x.array[:] = self._renumbered(columns, V, lower.function_space).ravel()
+        self._u.interpolate(lower)
+        self._u.x.scatter_forward()
+        return self._u.x.array.reshape(-1, self._count).copy()
+
+    def action(self, u: Array | float, g: Array | float) -> Array:
+        """The loads of A u + g, which are 0 on the Dirichlet boundary."""
+        for function, values in ((self._u, u), (self._g, g)):
+            function.x.array.reshape(-1, self._count)[:] = values
+        loads = _assembled(self._form).reshape(-1, self._count)
+        loads[self._fixed] = 0.0
+        return loads
+
+    def dot(self, first: Array, second: Array) -> Array:
+        """The product of each pair of columns."""
+        return total(self._comm, np.einsum("ik,ik->k", first[: self._own], second[: self._own]))
+
+    @staticmethod
+    def _renumbered(columns: Array, source: fem.FunctionSpace, target: fem.FunctionSpace) -> Array:
+        result = np.ones_like(columns)
+        result[target.dofmap.list] = columns[source.dofmap.list]
+        return result
 
 
-def _measure(basis: BasisData) -> tuple[Array, Array]:
-    operator, V, eigenvalues, modes = basis.operator, basis.V, basis.eigenvalues, basis.modes
-    mesh, n = operator.mesh, len(eigenvalues)
-    positive = np.flatnonzero(eigenvalues > 0)
-    if not len(positive):
-        return np.zeros(n), np.zeros(n)
-    probed = positive[
-        np.unique(np.geomspace(1, len(positive), _PROBED_MODES).round().astype(int)) - 1
-    ]
-    richer = operator.assemble(fem.functionspace(mesh, ("Lagrange", V.ufl_element().degree + 1)))
-    coarse, fine = fem.Function(V), fem.Function(richer.V)
-    shapes = np.empty((len(richer.free), len(probed)))
-    for k, i in enumerate(probed):
-        coarse.x.array[:] = modes[:, i]
-        fine.interpolate(coarse)
-        shapes[:, k] = fine.x.array[richer.free]
+def _assembled(form: fem.Form) -> Array:
+    vector = fem.assemble_vector(form)
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
 
-    def dot(first: Array, second: Array) -> Array:
-        return total(mesh.comm, np.sum(first * second, axis=0))
 
-    loads = multiply(richer.mass, shapes)
-    residuals = eigenvalues[probed] * loads - multiply(richer.stiffness, shapes)
-    smoothing = _SMOOTHING | {"ksp_max_it": min(_SMOOTHING_STEPS, richer.mass.size[0] // 2)}
-    errors = LinearSolver(richer.stiffness, smoothing)(residuals)
-    of_values = dot(errors, residuals) / eigenvalues[probed]
-    of_shapes = np.sqrt(abs(dot(errors, multiply(richer.mass, errors)) - dot(errors, loads) ** 2))
-
-    def for_all_modes(values: Array) -> Array:
-        logs = np.interp(np.log1p(np.arange(n)), np.log1p(probed), np.log(abs(values) + 1e-300))
-        return np.exp(logs) * (eigenvalues > 0)
-
-    return for_all_modes(of_values), for_all_modes(of_shapes)
+def _iterate(
+    action: Callable[[Array], Array],
+    diagonal: Array,
+    residual: Array,
+    dot: Callable[[Array, Array], Array],
+) -> Array:
+    """Conjugate gradients with Jacobi's preconditioner, for all columns at once."""
+    error, direction = np.zeros_like(residual), residual / diagonal
+    product, energy = dot(direction, residual), np.zeros(residual.shape[1])
+    for _ in range(_MOST_ITERATIONS):
+        image = action(direction)
+        step = product / (dot(direction, image) + 1e-300)
+        error, residual, energy = (
+            error + step * direction,
+            residual - step * image,
+            energy + step * product,
+        )
+        if (step * product <= _SETTLED * energy).all():
+            break
+        previous, product = product, dot(residual / diagonal, residual)
+        direction = residual / diagonal + product / (previous + 1e-300) * direction
+    return error

@@ -1,96 +1,279 @@
-"""The part of the solution outside the span of the modes, as in the post-processed Galerkin method.
+"""What the modes and the reduced rule miss of the finite-element solution.
 
-The omitted modes decay at least at the last computed rate λ. With τ = T - t and ⊥ for what the
-modes leave of a function, they are close to
-
-    exp(-λτ) q_T⊥ - (1 - exp(-λτ)) A⁻¹ f⊥,
-
-which is exact at T, and long before T is the steady response to the driver.
+The driver is frozen at the computed solution. Along a curve of states the equation is then a heat
+equation, which is solved in the modes together with the operator's responses to their residual.
 """
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from scipy.special import exprel
 
-from ..backward.kernel import Call, evaluate, integrate
+from ..backward.kernel import Call, integrate, project_shared
+from ..backward.skeleton import find_skeleton
 from ..backward.terminal import terminal_call
-from ..space.petsc import LinearSolver
-from ..stochastic.trajectory import Trajectory
+from ..space.petsc import multiply
+from ..space.resolvent import mass_solve
+from ..space.subspace import Subspace, principal
+from ..stochastic.trajectory import FieldName
 from ..support.arrays import Array, flatten_rows
-from ..support.parallel import collective
-from .discretisation import Discretisation
+from ..support.parallel import collective, total
+from .snapshots import Snapshots
+from .solution import SolutionData
 
-_MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
-_FORGOTTEN = 1e-8  # a share of the terminal value that is not worth a solve
-_NUDGE = 0.02  # the noise's jump over √T: far above the solves' error, yet nearly linear
+_POINTS = 512  # at which all snapshots are read; they are dense where the modes are large
+_WITNESSES = 3
+_POSTPROCESSED = 1e-8  # the precision of one field, which costs little
+_TINY = 1e-100
+
+
+class _Field:
+    """Snapshots of an integrand, as coefficients of the modes and a few fields outside them.
+
+    Attributes:
+        inside: (calls, K, components, n).
+        outside: (Q, k), with the `mix` (calls, K, components, k) of its columns.
+    """
+
+    def __init__(
+        self,
+        solution: SolutionData,
+        snapshots: Snapshots,
+        calls: list[Call],
+        allowed: Array,
+        offset: str | None,
+    ) -> None:
+        full = solution.require_source("").tables.full
+        n, width = full.modes.shape[1], calls[0].integrand.width
+        columns = snapshots.columns(solution.basis.comm, calls, offset)
+        allowed = allowed.repeat(width)
+        skeleton, table = find_skeleton(full, columns, allowed, n, _POINTS, _WITNESSES)
+        modal, mix, _ = skeleton.fit(table)
+        held = integrate(full, skeleton.values)
+        shape = len(calls), snapshots.mix.shape[1], width
+        self.inside, self.mix = (
+            (modal.T + mix.T @ held).reshape(*shape, n),
+            mix.T.reshape(*shape, len(mix)),
+        )
+        self.outside, self.leftover = skeleton.values - full.modes @ held.T, skeleton.leftover
 
 
 class Remainder:
-    """The omitted part of a trajectory. All ranks pass the same few states (m, dim)."""
+    """The errors at some snapshots, to within `precision` times their `scales`. Collective.
 
-    def __init__(self, source: Discretisation, trajectory: Trajectory) -> None:
-        self._source, self._trajectory = source, trajectory
-        self._problem, self._basis = source.problem, source.basis
-        self._mass_solver = LinearSolver(self._basis.matrices.mass, _MASS_SOLVER)
-        self._inside: dict[tuple[float, bytes], Array] = {}
+    They count up to the time `until`. Arrays have the shape (times, K, components, functions).
+    """
 
-    def q(self, t: float, states: Array) -> Array:
-        """Its free unknowns, (m, components, free)."""
-        basis, problem = self._basis, self._problem
-        left = np.exp(-basis.eigenvalues[-1] * max(problem.T - t, 0.0))
-        free = basis.matrices.free
-        result = np.zeros((len(free), len(states) * problem.components))
-        if left > _FORGOTTEN:
-            result += left * self._mass_solver(self._loads(self.terminal_values(states)))
-        if left < 1 and (call := self.driver_call(t, states)) is not None:
-            self._inside[t, states.tobytes()], outside = self._split(call)
-            result -= (1 - left) * basis.solver(self._loads(outside))
-        return result.T.reshape(len(states), problem.components, len(free))
+    def __init__(
+        self,
+        solution: SolutionData,
+        snapshots: Snapshots,
+        scales: Array,
+        precision: float,
+        until: float,
+    ) -> None:
+        self.snapshots, self.until, self._solution = snapshots, until, solution
+        self._source = solution.require_source("postprocess")
+        self._basis, self._problem = solution.basis, self._source.problem
+        self._comm, self._precision = solution.basis.comm, precision
+        self._scales, self._steps = scales.clip(_TINY), np.diff(snapshots.times)
+        # What eigenfunctions leave out decays at least as fast as they do.
+        rates = self._basis.eigenvalues
+        slowest, typical = rates[[0, len(rates) // 4] if self._basis.is_adapted else [-1, -1]]
+        self._memory = min(self._problem.T, 1 / (typical + _TINY))
+        self._lasting = np.exp(-slowest * (self._problem.T - until))
 
-    def r(self, t: float, states: Array) -> Array:
-        """The factor of dW in it, (m, components, noises, free)."""
-        return self.along_noises(self.q, t, states)
+    @cached_property
+    def quadrature(self) -> Array:
+        """What the full rule would add to the coefficients of the modes."""
+        gaps, rule = np.zeros_like(self._computed), self._solution.rule
+        if rule is not None and self._driver is not None:
+            with collective(self._comm):
+                reduced = [self.snapshots.mixed(project_shared(rule, call)) for call in self._calls]
+            gaps[:-1] = self._held(np.array(reduced) - self._driver.inside)
+        return _heat_flow(self._basis.eigenvalues, self._steps, gaps[-1], gaps)
 
-    def along_noises(
-        self, function: Callable[[float, Array], Array], t: float, states: Array
-    ) -> Array:
-        """The derivative of (m, components, ...) values along each noise, as a third axis."""
-        noises, step = self._problem.state.noises, _NUDGE * np.sqrt(self._problem.T)
-        with collective(self._basis.comm):
-            moved = self._trajectory.law.nudge(
-                t, states, step * np.r_[np.eye(noises), -np.eye(noises)]
-            )
-        values = function(t, moved.reshape(-1, states.shape[1]))
-        values = values.reshape(len(states), 2, noises, *values.shape[1:])
-        return (values[:, 0] - values[:, 1]).swapaxes(1, 2) / (2 * step)
+    @cached_property
+    def missed(self) -> Array:
+        """What the modes miss, in the coordinates of `space`."""
+        whole, n = self.whole.copy(), len(self._basis)
+        whole[..., :n] -= self._modal[0]
+        return whole
 
-    def driver_call(self, t: float, states: Array) -> Call | None:
-        """The driver at the computed solution, or None if f = 0."""
-        problem, path = self._problem, self._trajectory
+    @cached_property
+    def whole(self) -> Array:
+        """The solution in all unknowns, likewise."""
+        if len(self.space) == len(self._basis):
+            return self._modal[0]
+        return self.solved_in(*self.space.diagonalised())
+
+    def solved_in(self, rates: Array, vectors: Array) -> Array:
+        """Galerkin's solution in some Ritz vectors of `space`, likewise."""
+        alpha, final, forcing = (values @ vectors for values in self._data)
+        last = max(self.snapshots.driven - 1, 0)
+        late = _heat_flow(rates, self._steps[last:], final, forcing[last:])
+        # Before the layer, only the gap to α is integrated: its forcing is small, and may be crude.
+        residual = forcing[:last] - rates * alpha[:last]
+        gaps = _heat_flow(rates, self._steps[:last], late[0] - alpha[last], residual)
+        return np.r_[alpha[:last] + gaps[:last], late] @ vectors.T
+
+    @cached_property
+    def _data(self) -> tuple[Array, Array, Array]:
+        """α, the terminal value and the forcing less α's own change, in `space`'s coordinates."""
+        extra = [(0, 0)] * 3 + [(0, len(self.space) - len(self._basis))]
+        alpha, in_layer = self._modal
+        forcing = self._basis.eigenvalues * alpha[:-1]
+        forcing[max(self.snapshots.driven - 1, 0) :] = in_layer
+        alpha, forcing = np.pad(alpha, extra), np.pad(forcing, extra)
+        if self._driver is not None:
+            forcing -= self._held(self._driver.mix @ self._coordinates(self._driver))
+        return alpha, alpha[-1] + self._terminal.mix[0] @ self._coordinates(self._terminal), forcing
+
+    @cached_property
+    def space(self) -> Subspace:
+        """The modes first, and then the responses to what they leave of the equation."""
+        basis, elements = self._basis, self._source.elements
+        matrices, least = basis.matrices, self._precision
+        space = Subspace(matrices, basis.modes[matrices.free], basis.dual_modes, basis.eigenvalues)
+        mix = self._weighted(self._terminal.mix * self._lasting, [-1])
+        loads = [self._strongest([self._loads(self._terminal)], [mix], least) * elements.shift]
+        if loads[0].shape[1]:
+            space.add(mass_solve(matrices, loads[0]) / elements.shift, least)
+
+        fields, mixes = [], []
+        if self._driver is not None:
+            fields, mixes = [self._loads(self._driver)], [self._held(self._driver.mix)]
+        if basis.is_adapted:
+            stiff = multiply(matrices.stiffness, basis.modes[matrices.free])
+            fields.append(stiff - basis.dual_modes * basis.eigenvalues)
+            mixes.append(self._modal[0][:-1])
+        if fields and len(self._steps):
+            mixes = [self._weighted(mix, slice(-1)) for mix in mixes]
+            # A slow response builds up for longer than the shift lets it.
+            longer = 1 + elements.shift * self._memory
+            loads.append(longer * self._strongest(fields, mixes, least / self._memory))
+        if (joined := np.hstack(loads)).shape[1]:
+            space.add_responses(elements.solver, elements.shift, joined, least)
+        return space
+
+    @property
+    def unexplained(self) -> float:
+        """A bound for the relative error from integrands too varied for a skeleton."""
+        fields = [self._terminal, *filter(None, [self._driver])]
+        return self._precision * max(field.leftover for field in fields)
+
+    @cached_property
+    def terminal_gaps(self) -> Array:
+        """The norms of the part of q_T that these modes miss, and that any on this mesh would."""
+        points, matrices = self._source.elements.points[0], self._basis.matrices
+        terminal = self._terminal
+        if not terminal.outside.shape[1]:
+            return np.zeros(2)
+        held = matrices.extend(mass_solve(matrices, self._loads(terminal)))
+        gaps = terminal.outside, terminal.outside - points.values(held)
+        grams = total(self._comm, np.array([(gap.T * points.weights) @ gap for gap in gaps]))
+        mix = terminal.mix[0][~self.snapshots.is_r]
+        return np.sqrt(abs(np.einsum("kci,gij,kcj->g", mix, grams, mix)) / len(mix))
+
+    @cached_property
+    def _fields(self) -> list[tuple[float, Array, Array, Array]]:
+        """The time, the states, α and β wherever the driver is read."""
+        snapshots, at = self.snapshots, self._solution.trajectory.at
+        pairs = zip(snapshots.times[: snapshots.driven].tolist(), snapshots.states, strict=False)
+        return [(t, states, at("q", t, states), at("r", t, states)) for t, states in pairs]
+
+    @cached_property
+    def _calls(self) -> list[Call]:
+        problem = self._problem
         if problem.driver is None:
+            return []
+        return [problem.call(problem.driver, t, x, q=q, r=r) for t, x, q, r in self._fields]
+
+    @cached_property
+    def _driver(self) -> _Field | None:
+        if not self._calls:
             return None
-        q, r = path.at("q", t, states), path.at("r", t, states)
-        return problem.call(problem.driver, t, states, q=q, r=r)
+        allowed = self._precision * self._scales[: len(self._calls)] / self._memory
+        return _Field(self._solution, self.snapshots, self._calls, allowed, None)
 
-    def terminal_values(self, states: Array) -> Array:
-        """q_T⊥ at the points of the full rule, (Q, m · components)."""
-        lifting = self._source.tables.full.data.get("q")
-        offset = 0.0 if lifting is None else np.atleast_2d(lifting).T[:, None]
-        return self._split(terminal_call(self._problem, states), offset)[1]
+    @cached_property
+    def _terminal(self) -> _Field:
+        call = terminal_call(self._problem, self.snapshots.states[-1])
+        allowed = self._precision * self._scales[-1] / max(self._lasting, _TINY)
+        return _Field(self._solution, self.snapshots, [call], allowed, "q")
 
-    def projected_driver(self, call: Call, states: Array) -> Array:
-        """The coefficients (m, components, n) of a `driver_call`, by the full rule."""
-        known = self._inside.get((call.t, states.tobytes()))
-        inside = self._split(call)[0] if known is None else known
-        return inside.reshape(len(states), self._problem.components, -1)
+    @cached_property
+    def _computed(self) -> Array:
+        """α where the driver is read and at T, and 0 in between."""
+        alpha = np.zeros((len(self.snapshots.times), *self._terminal.inside.shape[1:]))
+        for j, (_, _, q, _) in enumerate(self._fields):
+            alpha[j] = self.snapshots.mixed(q)
+        alpha[-1] = self._terminal.inside[0]
+        return alpha
 
-    def _split(self, call: Call, offset: Array | float = 0.0) -> tuple[Array, Array]:
-        """An integrand's coefficients, and what they leave of it at the points."""
-        rule = self._source.tables.full
-        values = flatten_rows(evaluate(rule, call) - offset)
-        coefficients = integrate(rule, values)
-        call.integrand.require_finite(coefficients, call.t)
-        return coefficients, values - rule.modes @ coefficients.T
+    @cached_property
+    def _modal(self) -> tuple[Array, Array]:
+        """α at all times, and the constant forcing that takes it from T through the layer."""
+        alpha, rates = self._computed + self.quadrature, self._basis.eigenvalues
+        if (last := self.snapshots.driven - 1) < 0:
+            return alpha, np.zeros(1)
+        h = self._steps[last:].sum()
+        forcing = (alpha[last] - np.exp(-h * rates) * alpha[-1]) / (h * exprel(-h * rates))
+        alpha[last:] = _heat_flow(rates, self._steps[last:], alpha[-1], self._held(forcing[None]))
+        return alpha, forcing
 
-    def _loads(self, values: Array) -> Array:
-        return self._source.points.loads(values)[self._basis.matrices.free]
+    def _held(self, values: Array) -> Array:
+        """Values for each step, from those at the times where the driver is read."""
+        return values[np.arange(len(self._steps)).clip(max=len(values) - 1)]
+
+    def _weighted(self, mix: Array, times: slice | list[int]) -> Array:
+        """Rows of relative sizes, whose squares sum to about those of the norms."""
+        factors = self.snapshots.shares / self._scales
+        return (mix * factors[times, :, None, None]).reshape(np.prod(mix.shape[:3]), mix.shape[3])
+
+    def _strongest(self, fields: list[Array], mixes: list[Array], least: float) -> Array:
+        """A few loads that stand for the mixes of these, down to an L² norm of `least`."""
+        loads, mix = np.hstack(fields), np.linalg.qr(np.hstack(mixes), mode="r")
+        loads = loads @ mix.T
+        gram = (loads.T / self._basis.matrices.mass_diagonal) @ loads
+        axes, strengths = principal(self._comm, gram, least)
+        return loads @ (axes * strengths)
+
+    def _loads(self, field: _Field) -> Array:
+        if field not in self._known_loads:
+            free, loads = self._basis.matrices.free, self._source.elements.points[0].loads
+            is_empty = not field.outside.shape[1]
+            self._known_loads[field] = (
+                np.empty((len(free), 0)) if is_empty else loads(field.outside)[free]
+            )
+        return self._known_loads[field]
+
+    @cached_property
+    def _known_loads(self) -> dict[_Field, Array]:
+        return {}
+
+    def _coordinates(self, field: _Field) -> Array:
+        return self.space.coordinates(self._loads(field)).T
+
+
+def _heat_flow(rates: Array, steps: Array, final: Array, forcing: Array) -> Array:
+    """Coefficients that decay from `final` back in time, under a constant forcing in each step."""
+    values = np.empty((len(steps) + 1, *final.shape))
+    values[-1] = final
+    for j, h in reversed(list(enumerate(steps))):
+        values[j] = np.exp(-h * rates) * values[j + 1] + h * exprel(-h * rates) * forcing[j]
+    return values
+
+
+def postprocessed(solution: SolutionData, field: FieldName, t: float, state: Array) -> Array:
+    """What the modes miss of a field, as free unknowns (free, components, noises or 1)."""
+    solution.require_source("postprocess")
+    trajectory, comm = solution.trajectory, solution.basis.comm
+    snapshots = Snapshots.at_state(comm, trajectory.law, t, state, field == "r")
+    size = np.linalg.norm(trajectory.at(field, t, state[None]))
+    scales = np.full((len(snapshots.times), len(snapshots.is_r)), size)
+    remainder = Remainder(solution, snapshots, scales, _POSTPROCESSED, t)
+    missed = remainder.missed[0].T
+    return remainder.space.functions(flatten_rows(missed)).reshape(
+        len(solution.basis.matrices.free), *missed.shape[1:]
+    )

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy.special import exprel
 
-from ..backward.run import Run
 from ..backward.settings import SCHEMES, Settings, default_polynomials, default_splines
 from ..stochastic.protocols import Process
 from ..stochastic.trajectory import FieldName, Trajectory
@@ -135,14 +134,8 @@ class Rivals:
         settings = replace(settings, quadrature="full")
         try:
             with withheld():
-                run = Run(
-                    self._source.problem,
-                    self._source.tables,
-                    settings,
-                    Stopwatch(),
-                    limit,
-                    self._process,
-                )
+                run = self._source.run(settings, Stopwatch(), limit, self._process)
+                run.quadrature.is_checked = False
                 self._process = run.levels.process
                 return run.trajectory(run.sweep(self._solution.rule))
         except (ConvergenceError, NonFiniteError, TooLargeError):

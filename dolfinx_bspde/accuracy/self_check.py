@@ -38,10 +38,14 @@ _UNKNOWN = Errors(1.0, 1.0, 1.0, 1.0)
 
 
 class Verdict(NamedTuple):
-    """The errors from "time" and "regression", and the drift that the samples lack, if any."""
+    """The errors from "time" and "regression", and the drift that the samples lack, if any.
+
+    The errors are relative to `sizes`, which a check that failed does not have.
+    """
 
     estimate: ErrorEstimate
     drift: Drift | None
+    sizes: Errors | None
 
 
 class _Window(NamedTuple):
@@ -61,17 +65,17 @@ def self_check(run: Run, state: Progress, trajectory: Trajectory, is_rough: bool
     until = run.problem.T * (HORIZON if is_rough else 1)
     try:
         with np.errstate(all="ignore"):
-            errors, drift = _check(run, state, trajectory, until)
+            errors, drift, sizes = _check(run, state, trajectory, until)
     except (ConvergenceError, NonFiniteError):  # so the sweep's own steps were barely possible
-        errors, drift = {"time": _UNKNOWN, "regression": _UNKNOWN.times(0)}, None
+        errors, drift, sizes = {"time": _UNKNOWN, "regression": _UNKNOWN.times(0)}, None, None
     errors = {cause: e if np.isfinite(e).all() else _UNKNOWN for cause, e in errors.items()}
     errors |= {} if drift is None else {"regression": _UNKNOWN}
-    return run.comm.bcast(Verdict(ErrorEstimate(errors, until, is_rough), drift))
+    return run.comm.bcast(Verdict(ErrorEstimate(errors, until, is_rough), drift, sizes))
 
 
 def _check(
     run: Run, state: Progress, trajectory: Trajectory, until: float
-) -> tuple[dict[str, Errors], Drift | None]:
+) -> tuple[dict[str, Errors], Drift | None, Errors]:
     regular, abrupt = _window_starts(run, state.history)
     paths, windows = FreshPaths(run, trajectory), {}
     for j in sorted({*regular, *abrupt}):
@@ -89,7 +93,7 @@ def _check(
     levels = np.arange(last_level(times, until) + 1)
     r = np.exp(np.interp(levels, [*windows] or [0], np.log(squares[:, 1] + 1e-300)))
     sizes = floored_sizes(trajectory, run.tables, q, over_time(times, levels, r, r).r)
-    return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift()
+    return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift(), sizes
 
 
 def _window_starts(run: Run, history: Mapping[int, Fits]) -> tuple[list[int], list[int]]:
@@ -210,7 +214,10 @@ def _errors(
         time += carried(alone, np.array([j]), times, decays, to)
 
     local_r = np.interp(to, marks[:-1] or [0], [w.local_r for w in windows.values()] or [0.0])
-    return {"time": _norms(times, to, time, local_r), "regression": _norms(times, to, regression, 0 * local_r)}
+    return {
+        "time": _norms(times, to, time, local_r),
+        "regression": _norms(times, to, regression, 0 * local_r),
+    }
 
 
 def _norms(times: Array, levels: Array, errors: Array, local_r: Array) -> Errors:

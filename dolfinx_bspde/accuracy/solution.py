@@ -1,6 +1,6 @@
 """A solution as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..backward.run import Run, Trajectory
 from ..backward.settings import Settings
@@ -10,6 +10,7 @@ from ..support.arrays import Array
 from ..support.errors import InputError
 from .discretisation import Discretisation
 from .estimate import ErrorEstimate
+from .norms import HORIZON, Errors
 
 
 @dataclass(eq=False)
@@ -21,6 +22,9 @@ class SolutionData:
         source, rule: The problem, and the reduced rule if one ended the sweep. A file has neither.
         check: What the self-check found. A file of version 1 has none.
         estimate: The error estimate, once it is made.
+        sizes: What the self-check's errors are relative to.
+        has_layer: Whether its errors count up to 15T/16 only.
+        known: The parts of the estimate that the solve has measured.
     """
 
     basis: BasisData
@@ -34,6 +38,14 @@ class SolutionData:
     rule: Rule | None = None
     check: ErrorEstimate | None = None
     estimate: ErrorEstimate | None = None
+    sizes: Errors | None = None
+    has_layer: bool = False
+    known: dict[str, Errors] = field(default_factory=dict)
+
+    @property
+    def until(self) -> float:
+        """The last time at which errors count."""
+        return float(self.settings.times[-1] * (HORIZON if self.has_layer else 1))
 
     @classmethod
     def of(cls, source: Discretisation, run: Run, trajectory: Trajectory) -> "SolutionData":
@@ -43,7 +55,7 @@ class SolutionData:
             source.basis,
             trajectory,
             run.settings,
-            source.lifting,
+            source.elements.lifting,
             run.quadrature.points if rule is None else len(rule),
             run.terminal.missed_variance,
             run.watch.seconds,

@@ -59,6 +59,7 @@ class ProblemData:
     terminal: Pointwise
     driver: Pointwise | None
     boundary: Pointwise | None
+    embedding: Array | None = None  # takes the coefficients of a field `y` to the solution's modes
 
     @property
     def needs_gradients(self) -> bool:
@@ -79,7 +80,8 @@ class ProblemData:
         }
         plain = self.state.arguments(states, self.T)
         if "y" in plain:
-            modal["y"] = plain.pop("y")
+            y = plain.pop("y")
+            modal["y"] = y if self.embedding is None else y @ self.embedding
         return Call.of(integrand, t, len(states), modal, plain)
 
 

@@ -70,6 +70,9 @@ class Quadrature:
         size: The number of points that the next reduced rule may have.
         patience: How often that rule is enriched before the full one takes over.
         snapshots: The calls on which that rule is trained, the same on all ranks.
+        is_checked: False keeps a rule as it is.
+        least_scale: The size that the solution is known to reach.
+        starts_at: The time at which the sweep starts, if errors need time to build up from there.
     """
 
     def __init__(self, space: Tables, T: float, tolerance: float, watch: Stopwatch) -> None:
@@ -83,7 +86,8 @@ class Quadrature:
         self.size = int(scale * expected_size(len(space.eigenvalues), space.dim))
         self.snapshots: list[Call] = []
         self.enrichments, self.patience = 0, _PATIENCE
-        self.requested = False
+        self.is_checked = True
+        self.requested, self.least_scale, self.starts_at = False, 0.0, np.inf
 
     @property
     def reduced(self) -> bool:
@@ -137,7 +141,7 @@ class Quadrature:
             self.snapshots += calls
             while sum(call.samples for call in self.snapshots) > _MOST_SNAPSHOTS:
                 del self.snapshots[len(self.snapshots) // 3]
-            values = np.hstack([flatten_rows(evaluate(self.full, c)) for c in self.snapshots])
+            values = np.vstack([flatten_rows(evaluate(self.full, c)).T for c in self.snapshots]).T
             values[~np.isfinite(values)] = 0.0  # if the sweep meets it too, it reports the time
             sensitivity = self._response / self._response[0]
             self.rule = reduce_rule(self.full, sensitivity, values, self.size)
@@ -147,7 +151,7 @@ class Quadrature:
 
         Collective.
         """
-        if not self.reduced or not calls:
+        if not (self.reduced and calls and self.is_checked):
             return True
         with self.watch.stage("checks"):
             affordable = level.count * len(self.rule) // (_CHECK_RATIO * self.points)
@@ -179,11 +183,14 @@ class Quadrature:
     def _error(self, judge: Rule, picked: Sequence[Call], scale: float) -> float:
         errors = []
         for probe in picked:
-            exact = project_shared(judge, probe) * self._response
+            response = -np.expm1((probe.t - self.starts_at) / self._response) * self._response
+            exact = project_shared(judge, probe) * response
             with collective(self.comm):
                 probe.integrand.require_finite(exact, probe.t)
-                missed = row_norms(self.project(probe) * self._response - exact)
-            errors.append(missed / np.maximum(row_norms(exact), max(scale, 1e-300)))
+                missed = row_norms(self.project(probe) * response - exact)
+            errors.append(
+                missed / np.maximum(row_norms(exact), max(scale, self.least_scale, 1e-300))
+            )
         return self.comm.bcast(float(np.max(errors)))  # ranks may round differently, but must agree
 
     def _fall_back(self, reason: str, log: Callable[[Comm, str], None]) -> None:

@@ -20,6 +20,7 @@ from .driver import ProjectedDriver
 from .kernel import require_pointwise
 from .linear_part import shared_slope
 from .problem import ProblemData
+from .projection import TerminalProjection
 from .quadrature import Quadrature
 from .scheme import Fits
 from .settings import SCHEMES, Settings
@@ -29,6 +30,8 @@ from .terminal import Terminal, fit_terminal, terminal_call
 
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
 _TRAINING_TIMES = 6  # spread over the partition
+_ADAPTED_POINTS = 2  # times the points: adapted modes have more varied products than eigenfunctions
+_GUIDED_TIMES = 16  # with a guide, each on one path
 _PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
 _WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
 _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
@@ -60,6 +63,7 @@ class Run:
             self.comm, _memory_needs(problem, len(tables.eigenvalues), settings, self.comm.size)
         )
         self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
+        self.quadrature.starts_at = problem.T
         self.quadrature.requested = settings.quadrature == "reduced"
         self.driver = ProjectedDriver(problem, self.quadrature)
 
@@ -143,16 +147,22 @@ class Run:
         )
 
     def _train(self, terminal: Fits) -> None:
-        """Train on the driver along a few paths, with the terminal fields in place of q, r."""
+        """Train on the driver along a few paths, with the guide's or the terminal fields."""
         paths = np.stack([self.law.sample(seed) for seed in range(_TRAINING_PATHS)], axis=1)
-        alpha, beta = terminal.q(paths[-1]), terminal.r(paths[-1])
-        picks = np.unique(
-            np.linspace(0, self.settings.steps - 1, _TRAINING_TIMES).round().astype(int)
-        )
-        times = self.settings.times
-        self.quadrature.train(
-            [c for j in picks for c in self.driver.calls(float(times[j]), paths[j], alpha, beta)]
-        )
+        times, guide, calls = self.settings.times, self._guide, []
+        count = _TRAINING_TIMES if guide is None else _GUIDED_TIMES
+        for k, j in enumerate(np.unique(np.linspace(0, len(times) - 2, count).round().astype(int))):
+            t, states = float(times[j]), paths[j]
+            if guide is None:
+                alpha, beta = terminal.q(paths[-1]), terminal.r(paths[-1])
+            else:
+                states = states[[k % _TRAINING_PATHS]]
+                alpha, beta = guide.at("q", t, states), guide.at("r", t, states)
+            calls += self.driver.calls(t, states, alpha, beta)
+        if guide is not None:
+            self.quadrature.least_scale = max(fit.magnitude() for fit in guide.q)
+            self.quadrature.size *= _ADAPTED_POINTS
+        self.quadrature.train(calls)
 
 
 def _suits(process: Process, times: Array, sampling: Sampling) -> bool:

@@ -22,6 +22,9 @@ from .types import Coefficient, Facets, Tag
 class Eigenbasis:
     """L²-orthonormal eigenfunctions, sorted by eigenvalue. Made by `eigenbasis`.
 
+    The basis of a solve with `adapt` also has modes that are no eigenfunctions. The operator is
+    still diagonal in them, and their `eigenvalues` are its entries.
+
     `len(basis)` counts them, and `basis[i]` is the i-th as a new `Function`.
 
     Attributes:
@@ -49,8 +52,9 @@ class Eigenbasis:
         return (self[i] for i in range(len(self)))
 
     def __repr__(self) -> str:
+        modes = f"{len(self)}{' adapted' * self._data.is_adapted} modes"
         return (
-            f"Eigenbasis({len(self)} modes of {self.V.dofmap.index_map.size_global} unknowns,"
+            f"Eigenbasis({modes} of {self.V.dofmap.index_map.size_global} unknowns,"
             f" eigenvalues {self.eigenvalues[0]:.6g} to {self.eigenvalues[-1]:.6g})"
         )
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..accuracy.estimate import ErrorEstimate
 from ..accuracy.estimator import Estimator
-from ..accuracy.remainder import Remainder
+from ..accuracy.remainder import postprocessed
 from ..accuracy.solution import SolutionData
 from ..stochastic.trajectory import FieldName, locate
 from ..storage.documents import save_solution
@@ -32,7 +32,7 @@ class Solution:
 
     Attributes:
         times: The partition, from 0 to T.
-        basis: The eigenbasis.
+        basis: The modes, with any that `adapt` added. It can be given to another solve.
         settings: The `steps`, `samples`, `seed`, `scheme`, `regression`, `quadrature` and
             `quadrature_tolerance` that were used.
         quadrature_points: The number of points of the rule that ended the sweep.
@@ -63,7 +63,7 @@ class Solution:
     def q(self, t: float, state: ArrayLike | None = None, *, postprocess: bool = False) -> Field:
         """The field q at time t and a state, by default the initial one.
 
-        `postprocess` adds the part outside the span of the modes, by a finite-element solve.
+        `postprocess` adds the part outside the span of the modes, by finite-element solves.
         """
         return as_functions(self.basis.V, "q", self._field("q", t, state, postprocess))
 
@@ -131,7 +131,7 @@ class Solution:
         data = self._data
         if data.estimate is None:
             with single_threaded():
-                data.estimate = Estimator(data, float(self.times[-1])).estimate()
+                data.estimate = Estimator(data).estimate(data.known)
             data.require_source("estimate_error").release()
         return data.estimate
 
@@ -166,9 +166,9 @@ class Solution:
         dofs = self._dofs(field, self._trajectory.at(_field_name(field), t, states)[0])
         if postprocess:
             with single_threaded():
-                remainder = Remainder(self._data.require_source("postprocess"), self._trajectory)
-                rest = getattr(remainder, field)(float(t), states)
-            columns = flatten_rows(np.moveaxis(rest, -1, 0))
+                columns = flatten_rows(
+                    postprocessed(self._data, _field_name(field), float(t), states[0])
+                )
             dofs += self._data.basis.matrices.extend(columns).T.reshape(dofs.shape)
         return dofs
 

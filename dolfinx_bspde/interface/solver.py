@@ -1,31 +1,45 @@
 """`solve`, which joins the parts."""
 
+from functools import partial
 from numbers import Integral
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
+import numpy as np
+from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from ..accuracy.adaptation import Adapter, bare_basis, seeded
 from ..accuracy.discretisation import Discretisation
 from ..accuracy.planning import Planner
 from ..accuracy.search import Search, Sweeper
-from ..backward.run import Run
-from ..backward.settings import choose_settings
+from ..accuracy.solution import SolutionData
+from ..backward.problem import ProblemData
+from ..backward.settings import Settings, choose_settings
+from ..geometry.tags import as_mesh_data
+from ..space.basis import BasisData
+from ..space.operator import create_operator
 from ..stochastic.protocols import Regression
 from ..storage.checkpoint import Checkpoint
-from ..support.errors import InputError, ToleranceError
+from ..support.errors import InputError, InputTypeError, ToleranceError
 from ..support.files import FileName, as_path
 from ..support.memory import require_memory
 from ..support.parallel import require_same, single_threaded
+from ..support.reporting import Stopwatch
 from ..support.validation import instance, positive
 from .basis import Eigenbasis, unwrap_basis
 from .problem import Problem
 from .solution import Solution
 from .types import Steps
 
+_MESH_TOL = 1e-2
 _STEP_BYTES = 1000  # the least that a step's fits take
 
 
 def solve(
     problem: Problem,
-    basis: Eigenbasis,
+    basis: Eigenbasis | Mesh | MeshData,
     *,
     steps: Steps | None = None,
     samples: int | None = None,
@@ -35,21 +49,23 @@ def solve(
     quadrature: str = "auto",
     quadrature_tolerance: float | None = None,
     tol: float | None = None,
+    adapt: bool | None = None,
     checkpoint: FileName | None = None,
 ) -> Solution:
-    """Solve a problem in an eigenbasis. Collective over the mesh's communicator.
+    """Solve a problem in a basis, or on a mesh. Collective over the mesh's communicator.
 
     The solve checks itself. Where that finds an error, the settings that you left open are changed
     and the sweep is repeated. An error of some percent that stays draws a warning.
 
     Args:
         problem: The equation.
-        basis: The modes onto which it is projected.
+        basis: The modes onto which it is projected. Or a mesh: the operator is then the Dirichlet
+            Laplacian, and the modes and the elements' degree are chosen for `tol` (default 1e-2).
         steps: A number of equal time steps, or the times from 0 to T.
         samples: The number of states sampled at each time, on all ranks together.
         seed: Selects the samples, whatever the number of ranks.
         scheme: "euler" for implicit backward Euler, or "exponential", which is of second order.
-            The default is "euler", but "exponential" with `tol`.
+            The default is "euler", but "exponential" with `tol` or a mesh.
         regression: The functions of the state in which the solution is sought.
         quadrature: "full" projects the driver with all of the mesh's Gauss points, "reduced" with
             a few that are checked at every step, and "auto" with the cheaper of the two.
@@ -57,13 +73,28 @@ def solve(
         tol: A relative error for q and r. Steps, samples, regression and quadrature tolerance, as
             far as they are not given, are refined until the error estimate meets it. If it cannot
             be met, the error that is raised has the best solution as `.solution`.
+        adapt: Whether to add modes made for this problem, until their error is about 3e-4 or fits
+            `tol`. The default is True with `tol` or a mesh. The result's `.basis` has them.
         checkpoint: A file in which progress is saved, at intervals and on SIGTERM. The same call
             resumes from it.
     """
     equation = instance("problem", problem, Problem, "a Problem")._data  # noqa: SLF001
-    modes = unwrap_basis(basis)
     if getattr(equation.state, "basis", basis) is not basis:
         raise InputError("The problem's ForwardField must have the basis that solve is given.")
+    if not isinstance(adapt, bool | np.bool_ | None):
+        raise InputTypeError(f"adapt must be True or False, not {adapt!r}.")
+    start: BasisData | MeshData
+    if isinstance(basis, Mesh | MeshData):
+        if adapt is not None and not adapt:
+            raise InputError(
+                "A mesh has no modes to keep. For adapt=False, pass eigenbasis(mesh, n)."
+            )
+        start, tol = as_mesh_data(basis), _MESH_TOL if tol is None else tol
+        comm = start.mesh.comm
+    else:
+        instance("basis", basis, Eigenbasis, "a mesh, or the result of eigenbasis(mesh, n)")
+        start = unwrap_basis(basis)
+        comm = start.comm
     options: dict[str, Any] = {
         "steps": steps,
         "samples": samples,
@@ -74,31 +105,55 @@ def solve(
         "quadrature_tolerance": quadrature_tolerance,
     }
     if isinstance(steps, Integral):  # before an array of that many times is made
-        require_memory(modes.comm, {"Lower steps": _STEP_BYTES * int(steps)})
+        require_memory(comm, {"Lower steps": _STEP_BYTES * int(steps)})
     given = {name.replace("steps", "times") for name, value in options.items() if value is not None}
     if scheme is None:
         options["scheme"] = "euler" if tol is None else "exponential"
     settings = choose_settings(equation, **options)  # refuses a bad option before any work
     for name in ("times", "samples", "seed"):
-        require_same(modes.comm, name, getattr(settings, name))
+        require_same(comm, name, getattr(settings, name))
     tol = None if tol is None else positive("tol", tol)
 
-    source = Discretisation(equation, modes)
+    adapts = tol is not None if adapt is None else bool(adapt)
+    path = None if checkpoint is None else as_path(checkpoint)
     with single_threaded():
-        sweeper: Sweeper = Run.sweep
-        is_resumed = False
-        if checkpoint is not None:
-            saved = Checkpoint(as_path(checkpoint), modes, tol, settings, given)
-            sweeper, settings, is_resumed = (
-                saved.sweep,
-                saved.stored or settings,
-                bool(saved.stored),
-            )
-        planner = Planner(equation.state, settings.scheme, given, tol)
         try:
-            best, shortfall = Search(source, planner, tol, sweeper).solve(settings, is_resumed)
+            best, shortfall = _search(equation, start, settings, given, tol, adapts, path)
         finally:
-            source.release()
+            PETSc.garbage_cleanup(comm)
+    is_kept = isinstance(basis, Eigenbasis) and best.basis is start
+    solution = Solution(best, cast(Eigenbasis, basis) if is_kept else Eigenbasis(best.basis))
     if shortfall:
-        raise ToleranceError[Solution](shortfall).holding(Solution(best, basis))
-    return Solution(best, basis)
+        raise ToleranceError[Solution](shortfall).holding(solution)
+    return solution
+
+
+def _search(
+    equation: ProblemData,
+    start: BasisData | MeshData,
+    settings: Settings,
+    given: set[str],
+    tol: float | None,
+    adapts: bool,
+    checkpoint: Path | None,
+) -> tuple[SolutionData, str]:
+    watch, kept = Stopwatch(), None if isinstance(start, MeshData) else start
+    if isinstance(start, MeshData):
+        with watch.stage("assembly"):
+            start = bare_basis(start, partial(create_operator, start, None, None, None, None))
+    source = Discretisation(equation, start)
+    saved = (
+        None if checkpoint is None else Checkpoint(checkpoint, start, tol, settings, given, adapts)
+    )
+    if saved and saved.adapted:
+        source = source.in_basis(saved.adapted)
+    elif kept is None:
+        with watch.stage("modes"):
+            source = seeded(source)
+
+    stored, adapter = saved and saved.stored, Adapter(kept, tol) if adapts else None
+    sweeper: Sweeper = saved.sweep if saved else lambda run, rule, _: run.sweep(rule)
+    planner = Planner(equation.state, settings.scheme, given, tol)
+    return Search(source, planner, tol, adapter, sweeper, watch).solve(
+        stored or settings, bool(stored)
+    )

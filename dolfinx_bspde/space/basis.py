@@ -14,15 +14,15 @@ from ..geometry.quality import check_cells
 from ..support.arrays import Array
 from ..support.errors import InputError, MeshError
 from ..support.memory import require_memory
-from ..support.parallel import Comm
+from ..support.parallel import Comm, total
 from ..support.reporting import Stopwatch, info, warn
 from .eigensolver import lowest_eigenpairs
 from .operator import Matrices, Operator, describe
 from .orientation import orient
-from .petsc import LinearSolver, multiply
-from .resolvent import stiffness_solver
+from .petsc import multiply
 
 _COARSE = 1e-2  # an eigenvalue that the mesh moves by more than this share draws a warning
+_ZERO = 1e-14  # of the highest eigenvalue: a lower one is rounding
 
 
 @dataclass(eq=False)
@@ -32,6 +32,7 @@ class BasisData:
     Attributes:
         modes: (local degrees of freedom with ghosts, n).
         factorise: Whether the stiffness matrix is small enough for that.
+        is_adapted: Whether they were made for a problem, and are not eigenfunctions.
     """
 
     mesh_data: MeshData
@@ -41,6 +42,7 @@ class BasisData:
     modes: Array
     factorise: bool
     timings: dict[str, float] = field(default_factory=dict)
+    is_adapted: bool = False
 
     def __post_init__(self) -> None:
         self.eigenvalues.flags.writeable = False
@@ -55,7 +57,7 @@ class BasisData:
 
     @cached_property
     def matrices(self) -> Matrices:
-        """Stiffness and mass. Collective, as are the next two."""
+        """Stiffness and mass. Collective, as is the next."""
         return self.operator.assemble(self.V)
 
     @cached_property
@@ -63,10 +65,46 @@ class BasisData:
         """The mass matrix times the modes: what takes free unknowns to coefficients."""
         return multiply(self.matrices.mass, self.modes[self.matrices.free])
 
-    @cached_property
-    def solver(self) -> LinearSolver:
-        """Solves with the stiffness matrix."""
-        return stiffness_solver(self.matrices, self.eigenvalues[0] == 0, self.factorise)
+    def overlap(self, other: "BasisData") -> Array:
+        """The L² products (n, others) with the modes of a basis in the same space. Collective."""
+        return total(self.comm, self.dual_modes.T @ other.modes[other.matrices.free])
+
+    def adapted(self, matrices: Matrices, values: Array, vectors: Array) -> "BasisData":
+        """A basis of the same operator with other modes, given by their free unknowns."""
+        return adapted_basis(
+            self.mesh_data, self.operator, matrices, values, vectors, self.factorise
+        )
+
+
+def adapted_basis(
+    data: MeshData,
+    elliptic: Operator,
+    matrices: Matrices,
+    values: Array,
+    vectors: Array,
+    factorise: bool,
+) -> BasisData:
+    """The basis of these Ritz pairs."""
+    values = np.where(values > _ZERO * matrices.typical_eigenvalue() * matrices.spread(), values, 0)
+    basis = BasisData(
+        data, elliptic, matrices.V, values, matrices.extend(vectors), factorise, {}, True
+    )
+    basis.matrices = matrices
+    return basis
+
+
+def assembled(
+    data: MeshData, make_operator: Callable[[], Operator], degree: int, n: int = 1
+) -> tuple[Operator, Matrices]:
+    """Check the mesh, and make the operator and its matrices, with room for n modes. Collective."""
+    try:
+        check_cells(data.mesh)
+    except MeshError as error:
+        raise MeshError(f"{describe(data.mesh)} cannot be used: {error}") from None
+    elliptic = make_operator()
+    matrices = elliptic.assemble(fem.functionspace(data.mesh, ("Lagrange", degree)))
+    _require_unknowns(data.mesh, matrices.mass.size[0], n)
+    return elliptic, matrices
 
 
 def compute_basis(
@@ -76,23 +114,16 @@ def compute_basis(
     degree: int,
     options: Mapping[str, object],
 ) -> BasisData:
-    """Check the mesh, make the operator, and find its lowest n eigenpairs. Collective."""
+    """The lowest n eigenpairs of the operator. Collective."""
     comm, watch = data.mesh.comm, Stopwatch()
     with watch.stage("assembly"):
-        try:
-            check_cells(data.mesh)
-        except MeshError as error:
-            raise MeshError(f"{describe(data.mesh)} cannot be used: {error}") from None
-        elliptic = make_operator()
-        V = fem.functionspace(data.mesh, ("Lagrange", degree))
-        matrices = elliptic.assemble(V)
-    _require_unknowns(data.mesh, matrices.mass.size[0], n)
+        elliptic, matrices = assembled(data, make_operator, degree, n)
     factorise = options.get("eps_type") != "lobpcg"
-    require_memory(comm, _memory_needs(matrices, n, factorise))
+    require_memory(comm, memory_needs(matrices.V, n, factorise))
     with watch.stage("eigensolve"):
         values, vectors, errors = lowest_eigenpairs(matrices, n, options)
         modes = matrices.extend(vectors)
-        orient(V, values, modes)
+        orient(matrices.V, values, modes)
         PETSc.garbage_cleanup(matrices.mass.comm)
 
     if len(values) > n:
@@ -107,19 +138,19 @@ def compute_basis(
             f" by roughly {errors.max():.0%}, and only {np.count_nonzero(errors <= _COARSE)} modes"
             f" are within {_COARSE:.0%}. Refine the mesh, raise the degree or lower n.",
         )
-    basis = BasisData(data, elliptic, V, values, modes, factorise, watch.seconds)
+    basis = BasisData(data, elliptic, matrices.V, values, modes, factorise, watch.seconds)
     basis.matrices = matrices
     return basis
 
 
-def _memory_needs(matrices: Matrices, n: int, factorise: bool) -> dict[str, float]:
+def memory_needs(V: fem.FunctionSpace, n: int, factorise: bool) -> dict[str, float]:
     """Roughly the bytes that a rank needs, by the setting that would lower them."""
-    size, mesh = matrices.mass.size[0], matrices.V.mesh
+    size, mesh = V.dofmap.index_map.size_global, V.mesh
     # The fill of nested dissection.
     entries = size * (3, 3 * np.log2(size + 1), 12 * size ** (1 / 3))[mesh.topology.dim - 1]
     factor = 8 * entries * factorise / mesh.comm.size
     return {
-        "Lower n, or use more nodes": 8 * (4 * n * len(matrices.free) + 6 * n**2),
+        "Lower n, or use more nodes": 8 * (4 * n * V.dofmap.index_map.size_local + 6 * n**2),
         "Pass petsc_options={'eps_type': 'lobpcg'}, or use more nodes": factor,
     }
 

@@ -35,10 +35,10 @@ class Operator:
     dirichlet: Array
     robin: list[tuple[Array, Expr]]
 
-    def form(self, u: Expr, v: Expr) -> ufl.Form:
+    def form(self, u: Expr, v: Expr, dx: ufl.Measure = ufl.dx) -> ufl.Form:
         """The bilinear form of two UFL arguments or functions."""
         flux = self.diffusion * ufl.grad(u)
-        form = (ufl.dot(flux, ufl.grad(v)) + self.potential * u * v) * ufl.dx
+        form = (ufl.dot(flux, ufl.grad(v)) + self.potential * u * v) * dx
         for k, (_, coefficient) in enumerate(self.robin):
             form += coefficient * u * v * self._ds(k)
         return form
@@ -96,6 +96,11 @@ class Matrices:
         values[self.free] = columns
         vector.scatter_forward()
         return values
+
+    @cached_property
+    def mass_diagonal(self) -> Array:
+        """It stands in for the mass matrix where a factor of 2 does not matter."""
+        return self.mass.getDiagonal().array.copy()
 
     def typical_eigenvalue(self) -> float:
         """The order of magnitude of the lowest eigenvalues, in the mesh's units."""

@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from ..support.arrays import Array
 from ..support.errors import InputError
@@ -17,13 +18,25 @@ _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
 _SHIFT = 1e-6  # of a low eigenvalue: the error that it causes in the other modes
 
 
+def shifted_solver(matrices: Matrices, shift: float, factorise: bool) -> LinearSolver:
+    """Solves with the stiffness matrix plus `shift` times the mass matrix."""
+    matrix, dim = matrices.stiffness.copy(), matrices.V.mesh.topology.dim
+    matrix.axpy(shift, matrices.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return LinearSolver(matrix, cholesky_options(matrix, dim, False) if factorise else _MULTIGRID)
+
+
 def stiffness_solver(matrices: Matrices, singular: bool, factorise: bool) -> LinearSolver:
     """Solves with the stiffness matrix, which is shifted slightly if it has a zero eigenvalue."""
-    matrix, dim = matrices.stiffness, matrices.V.mesh.topology.dim
-    if singular:
-        matrix = matrix.copy()
-        matrix.axpy(_SHIFT * matrices.typical_eigenvalue(), matrices.mass)
-    return LinearSolver(matrix, cholesky_options(matrix, dim, False) if factorise else _MULTIGRID)
+    return shifted_solver(matrices, singular * _SHIFT * matrices.typical_eigenvalue(), factorise)
+
+
+def mass_solve(matrices: Matrices, loads: Array) -> Array:
+    """The functions that have these loads."""
+    solver = LinearSolver(matrices.mass, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-9})
+    functions = solver(loads)
+    solver.destroy()
+    return functions
 
 
 def lift(

@@ -1,12 +1,14 @@
 """Tabulates the mesh's own quadrature rule. Its points stay distributed with the cells."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import basix
 import dolfinx
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from scipy import sparse
 from ufl.core.expr import Expr
 
 from ..geometry.quality import cell_maps, oriented_volumes
@@ -69,9 +71,16 @@ class MeshQuadrature:
         count = values.shape[1]
         weighted = (self.weights[:, None] * values).reshape(-1, len(self._points), count)
         vector = dolfinx.la.vector(self.V.dofmap.index_map, bs=count)
-        np.add.at(vector.array.reshape(-1, count), self._dofs, self._table[0].T @ weighted)
+        vector.array[:] = (self._gather @ (self._table[0].T @ weighted).reshape(-1, count)).ravel()
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return vector.array.reshape(-1, count)[: self.V.dofmap.index_map.size_local]
+
+    @cached_property
+    def _gather(self) -> sparse.csc_array:
+        """Sums the entries of each cell into the local degrees of freedom."""
+        index_map, size = self.V.dofmap.index_map, self._dofs.size
+        shape = index_map.size_local + index_map.num_ghosts, size
+        return sparse.csc_array((np.ones(size), self._dofs.ravel(), np.arange(size + 1)), shape)
 
     def coefficient(self, name: str, expression: Expr) -> Array:
         """An expression at the points, (..., Q)."""
@@ -105,18 +114,24 @@ class MeshQuadrature:
         return Rule(self.weights, values, slopes, {"x": self.x} | data, self.V.mesh.comm)
 
 
+def both_rules(V: fem.FunctionSpace) -> tuple[MeshQuadrature, MeshQuadrature]:
+    """The points of the full rule, and the cells' centres."""
+    return MeshQuadrature(V), MeshQuadrature(V, gauss_rule(V.mesh, 1))
+
+
 def tabulate(
     basis: BasisData,
     coefficients: Mapping[str, Expr],
     gradients: bool,
     lifting: Array | None = None,
+    points: tuple[MeshQuadrature, MeshQuadrature] | None = None,
 ) -> Tables:
     """The rules for integrands of the modes, and of their gradients if asked. Collective.
 
     `lifting` (dofs, components) is the part of q that carries its boundary values.
     """
     full, centres = (
-        MeshQuadrature(basis.V, unit_rule).rule(basis.modes, coefficients, gradients, lifting)
-        for unit_rule in (None, gauss_rule(basis.V.mesh, 1))
+        each.rule(basis.modes, coefficients, gradients, lifting)
+        for each in points or both_rules(basis.V)
     )
     return Tables(basis.eigenvalues, full, centres, basis.V.mesh.topology.dim)

@@ -1,7 +1,7 @@
 """A solution's coefficients as functions of time and state, also between the fitted times."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -46,6 +46,14 @@ class Trajectory:
         weights = plain if self.rates is None else _weights(self.law.times[nodes], t, self.rates)
         terms = zip(nodes, weights, self._shifts(nodes, plain), strict=True)
         return np.sum([weight * fits[j](states + shift) for j, weight, shift in terms], axis=0)
+
+    def in_modes(self, overlap: Array) -> "Trajectory":
+        """Roughly the same in other modes, whose products with these are (n, others)."""
+        q, r = (
+            [replace(fit, coefficients=fit.coefficients @ overlap) for fit in fits]
+            for fits in (self.q, self.r)
+        )
+        return replace(self, q=q, r=r, rates=None)
 
     def glide(self, t: float, j: int) -> Array:
         """What takes states of the j-th time, which is in the stencil of t, along to t."""

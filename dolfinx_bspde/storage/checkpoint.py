@@ -29,6 +29,7 @@ from ..support.parallel import anywhere, on_root
 from ..support.reporting import info
 from .archive import reading, writing
 from .quadrature import StoredQuadrature, write_quadrature
+from .space import read_modes, write_modes
 from .sweep import read_fits, read_settings, write_fits, write_settings
 
 _SAME = 1e-6  # other ranks and another eigensolve change the numbers by less
@@ -48,14 +49,23 @@ class Checkpoint:
 
     Attributes:
         stored: The settings of the sweep in the file, if there is one.
+        adapted: That sweep's modes, if they are not the given ones.
     """
 
     def __init__(
-        self, path: Path, basis: BasisData, tol: float | None, settings: Settings, given: set[str]
+        self,
+        path: Path,
+        basis: BasisData,
+        tol: float | None,
+        settings: Settings,
+        given: set[str],
+        adapts: bool,
     ) -> None:
         self.path, self._basis, self._comm, self._tol = path, basis, basis.comm, tol or 0.0
         prepare_output(self._comm, path)
-        self._signature = signature(basis.V, basis.modes, len(basis) + 8)
+        self._signature, self._swept = _signature(basis), basis
+        self._direction = self._signature[0]
+        self.adapted: BasisData | None = None
         self._given = given if tol else given | {"scheme"}
         self._probes: dict[int, Array] = {}
         self.stored: Settings | None = None
@@ -68,6 +78,19 @@ class Checkpoint:
                 # Another run may have turned the modes within a multiple eigenvalue's space.
                 self._turn, _ = orthogonal_procrustes(file["signature"][()], self._signature)
                 self._require_close(file["signature"][()] @ self._turn, self._signature, "basis")
+                is_adapted = "adapted" in file
+                self._require(adapts or not is_adapted, "setting (adapt)")
+            if is_adapted:
+                self._read_adapted()
+
+    def _read_adapted(self) -> None:
+        with reading(self._comm, self.path, ("checkpoint",)) as reader:
+            self.adapted = read_modes(reader, "adapted", self._basis)
+            direction, self._turn = _signature(self.adapted)[0], np.eye(len(self.adapted))
+            with reader.guarded() as file:
+                self._require_close(
+                    file["adapted/direction"][()], direction, "order of the mesh's cells"
+                )
 
     def _require_settings(self, file: h5py.File, settings: Settings) -> None:
         """What the user fixes now, or fixed then, must be as stored. The rest was the search's."""
@@ -75,9 +98,11 @@ class Checkpoint:
             is_same = np.array_equal(getattr(settings, name), getattr(self.stored, name))
             self._require(is_same, f"setting ({name.replace('times', 'steps')})")
 
-    def sweep(self, run: Run, rule: Rule | None) -> Progress:
+    def sweep(self, run: Run, rule: Rule | None, basis: BasisData) -> Progress:
         """Take up the stored sweep or else start the run, and sweep on to 0, saving on the way."""
         self._probes = {}
+        if basis is not self._swept:
+            self._swept, self._direction = basis, _signature(basis)[0]
         with _catching_termination() as terminated:
             state = self._resume(run) if self.stored else run.start(rule)
             began = time.monotonic()
@@ -119,6 +144,9 @@ class Checkpoint:
                 write_settings(writer, run.settings)
                 writer.array("eigenvalues", self._basis.eigenvalues)
                 writer.array("signature", self._signature)
+                if self._swept is not self._basis:
+                    write_modes(writer, "adapted", self._swept)
+                    writer.array("adapted/direction", self._direction)
                 writer.array("path", run.law.sample(0))
                 writer.array("probes/levels", np.array(list(self._probes)))
                 writer.array("probes/values", np.array(list(self._probes.values())))
@@ -165,10 +193,10 @@ class Checkpoint:
         """The driver k output times before T: at the solution along a path, and off it."""
         problem, j = run.problem, run.settings.steps - max(k, 1)  # it is never asked at T
         if problem.driver is None:
-            return np.zeros((0, len(self._basis)))
+            return np.zeros((0, len(self._swept)))
         states, _ = thinned(run.law.typical(j), 2, j)
         q, r = state.q[k](states), state.r[k](states)
-        direction = self._signature[0] / np.linalg.norm(self._signature[0])
+        direction = self._direction / np.linalg.norm(self._direction)
         offset = 0.1 * (np.linalg.norm(q[1]) or 1.0) * direction
         q[1] += offset
         r[1] += offset
@@ -188,6 +216,10 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another {what}, and is left as it is."
                 " Delete it, or choose another path."
             )
+
+
+def _signature(basis: BasisData) -> Array:
+    return signature(basis.V, basis.modes, len(basis) + 8)
 
 
 @contextmanager

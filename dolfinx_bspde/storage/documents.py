@@ -74,16 +74,19 @@ def read_document(comm: Comm, path: Path) -> tuple[BasisData, SolutionData | Non
 
 def _write_basis(writer: Writer, basis: BasisData) -> None:
     write_space(writer, basis.mesh_data, basis.operator, basis.V)
-    writer.attributes("basis", factorise=basis.factorise)
+    writer.attributes("basis", factorise=basis.factorise, adapted=basis.is_adapted)
     writer.array("basis/eigenvalues", basis.eigenvalues)
     writer.rows("basis/modes", basis.modes[: basis.V.dofmap.index_map.size_local])
 
 
 def _read_basis(reader: Reader, space: StoredSpace) -> BasisData:
     with reader.guarded() as file:
-        eigenvalues, factorise = file["basis/eigenvalues"][()], file["basis"].attrs["factorise"]
+        eigenvalues, flags = file["basis/eigenvalues"][()], file["basis"].attrs
+        factorise, is_adapted = bool(flags["factorise"]), bool(flags.get("adapted", False))
     modes = space.columns("basis/modes")
-    return BasisData(space.data, space.operator, space.V, eigenvalues, modes, bool(factorise))
+    return BasisData(
+        space.data, space.operator, space.V, eigenvalues, modes, factorise, {}, is_adapted
+    )
 
 
 def _write_estimate(writer: Writer, name: str, estimate: ErrorEstimate | None) -> None:

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ..geometry.distribute import create_mesh
 from ..geometry.facets import cell_facets, sum_on_facets
 from ..geometry.tags import groups_of, tagged_mesh
+from ..space.basis import BasisData
 from ..space.materials import owned_cells, values_in_cells
 from ..space.operator import Operator
 from ..support.arrays import Array
@@ -150,3 +151,34 @@ def _cellwise_element(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> A
     """Its nodes lie inside the cell, where a coefficient that jumps at facets has one value."""
     variant = basix.LagrangeVariant.gl_centroid
     return basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape or None)
+
+
+def write_modes(writer: Writer, group: str, basis: BasisData) -> None:
+    """Store modes without their mesh, by the cells' indices in the mesh's source."""
+    V, cells = basis.V, owned_cells(basis.V.mesh)
+    writer.attributes(group, degree=V.ufl_element().degree)
+    writer.array(f"{group}/eigenvalues", basis.eigenvalues)
+    writer.rows(f"{group}/cells", np.asarray(V.mesh.topology.original_cell_index)[cells])
+    writer.rows(f"{group}/dofs", _global(V.dofmap.index_map, V.dofmap.list[cells]))
+    writer.rows(f"{group}/modes", basis.modes[: V.dofmap.index_map.size_local])
+
+
+def read_modes(reader: Reader, group: str, like: BasisData) -> BasisData:
+    """What `write_modes` stored, on the mesh and with the operator of another basis."""
+    with reader.guarded() as file:
+        degree, eigenvalues = int(file[group].attrs["degree"]), file[group]["eigenvalues"][()]
+    matrices = like.matrices
+    if degree != like.V.ufl_element().degree:
+        matrices = like.operator.assemble(fem.functionspace(like.V.mesh, ("Lagrange", degree)))
+    V = matrices.V
+    cells, dofs = (
+        np.asarray(V.mesh.topology.original_cell_index),
+        np.zeros(V.dofmap.list.size, np.int64),
+    )
+    with reader.guarded() as file:
+        stored = file[group]["cells"][()]
+        order = np.argsort(stored)
+        rows = order[np.searchsorted(stored, cells, sorter=order)]
+        dofs[V.dofmap.list] = take(file[group]["dofs"], rows)
+        vectors = take(file[group]["modes"], dofs[matrices.free])
+    return like.adapted(matrices, eigenvalues, vectors)

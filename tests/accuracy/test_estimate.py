@@ -126,7 +126,7 @@ def test_a_tolerance_refines_the_regression_and_keeps_what_is_given(sines):
 @pytest.mark.parametrize(
     ("space", "options", "words"),
     [
-        (("disk", 0.08, 10, 2), {}, r"modes alone .* about n = \d+"),
+        (("disk", 0.08, 10, 2), {"adapt": False}, r"modes alone .* adapt=True, or about n = \d+"),
         (("disk", 0.15, 59, 1), {}, r"mesh alone .* about h = 0.0\d"),
         (DISC, {"steps": 8, "scheme": "euler"}, "time alone .* more steps"),
     ],

@@ -58,6 +58,7 @@ def test_the_estimate_shows_an_error_at_the_start_of_a_solution_that_has_decayed
     assert 'Use more steps, or scheme="exponential"' in caplog.text
 
 
+@pytest.mark.validation
 def test_a_driver_in_the_squared_gradient_has_an_estimate_and_meets_a_tolerance():
     case = HARD_CASES["gradient squared"]
     assert 0 < case.solve().estimate_error().initial.q < 1e-2

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.accuracy import fresh_paths, rivals
+from dolfinx_bspde.accuracy import fresh_paths
+from dolfinx_bspde.accuracy.discretisation import Discretisation
 from dolfinx_bspde.support.errors import NonFiniteError
 from tests import reference
 from tests.helpers.launch import on_ranks
@@ -25,9 +26,9 @@ def test_it_measures_the_error_of_the_steps(scheme, steps):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "exponential"])
-def test_it_is_quiet_on_good_solutions(small_basis, scheme, caplog):
+def test_it_is_quiet_on_good_solutions(disc_basis, scheme, caplog):
     for problem in (reference.girsanov().problem, reference.wave().problem, reference.mixing()):
-        assert figure(bspde.solve(problem, small_basis, scheme=scheme)) < 0.03
+        assert figure(bspde.solve(problem, disc_basis, scheme=scheme)) < 0.03
     assert not caplog.text
 
 
@@ -98,7 +99,7 @@ def test_the_estimate_falls_back_on_it_if_no_other_sweep_succeeds(monkeypatch):
     def overflow(*arguments):
         raise NonFiniteError("overflow")
 
-    monkeypatch.setattr(rivals, "Run", overflow)
+    monkeypatch.setattr(Discretisation, "run", overflow)
     estimate = solution.estimate_error()
     assert estimate.cause == "time"
     assert estimate.initial.q == pytest.approx(solution._data.check.initial.q, rel=1e-3)

@@ -20,7 +20,7 @@ def run(comm, checkpoint=None, delay=0.0, stop_at=None, stop=signal.SIGTERM):
     late_calls = []
 
     def driver(t, x, q, r):
-        if len(q) > 8:  # in the sweep proper, not in a check
+        if len(q) > 16:  # in the sweep proper, not in a check
             time.sleep(delay)
             late_calls.append(t > 0.9)
             if stop_at and t < stop_at and comm.rank == comm.size - 1:

@@ -1,0 +1,100 @@
+"""Judges each sweep of a search, and finds better modes or elements where those are at fault."""
+
+from itertools import chain, count, repeat
+
+from ..space.basis import BasisData
+from ..support.reporting import Stopwatch
+from .adaptation import Adapter
+from .advice import weighted
+from .estimate import ErrorEstimate
+from .estimator import Estimator
+from .norms import Errors
+from .planning import SAFETY
+from .solution import SolutionData
+
+# The self-check may be cautious, so the estimate is made once it is within a factor of `tol`. That
+# factor grows from the third sweep on, when a needless refinement costs more than the estimate.
+_CHECK_SLACK = 2.0, 2.0, 12.0
+_LAYER = 1 / 3  # of the tolerance: a q_T that the mesh misses by more is rough
+_PRECISION = 0.1  # of the tolerance, to which the modes' error is resolved
+_SMALL = 0.5  # of the tolerance: such a part of the estimate is not measured again
+_SIMILAR = 0.1  # a solution with a larger error tells nothing of the next one's modes and mesh
+_MESH_SHARE = 0.55  # of the tolerance; with more, the other causes have too little room
+
+
+class Review:
+    """For one search, with a tolerance or with modes to adapt, or both. Collective.
+
+    Attributes:
+        has_layer: Whether the mesh cannot hold the terminal value.
+        better: After `judge`, the basis for the next sweep, if it should have another.
+    """
+
+    def __init__(self, tol: float | None, adapter: Adapter | None, watch: Stopwatch) -> None:
+        self._tol, self._adapter, self._watch = tol, adapter, watch
+        self._aim = tol or (2 * adapter.goal if adapter else 0.0)
+        self._slacks, self._streams = chain(_CHECK_SLACK, repeat(_CHECK_SLACK[-1])), count()
+        self._earlier: tuple[SolutionData, ErrorEstimate] | None = None
+        self._has_seen_terminal = self.has_layer = False
+        self.better: BasisData | None = None
+
+    def judge(self, solution: SolutionData, causes: set[str], is_sound: bool) -> ErrorEstimate:
+        """The errors to act on: with `tol` the estimate's, unless the self-check's are large.
+
+        `causes` are those that the search can change. A solution that is not sound adapts nothing.
+        """
+        assert solution.check is not None
+        check, tol, self.better = weighted(solution.check), self._tol, None
+        if not self._aim:
+            return check
+        solution.known = self._still_known(solution)
+        with self._watch.stage("modes" if self._adapter else "estimate"):
+            estimator = self._estimator(solution)
+            if self._adapter and is_sound and "modes" not in solution.known:
+                solution.known |= estimator.of_modes()
+                if self._adapter.wants_more(solution.known["modes"]):
+                    self.better = self._adapter.enriched(
+                        solution.basis, estimator.remainder, estimator.sizes
+                    )
+        errors = ErrorEstimate({**check.errors, **solution.known}, check.until, check.has_layer)
+        if tol is not None and self.better is None and (is_sound or not self._adapter):
+            is_early = max(check.total(causes)) > next(self._slacks) * tol
+            with self._watch.stage("estimate"):
+                errors = estimator.estimate(errors.errors if is_early else solution.known)
+            solution.estimate = None if is_early else errors
+            self._consider_degree(solution, errors, tol)
+        self._earlier = solution, errors
+        return errors
+
+    def _estimator(self, solution: SolutionData) -> Estimator:
+        arguments = solution, _PRECISION * self._aim, next(self._streams)
+        solution.has_layer |= self.has_layer
+        estimator = Estimator(*arguments)
+        if not (self._has_seen_terminal or solution.has_layer):
+            self.has_layer = solution.has_layer = estimator.terminal_gap() > _LAYER * self._aim
+            estimator = Estimator(*arguments) if self.has_layer else estimator
+        self._has_seen_terminal = True
+        return estimator
+
+    def _consider_degree(self, solution: SolutionData, errors: ErrorEstimate, tol: float) -> None:
+        is_coarse = (
+            _MESH_SHARE * tol < max(errors.errors["mesh"]) and max(errors.total()) > SAFETY * tol
+        )
+        if self._adapter and is_coarse:
+            with self._watch.stage("modes"):
+                self.better = self._adapter.raised(solution.basis)
+        if self.better is not None:  # which may hold the terminal value
+            self._has_seen_terminal = self.has_layer = False
+
+    def _still_known(self, solution: SolutionData) -> dict[str, Errors]:
+        """The last estimate's parts that were small and whose cause stays, as they are costly."""
+        if self._earlier is None or max(self._earlier[1].total()) > _SIMILAR:
+            return {}
+        earlier, estimate = self._earlier
+        stays = {
+            "mesh": earlier.basis.V is solution.basis.V,
+            "modes": earlier.basis is solution.basis,
+            "quadrature": earlier.basis is solution.basis and earlier.rule is solution.rule,
+        }
+        small = _SMALL * self._aim
+        return {c: e for c, e in estimate.errors.items() if stays.get(c) and max(e) < small}

@@ -1,0 +1,127 @@
+"""A space of finite-element functions that grows by the operator's responses to loads."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..support.arrays import Array
+from ..support.parallel import Comm, on_root, total
+from .operator import Matrices
+from .petsc import multiply
+
+_DEPTH = 10  # of a Krylov sequence; the heat flow's error falls by 2.4 with each
+_GAIN = 2.0  # what is new in such a sequence falls by 4 with each, so it understates that error
+_WIDEST = 64  # functions that are added at a time
+_RESOLVED = 1e-6  # of the strongest column: a Gram matrix does not tell weaker ones from rounding
+
+
+class Subspace:
+    """L²-orthonormal columns of free unknowns, with the operator's matrix in them. Collective.
+
+    It starts with modes that have these eigenvalues, and `duals`, the mass matrix times them.
+    """
+
+    def __init__(self, matrices: Matrices, modes: Array, duals: Array, eigenvalues: Array) -> None:
+        self._matrices, self._comm = matrices, matrices.V.mesh.comm
+        self._blocks, self._stiffness = [(modes, duals)], np.diag(eigenvalues)
+
+    @classmethod
+    def empty(cls, matrices: Matrices) -> "Subspace":
+        """The space of 0 alone."""
+        nothing = np.empty((len(matrices.free), 0))
+        return cls(matrices, nothing, nothing, np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self._stiffness)
+
+    def add(self, columns: Array, least: float) -> tuple[Array, Array]:
+        """Add what is new in some functions, in the directions where it is larger than `least`.
+
+        Returns the loads of the added functions, and their strengths in the columns.
+        """
+        size = np.sqrt(
+            self._comm.allreduce(
+                np.einsum("ik,ik,i->", columns, columns, self._matrices.mass_diagonal)
+            )
+        )
+        columns = columns - self._from_coordinates(self._to_coordinates(columns, 1), 0)
+        duals = multiply(self._matrices.mass, columns)
+        mix, strengths = principal(
+            self._comm, columns.T @ duals, max(least, 1e-3 * _RESOLVED * size)
+        )
+        if not len(strengths):
+            return duals[:, :0], strengths
+        columns, duals = columns @ mix, duals @ mix
+        overlap = self._to_coordinates(columns, 1)  # rounding, which the scaling has magnified
+        columns -= self._from_coordinates(overlap, 0)
+        duals -= self._from_coordinates(overlap, 1)
+        mix = np.linalg.inv(np.linalg.cholesky(total(self._comm, columns.T @ duals))).T
+        self._blocks.append((columns @ mix, duals @ mix))
+        rows = self.coordinates(multiply(self._matrices.stiffness, self._blocks[-1][0]))
+        self._stiffness = np.block([[self._stiffness, rows[: len(self)]], [rows.T]])
+        return self._blocks[-1][1], strengths
+
+    def add_responses(
+        self,
+        solve: Callable[[Array], Array],
+        shift: float,
+        loads: Array,
+        least: float,
+        depth: int = _DEPTH,
+    ) -> None:
+        """Add what the heat flow makes of some loads, as far as it is larger than `least`.
+
+        `solve` inverts the operator plus `shift`, which is about the fastest rate that matters.
+        """
+        for _ in range(depth):
+            if not loads.shape[1]:
+                break
+            duals, strengths = self.add(solve(loads), least)
+            loads = duals * (_GAIN * shift * strengths)
+
+    def coordinates(self, loads: Array) -> Array:
+        """Those (len, columns) of the projections of the functions that have these loads."""
+        return self._to_coordinates(loads, 0)
+
+    def functions(self, coordinates: Array) -> Array:
+        """The free unknowns of the functions with these coordinates."""
+        return self._from_coordinates(coordinates, 0)
+
+    def diagonalised(self, within: Array | None = None) -> tuple[Array, Array]:
+        """`ritz_pairs` of the whole space or of a part, the same on all ranks."""
+        return on_root(
+            self._comm, lambda: self.ritz_pairs(np.eye(len(self)) if within is None else within)
+        )
+
+    def ritz_pairs(self, within: Array) -> tuple[Array, Array]:
+        """The Ritz values and vectors in the span of orthonormal coordinates. Not collective."""
+        values, turn = np.linalg.eigh(within.T @ self._stiffness @ within)
+        return values.clip(0), within @ turn
+
+    def _to_coordinates(self, columns: Array, part: int) -> Array:
+        return total(self._comm, np.vstack([block[part].T @ columns for block in self._blocks]))
+
+    def _from_coordinates(self, coordinates: Array, part: int) -> Array:
+        ends = np.cumsum([block[0].shape[1] for block in self._blocks])
+        pieces = iter(zip(self._blocks, np.split(coordinates, ends[:-1]), strict=True))
+        block, rows = next(pieces)
+        result = block[part] @ rows
+        for block, rows in pieces:
+            result += block[part] @ rows
+        return result
+
+
+def principal(comm: Comm, gram: Array, least: float) -> tuple[Array, Array]:
+    """The mix that makes columns orthonormal, in the directions stronger than `least`.
+
+    `gram` is this rank's share of their Gram matrix. The strengths are returned too.
+    """
+    gram = total(comm, gram)
+
+    def strongest() -> tuple[Array, Array]:
+        squares, axes = np.linalg.eigh(gram)
+        floor = max(least**2, _RESOLVED**2 * squares.max(initial=0.0))
+        kept = np.flatnonzero(squares > floor)[::-1][:_WIDEST]
+        return axes[:, kept] / np.sqrt(squares[kept]), np.sqrt(squares[kept])
+
+    return on_root(comm, strongest)  # ranks that rounded differently would build different spaces
