@@ -5,7 +5,17 @@ import importlib
 
 from .harness import OUTPUT
 
-DEFAULT = ["accuracy", "stages", "scaling", "finance", "tolerance", "self_check", "optimal_control"]
+DEFAULT = [
+    "versus_direct",
+    "adaptive_scaling",
+    "accuracy",
+    "stages",
+    "scaling",
+    "finance",
+    "tolerance",
+    "self_check",
+    "optimal_control",
+]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(

@@ -1,0 +1,144 @@
+"""The time to a true error of 1e-3, against the direct method in all finite-element unknowns.
+
+Errors are relative to a finer direct solve on the same mesh. All but meshing is timed.
+"""
+
+from functools import cache, partial
+from itertools import product
+
+from mpi4py import MPI
+
+import numpy as np
+
+import dolfinx_bspde as bspde
+from tests.reference.direct import Direct, Elements, Periodic
+from tests.reference.local_features import LOCAL_FEATURES, THREE_NOISES
+
+from .harness import Row, timed
+
+TOL = 1e-3
+DISC, BALL = 0.0125, 0.1  # cell sizes, for about 90,000 and 30,000 unknowns
+COARSE = {2: 0.07, 3: 0.3}  # on which the direct method's settings are searched
+NODES, STEPS, HALVINGS = (3, 5, 7, 9, 11, 13, 15), (16, 32, 48, 64, 96, 128, 192), range(5)
+FACTORISATION = {2: 15, 3: 30}  # its cost on the fine mesh, in steps of one node
+
+
+@cache
+def mesh_of(dim, h):
+    return (bspde.domains.disk if dim == 2 else bspde.domains.ball)(MPI.COMM_SELF, h=h)
+
+
+def direct(mesh, data, nodes, steps, halvings, noises=1):
+    return Direct(Elements(mesh), Periodic(nodes, noises), *data, steps, halvings)
+
+
+def finer(nodes, steps, halvings):
+    return nodes + 4, 3 * steps, halvings + 1
+
+
+def best_settings(dim, data):
+    """The cheapest nodes, steps and halvings that reach the tolerance on a coarse mesh."""
+    elements = Elements(mesh_of(dim, COARSE[dim]))
+    exact = Direct(elements, Periodic(NODES[-1] + 2), *data, STEPS[-1], HALVINGS[-1])
+
+    @cache
+    def error(nodes, steps, halvings):
+        with np.errstate(all="ignore"):
+            return exact.errors(
+                Direct(elements, Periodic(nodes), *data, steps, halvings).fields
+            ).max()
+
+    def cost(settings):
+        nodes, steps, halvings = settings
+        return nodes * (steps + halvings) + FACTORISATION[dim] * halvings
+
+    # Whatever fails with plenty of the other two need not be tried with fewer.
+    nodes = next(n for n in NODES if error(n, STEPS[-2], HALVINGS[-1]) < TOL)
+    steps = next(s for s in STEPS if error(nodes + 2, s, HALVINGS[-1]) < TOL)
+    tried = product([n for n in NODES if n >= nodes], [s for s in STEPS if s >= steps], HALVINGS)
+    return next(each for each in sorted(tried, key=cost) if error(*each) < TOL)
+
+
+def ours(mesh, problem):
+    """With the estimate. In the ball, `tol` would see the mesh's own error and raise the degree."""
+    if mesh.topology.dim == 2:
+        return bspde.solve(problem, mesh, tol=TOL)
+    solution = bspde.solve(
+        problem, bspde.eigenbasis(mesh, 1), adapt=True, scheme="exponential", steps=16
+    )
+    solution.estimate_error()
+    return solution
+
+
+def profile(solution):
+    timings = solution.timings
+    return ", ".join(
+        f"{stage} {timings[stage]:.1f}" for stage in sorted(timings, key=timings.get)[:-4:-1]
+    )
+
+
+def compared(name, dim, target):
+    data, mesh = LOCAL_FEATURES[name], mesh_of(dim, DISC if dim == 2 else BALL)
+    settings, problem = best_settings(dim, data), bspde.Problem(*data)
+    ours(
+        mesh_of(dim, COARSE[dim] / (1.5 if dim == 2 else 1)),
+        bspde.Problem(*LOCAL_FEATURES["source"]),
+    )  # compiles the forms
+    (seconds, solution), (theirs, rival) = (
+        timed(partial(ours, mesh, problem)),
+        timed(partial(direct, mesh, data, *settings)),
+    )
+    exact = direct(mesh, data, *finer(*settings))
+    errors = [exact.errors(fields).max() for fields in (rival.fields, exact.read(solution))]
+    detail = (
+        f"{theirs:.1f} s for {errors[0]:.1e} with {settings[0]} nodes and {settings[1]} + {settings[2]} steps,"
+        f" against {seconds:.1f} s for {errors[1]:.1e} with {len(solution.basis)} modes ({profile(solution)})"
+    )
+    what = (
+        f"{name}, {dim}-D, {len(exact.elements.free):,} unknowns: speed-up over the direct method"
+    )
+    return Row(what, theirs / seconds, detail, target)
+
+
+def three_noises():
+    """A tensor grid. Its time on the fine mesh is extrapolated from that of one step's work."""
+    coarse, mesh = mesh_of(2, COARSE[2]), mesh_of(2, DISC)
+    problem = bspde.Problem(*THREE_NOISES, state=bspde.Brownian(3))
+    exact = direct(coarse, THREE_NOISES, 9, 32, 1, noises=3)
+    nodes = next(
+        n
+        for n in NODES
+        if exact.errors(direct(coarse, THREE_NOISES, n, 16, 0, 3).fields).max() < TOL
+    )
+    error = exact.errors(
+        exact.read(
+            bspde.solve(problem, bspde.eigenbasis(coarse, 1), adapt=True, scheme="exponential")
+        )
+    ).max()
+    one, two = (
+        timed(partial(direct, mesh, THREE_NOISES, nodes, steps, 0, 3))[0] for steps in (1, 2)
+    )
+    theirs, (seconds, solution) = one + 15 * (two - one), timed(partial(ours, mesh, problem))
+    detail = (
+        f"{theirs:.0f} s (extrapolated) with {nodes}³ nodes, against {seconds:.1f} s with"
+        f" {len(solution.basis)} modes ({profile(solution)}); on a coarse mesh, adapt errs by {error:.1e}"
+    )
+    return Row(
+        "spot with three noises: speed-up over the direct method", theirs / seconds, detail, 50
+    )
+
+
+def in_2d():
+    for name in LOCAL_FEATURES:
+        yield compared(name, 2, 1 if name in ("wind", "torch") else 3)
+
+
+def in_3d():
+    for name in ("spot", "source", "flat"):
+        yield compared(name, 3, 3)
+
+
+def rows():
+    yield from in_2d()
+    yield from in_3d()
+    yield three_noises()
