@@ -17,7 +17,7 @@ from tests.reference.local_features import LOCAL_FEATURES, THREE_NOISES
 from .harness import Row, timed
 
 TOL = 1e-3
-DISC, BALL = 0.0125, 0.1  # cell sizes, for about 90,000 and 30,000 unknowns
+DISC, BALL = 0.0125, 0.094  # cell sizes, for about 90,000 and 30,000 unknowns
 COARSE = {2: 0.07, 3: 0.3}  # on which the direct method's settings are searched
 NODES, STEPS, HALVINGS = (3, 5, 7, 9, 11, 13, 15), (16, 32, 48, 64, 96, 128, 192), range(5)
 FACTORISATION = {2: 15, 3: 30}  # its cost on the fine mesh, in steps of one node
@@ -91,8 +91,9 @@ def compared(name, dim, target):
     exact = direct(mesh, data, *finer(*settings))
     errors = [exact.errors(fields).max() for fields in (rival.fields, exact.read(solution))]
     detail = (
-        f"{theirs:.1f} s for {errors[0]:.1e} with {settings[0]} nodes and {settings[1]} + {settings[2]} steps,"
-        f" against {seconds:.1f} s for {errors[1]:.1e} with {len(solution.basis)} modes ({profile(solution)})"
+        f"{theirs:.1f} s for {errors[0]:.1e} with {settings[0]} nodes and {settings[1]} +"
+        f" {settings[2]} steps, against {seconds:.1f} s for {errors[1]:.1e} with"
+        f" {len(solution.basis)} modes ({profile(solution)})"
     )
     what = (
         f"{name}, {dim}-D, {len(exact.elements.free):,} unknowns: speed-up over the direct method"
@@ -101,27 +102,25 @@ def compared(name, dim, target):
 
 
 def three_noises():
-    """A tensor grid. Its time on the fine mesh is extrapolated from that of one step's work."""
-    coarse, mesh = mesh_of(2, COARSE[2]), mesh_of(2, DISC)
-    problem = bspde.Problem(*THREE_NOISES, state=bspde.Brownian(3))
-    exact = direct(coarse, THREE_NOISES, 9, 32, 1, noises=3)
+    """A tensor grid. Its time is that of *spot*, with the work for each node scaled to the grid."""
+    coarse, mesh, spot = mesh_of(2, 0.2), mesh_of(2, DISC), LOCAL_FEATURES["spot"]
+    exact = direct(coarse, THREE_NOISES, 9, 16, 0, noises=3)
+    grids = (direct(coarse, THREE_NOISES, count, 16, 0, noises=3) for count in NODES)
     nodes = next(
-        n
-        for n in NODES
-        if exact.errors(direct(coarse, THREE_NOISES, n, 16, 0, 3).fields).max() < TOL
+        n for n, grid in zip(NODES, grids, strict=True) if exact.errors(grid.fields).max() < TOL / 2
     )
-    error = exact.errors(
-        exact.read(
-            bspde.solve(problem, bspde.eigenbasis(coarse, 1), adapt=True, scheme="exponential")
-        )
-    ).max()
-    one, two = (
-        timed(partial(direct, mesh, THREE_NOISES, nodes, steps, 0, 3))[0] for steps in (1, 2)
-    )
-    theirs, (seconds, solution) = one + 15 * (two - one), timed(partial(ours, mesh, problem))
+    _, steps, halvings = best_settings(2, spot)
+    few, more = (timed(partial(direct, mesh, spot, count, steps, halvings))[0] for count in (3, 9))
+    theirs = few + (more - few) * (nodes**3 - 3) / (9 - 3)
+
+    problem = bspde.Problem(*THREE_NOISES, state=bspde.Brownian(3))
+    exact = direct(coarse, THREE_NOISES, 7, 96, 1, noises=3)
+    adapted = bspde.solve(problem, bspde.eigenbasis(coarse, 1), adapt=True, scheme="exponential")
+    seconds, solution = timed(partial(ours, mesh, problem))
     detail = (
         f"{theirs:.0f} s (extrapolated) with {nodes}³ nodes, against {seconds:.1f} s with"
-        f" {len(solution.basis)} modes ({profile(solution)}); on a coarse mesh, adapt errs by {error:.1e}"
+        f" {len(solution.basis)} modes ({profile(solution)}); on a coarse mesh, adapt=True errs by"
+        f" {exact.errors(exact.read(adapted)).max():.1e}"
     )
     return Row(
         "spot with three noises: speed-up over the direct method", theirs / seconds, detail, 50
