@@ -125,6 +125,8 @@ class Planner:
             factor = min(
                 (time / (_AIM * left)) ** (1 / self._order), np.inf if is_estimate else _WILD
             )
+            if refined.regression.is_local:  # what needs splines changes fastest near T
+                refined = self.remedies.graded(refined)
             refined = self.remedies.more_steps(
                 refined, factor * refined.times[1] / settings.times[1]
             )
