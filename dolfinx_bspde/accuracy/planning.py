@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,7 +52,10 @@ class Planner:
         self._state, self._given, self._tol = state, given, tol
         self._order, self._rescues = SCHEMES[scheme].order, 0
         self._misfit: tuple[Regression | None, float] = None, 0.0  # of the last space to be refined
-        self.remedies = Remedies(state, given, WITH_TOL if tol else UNASKED)
+        limits = WITH_TOL if tol else UNASKED
+        if state.is_simulated and state.dim == 2:  # a step's cubature costs ten times as much
+            limits = replace(limits, work=UNASKED.work)
+        self.remedies = Remedies(state, given, limits)
         self.causes = {cause for cause, names in _SETTINGS.items() if names - set(given)}
         if tol is None and self._order == 1:
             self.causes.discard("time")
