@@ -16,7 +16,7 @@ test: .venv/installed
 	$(PYTEST) -m "not validation"
 
 # The first seed and the number of random problems.
-SEEDS := 6000 200
+SEEDS := 7000 200
 
 validate: .venv/installed
 	$(PYTEST) -m validation
