@@ -20,6 +20,7 @@ from tests.reference.random_problems import RandomProblem
 TOL, GOOD = 1e-3, 1e-2
 BETWEEN = (7, 23, 37, 53, 67, 83, 97, 113)  # even up to 15T/16, and in no usual partition
 MEASURABLE = 3e-4  # the finite differences are themselves good to about this
+STATES = 1000  # errors at a kink are narrow, and a few dozen states misjudge them
 EULER_EVERY = 3
 
 
@@ -47,7 +48,7 @@ class Truth:
         start = np.array(model.start, dtype=float)[:, None]
         jumps = np.sqrt(case.T) / 2 * np.array(model.volatility(model.start), dtype=float)
         around = start + np.c_[0 * start, jumps, -jumps]
-        self._states = {k: case.paths[k, :, :32] for k in (*BETWEEN, TICKS)}
+        self._states = {k: case.paths[k, :, :STATES] for k in (*BETWEEN, TICKS)}
         self._states[0] = around.clip(0) if model.name == "root" else around
         self._x = np.arange(1, 8) / 8 if case.diffusion else np.r_[0.5]
         self._values, self._is_sharp = extrapolated(case, self._states, self._x), False
@@ -63,11 +64,12 @@ class Truth:
         nodes = solution.basis.V.tabulate_dof_coordinates()[:, 0]
         rows = abs(nodes - self._x[:, None]).argmin(axis=1)
         assert np.allclose(nodes[rows], self._x)
+        modes = solution.basis._data.modes[rows]
 
         def gap(tick, count=None):
             t, states = tick * case.T / TICKS, case.state_of(self._states[tick]).T[:count]
-            fields = [[solution.q(t, s), *as_list(solution.r(t, s))] for s in states]
-            values = np.array([[f.x.array[rows] for f in row] for row in fields]).swapaxes(0, 1)
+            alpha, beta = (solution._data.trajectory.at(field, t, states) for field in "qr")
+            values = np.concatenate([alpha, beta[:, 0]], axis=1).swapaxes(0, 1) @ modes.T
             return sizes(values - exact[tick][:, :count])
 
         gaps, norms = (
@@ -81,10 +83,6 @@ class Truth:
         r = max(np.linalg.norm(norms[:, 1]), 1e-4 * q / root)
         initial = gap(0, 1) / [q0, max(r0, 5e-2 * q0 / root)]
         return np.r_[initial, gaps[:, 0].max() / q, np.linalg.norm(gaps[:, 1]) / r]
-
-
-def as_list(field):
-    return field if isinstance(field, list) else [field]
 
 
 def sizes(values):
