@@ -22,7 +22,7 @@ _FEWEST_HALVED = 8  # half of fewer steps do not show it
 _EVEN = 0.75  # leaving out times must multiply the error by this share of what equal steps would
 _CREDITED_ORDER = 1.7  # rough data and stiff modes lower a second-order scheme's order
 _SAMPLES_EACH = 4  # for each function of the richer space
-_CAUTION = 4.0  # the self-check overrates an error by up to about this factor
+_CAUTION = 2.0  # if the self-check finds more than this times as much, the other space is tried too
 _INTERVALS = 5  # in which the interpolation is tried
 _FIELDS: tuple[FieldName, ...] = ("q", "r")
 
@@ -90,8 +90,8 @@ class Rivals:
             return distance(own, other, self._until).over(self._sizes.times(gain)), settings, own
         return None, settings, own
 
-    def _growth(self, ratio: float) -> float:
-        """By how much steps of this many times the length change the error, at the least."""
+    def _growth(self, ratio: float) -> Array:
+        """By how much steps of this many times the length change each error, at the least."""
         h = np.diff(self._solution.settings.times).max() * np.array([1, ratio])
         rate, damping = (
             self._solution.basis.eigenvalues[:1],
@@ -99,7 +99,10 @@ class Rivals:
         )
         damping = min(damping, SATURATED / h.max())
         own, other = step_error(h, rate, damping, self._order) / (h * exprel(-h * rate))
-        return ratio ** min(np.log(other / own) / np.log(ratio), self._order, _CREDITED_ORDER)
+        order = min(np.log(other / own) / np.log(ratio), self._order, _CREDITED_ORDER)
+        # r(0) is one point's slope, and converges erratically if a kink lies within a step's reach.
+        is_kinked = self._solution.settings.regression.is_local
+        return ratio ** np.array([order, order, order, min(order, 1) if is_kinked else order])
 
     def _coarser_partitions(self) -> Iterator[tuple[int, Array]]:
         settings, power = self._solution.settings, self._order + 1
