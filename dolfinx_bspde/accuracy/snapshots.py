@@ -12,7 +12,7 @@ from ..support.arrays import Array
 from ..support.parallel import Comm, collective
 from .norms import HORIZON, NEARBY, Errors, last_level, over_time
 
-_FIRST_SEED = 2**10  # beyond those of the paths that train a rule, or that users draw first
+_FIRST_SEED = 2**10  # beyond the usual seeds of the samples
 _LAYER = 1 - np.geomspace(1 / 32, 1 / 2**13, 5)  # of T: stiff modes decay within the last interval
 _NUDGE = 0.02  # the noise's jump over √T: far above the solves' error, yet nearly linear
 
@@ -24,7 +24,7 @@ class Snapshots:
     Attributes:
         times: (J + 1,), up to T.
         states: (J + 1, m, dim).
-        mix: (m, K).
+        mix: (m, K). It also weighs each curve.
         is_r: (K,).
         driven: The number of first times at which the driver is read. It then stays as it is.
     """
@@ -45,7 +45,7 @@ class Snapshots:
         """
         random, T = np.random.default_rng(stream), law.times[-1]
         times = np.r_[early[early < HORIZON * T * (1 - 1e-9)], T * HORIZON, T * _LAYER, T]
-        own = np.stack([law.sample(_FIRST_SEED + stream * paths + k) for k in range(paths)], axis=1)
+        own, weights = law.bundle(paths, _FIRST_SEED + stream)
         place = np.interp(times, law.times, np.arange(len(law.times)))
         below = np.minimum(place.astype(int), len(law.times) - 2)
         states = own[below] + (place - below)[:, None, None] * (own[below + 1] - own[below])
@@ -56,7 +56,7 @@ class Snapshots:
         with collective(comm):
             moved = [law.nudge(t, x, jumps) for t, x in zip(times.tolist(), states, strict=True)]
         twins = np.array(moved)[:, range(paths), range(paths)]
-        mix = np.kron([[1, -1 / size], [0, 1 / size]], np.eye(paths))
+        mix = np.kron([[1, -1 / size], [0, 1 / size]], np.diag(np.sqrt(paths * weights)))
         is_r = np.repeat([False, True], paths)
         return cls(
             times, np.concatenate([states, twins], axis=1), mix, is_r, len(times) - len(_LAYER)

@@ -13,6 +13,9 @@ from .cubature import Cubature, for_statistics
 from .protocols import PATH_STEPS, Design, Record
 from .sampling import SPREAD, Sampling, on_both_grids
 
+_TAIL_WIDENING = 0.8  # added, for one noise; 32 paths then reach 4 deviations
+_BUNDLE_TIMES = np.linspace(0, 1, 33)  # of T; they resolve the integrands of a dozen terms
+
 
 class WienerIntegrals(ABC):
     """A state X(t) = ∫₀ᵗ e(s) dW(s), for a matrix e that is not random."""
@@ -166,6 +169,16 @@ class GaussianLaw:
         normals = np.random.default_rng(seed).normal(size=(len(times), self.state.noises))
         increments = normals * np.sqrt(np.diff(times, prepend=0.0))[:, None]
         return self.follow(times, increments.cumsum(axis=0))
+
+    def bundle(self, count: int, seed: int) -> Cubature:
+        noises, T = self.state.noises, self.times[-1]
+        sampling = Sampling(seed, count, range(count), 1 + _TAIL_WIDENING / np.sqrt(noises))
+        ends, times = sampling.stratified_normals(noises), np.union1d(self.times, T * _BUNDLE_TIMES)
+        normals = np.random.default_rng(seed).normal(size=(count, len(times), noises))
+        w = (normals * np.sqrt(np.diff(times, prepend=0.0))[:, None]).cumsum(axis=1)
+        w += (np.sqrt(T) * ends - w[:, -1])[:, None] * times[:, None] / T
+        weights = sampling.weights(ends)
+        return np.stack([self.follow(times, path) for path in w], axis=1), weights / weights.sum()
 
     def nudge(self, t: float, states: Array, dw: Array) -> Array:
         (volatility,) = self.state.mean_integrand(np.array([t]), np.array([t]), self.times[-1])

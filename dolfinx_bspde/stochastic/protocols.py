@@ -74,6 +74,9 @@ class Law(Protocol):
     def sample(self, seed: int) -> Array:
         """The states (times, dim) along a random path."""
 
+    def bundle(self, count: int, seed: int) -> Cubature:
+        """Random paths (times, count, dim) that reach far into the tails, and their weights."""
+
     def nudge(self, t: float, states: Array, dw: Array) -> Array:
         """The states (m, L, dim) after small jumps dw (L, noises) of the noise, in no time."""
 

@@ -97,6 +97,12 @@ class RecordedLaw:
     def sample(self, seed: int) -> Array:
         return self.paths[:, seed % min(self.paths.shape[1], PILOT_PATHS)]
 
+    def bundle(self, count: int, seed: int) -> Cubature:
+        states, weights = self.points(len(self.times) - 1)
+        shares = (np.arange(count) + np.random.default_rng(seed).random(count)) / count
+        rows = np.argsort(states[:, seed % states.shape[1]])[(shares * len(states)).astype(int)]
+        return self.paths[:, rows], weights[rows] / weights[rows].sum()
+
     def nudge(self, t: float, states: Array, dw: Array) -> Array:
         assert self.dynamics is not None
         return self.dynamics.step(t, _INSTANT * self.times[-1], states, dw[None])

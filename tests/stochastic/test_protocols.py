@@ -89,6 +89,10 @@ class RevertingLaw:
             states.append(RevertingStep(h)(states[-1], random.normal(size=(1, 1, 1)))[0])
         return np.concatenate(states)
 
+    def bundle(self, count, seed):
+        paths = [self.sample(seed * count + k) for k in range(count)]
+        return np.stack(paths, axis=1), np.full(count, 1 / count)
+
     def nudge(self, t, states, dw):
         return states[:, None] + dw
 
