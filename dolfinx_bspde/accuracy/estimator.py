@@ -24,14 +24,14 @@ from .norms import (
 )
 from .remainder import Remainder
 from .rivals import Rivals
-from .snapshots import Snapshots
+from .snapshots import Snapshots, eventful_times
 from .solution import SolutionData
 
 _PATHS = 32  # they give a root mean square to some tenths
 _TIMES = 20, 64  # on each; in between, one for each step
 _JITTER = 0.4  # of their spacing, so that no two measurements share their times
 _FINEST = 1e-5  # relative errors of the modes and the rule are resolved down to this
-_GLANCE_PATHS, _GLANCE_TIMES, _GLANCE_PRECISION = 6, 3, 1e-2  # enough to see some percent
+_GLANCE_PATHS, _GLANCE_TIMES, _GLANCE_PRECISION = 6, 4, 1e-2  # enough to see some percent
 _LEAST_HELD = 0.01  # of the terminal value's variance, whatever the state is said to miss
 _NOT_MEASURABLE = Errors(*[np.inf] * 4)  # where a callable gives NaN just off the solution
 
@@ -83,7 +83,8 @@ class Estimator:
         """What the modes miss along some paths."""
         count, law = int(np.clip(self._settings.steps, *_TIMES)), self._trajectory.law
         jitter = np.random.default_rng(self._stream).uniform(-_JITTER, _JITTER, count - 1)
-        early = law.times[-1] * HORIZON * (np.arange(count) + np.r_[0, jitter]) / count
+        shares = (np.arange(count) + np.r_[0, jitter]) / count
+        early = self._comm.bcast(eventful_times(self._trajectory, shares))
         snapshots = Snapshots.along_paths(self._comm, law, early, _PATHS, self._stream)
         scales = snapshots.scales(self.sizes, self._eigenvalues[0])
         return Remainder(self._solution, snapshots, scales, self._precision, self._until)
@@ -184,9 +185,8 @@ def glance_at_modes(solution: SolutionData, sizes: Errors) -> Errors:
     """The modes' error before the layer at T, if it is some percent. It is cheap. Collective."""
     law, comm = solution.trajectory.law, solution.basis.comm
     until = HORIZON * law.times[-1]
-    early = np.unique(
-        law.times[np.searchsorted(law.times, until * np.arange(_GLANCE_TIMES) / _GLANCE_TIMES)]
-    )
+    early = comm.bcast(eventful_times(solution.trajectory, np.arange(_GLANCE_TIMES) / _GLANCE_TIMES))
+    early = law.times[np.searchsorted(law.times, early, side="right") - 1]  # these need no stencil
     snapshots = Snapshots.along_paths(comm, law, early, _GLANCE_PATHS, 0)
     scales = snapshots.scales(sizes, solution.basis.eigenvalues[0])
     remainder = Remainder(replace(solution, rule=None), snapshots, scales, _GLANCE_PRECISION, until)

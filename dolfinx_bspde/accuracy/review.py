@@ -33,7 +33,7 @@ class Review:
     def __init__(self, tol: float | None, adapter: Adapter | None, watch: Stopwatch) -> None:
         self._tol, self._adapter, self._watch = tol, adapter, watch
         self._aim = tol or (2 * adapter.goal if adapter else 0.0)
-        self._slacks, self._streams = chain(_CHECK_SLACK, repeat(_CHECK_SLACK[-1])), count()
+        self._slacks, self._streams = chain(_CHECK_SLACK, repeat(_CHECK_SLACK[-1])), count(1)
         self._earlier: tuple[SolutionData, ErrorEstimate] | None = None
         self._has_seen_terminal = self.has_layer = False
         self.better: BasisData | None = None

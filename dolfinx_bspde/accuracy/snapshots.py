@@ -8,12 +8,14 @@ from ..backward.kernel import Call, evaluate
 from ..backward.skeleton import Columns
 from ..space.rule import Rule
 from ..stochastic.protocols import Law
-from ..support.arrays import Array
+from ..stochastic.trajectory import Trajectory
+from ..support.arrays import Array, flatten_rows, row_norms
 from ..support.parallel import Comm, collective
 from .norms import HORIZON, NEARBY, Errors, last_level, over_time
 
 _FIRST_SEED = 2**10  # beyond the usual seeds of the samples
 _LAYER = 1 - np.geomspace(1 / 32, 1 / 2**13, 5)  # of T: stiff modes decay within the last interval
+_SAME_TIME = 1e-9  # of T
 _NUDGE = 0.02  # the noise's jump over √T: far above the solves' error, yet nearly linear
 
 
@@ -39,12 +41,14 @@ class Snapshots:
     def along_paths(
         cls, comm: Comm, law: Law, early: Array, paths: int, stream: int
     ) -> "Snapshots":
-        """Random paths, each with a twin, at times from 0 to before the layer at T and in it.
+        """Random paths, each with a twin, at some times before T, and in the layer there.
 
         Each stream gives other ones.
         """
         random, T = np.random.default_rng(stream), law.times[-1]
-        times = np.r_[early[early < HORIZON * T * (1 - 1e-9)], T * HORIZON, T * _LAYER, T]
+        driven = np.union1d(early, T * np.array([HORIZON, _LAYER[0]]))
+        driven = driven[np.r_[np.diff(driven) > _SAME_TIME * T, True]]
+        times = np.r_[driven, T * _LAYER[T * _LAYER > driven[-1] + _SAME_TIME * T], T]
         own, weights = law.bundle(paths, _FIRST_SEED + stream)
         place = np.interp(times, law.times, np.arange(len(law.times)))
         below = np.minimum(place.astype(int), len(law.times) - 2)
@@ -128,3 +132,17 @@ class Snapshots:
         growth = np.exp(np.minimum(rate * self.times, 100))[:, None]
         whole = np.where(self.is_r, sizes.r, sizes.q)
         return np.minimum(whole, growth * np.where(self.is_r, sizes.initial_r, sizes.initial_q))
+
+
+def eventful_times(trajectory: Trajectory, shares: Array) -> Array:
+    """Quantiles of a density: half even, and half where the steps are short or q changes pace."""
+    times = trajectory.law.times
+    centres = np.array(
+        [fit.space.evaluate(np.zeros((1, fit.chart.rank)), flatten_rows(fit.coefficients))[0] for fit in trajectory.q]
+    )
+    steps = np.diff(times)
+    turns = np.pad(row_norms(np.diff(np.diff(centres, axis=0) / steps[:, None], axis=0)), 1)
+    # The last step is the layer's, which has its own times.
+    parts = np.array([steps, np.ones_like(steps), turns[:-1] + turns[1:]])[:, : max(len(steps) - 1, 1)]
+    density = np.array([2, 1, 1]) @ (parts / (parts.sum(axis=1, keepdims=True) + 1e-300))
+    return np.interp(shares, np.r_[0, density.cumsum()] / density.sum(), np.r_[times[: len(density)], max(times[-2], HORIZON * times[-1])])
