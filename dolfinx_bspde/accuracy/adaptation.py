@@ -28,6 +28,7 @@ DEGREES = 2, 4
 _GOAL, _SHARE = 3e-4, 0.45  # the modes' error with no `tol`, and its share of one
 _CUT = 0.4  # of the goal, for the frozen driver at the snapshots; the next sweep errs by more
 _TIGHTER = 0.4  # times that, in each round from the third: the driver magnifies what is cut
+_LEAST_GAIN = 0.2  # of what is missed is cut at most, though it be small and only its effect large
 _STALLED = 0.7  # of the error two rounds before
 _MOST_ADDED = 200  # the reduced rule then costs more than the rest of the solve
 _LEAST_IN_LAYER = 0.02  # the weight of q_T if it is rough
@@ -65,6 +66,8 @@ class Adapter:
         rates, vectors = space.diagonalised()
         kept = vectors[:, :1] if self._given is None else space.coordinates(self._given.dual_modes)
         sizes = Errors(*np.maximum(sizes, snapshots.norms(whole, remainder.until)))
+        seen = max(snapshots.norms(remainder.missed, remainder.until).over(sizes))
+        cut = min(self._cut, _LEAST_GAIN * seen)
         # The layer at T need not be right itself, but what comes out of it must.
         left, layer = snapshots.times[-1] - snapshots.times, snapshots.times[-1] - remainder.until
         weights = np.clip(left / layer, _LEAST_IN_LAYER, 1)[:, None] if layer > 0 else 1.0
@@ -83,7 +86,7 @@ class Adapter:
 
             def suffices(count: int) -> bool:
                 gaps = remainder.solved_in(*space.ritz_pairs(with_more(ranked, count))) - whole
-                return max(snapshots.norms(gaps, remainder.until).over(sizes)) <= self._cut
+                return max(snapshots.norms(gaps, remainder.until).over(sizes)) <= cut
 
             counts = range(min(axes.shape[1], _MOST_ADDED))
             return with_more(ranked, bisect_left(counts, True, key=suffices))

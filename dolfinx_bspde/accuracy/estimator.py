@@ -87,7 +87,9 @@ class Estimator:
         early = self._comm.bcast(eventful_times(self._trajectory, shares))
         snapshots = Snapshots.along_paths(self._comm, law, early, _PATHS, self._stream)
         scales = snapshots.scales(self.sizes, self._eigenvalues[0])
-        return Remainder(self._solution, snapshots, scales, self._precision, self._until)
+        # What is fed back grows like the square of what is missed, times its rate and T.
+        squared = np.sqrt(self._precision / (1 + self._eigenvalues[-1] * law.times[-1]))
+        return Remainder(self._solution, snapshots, scales, min(self._precision, squared), self._until)
 
     @cached_property
     def sizes(self) -> Errors:
@@ -102,9 +104,9 @@ class Estimator:
             return self.remainder.snapshots.norms(errors, self._until).over(self.sizes)
 
         def modes() -> Errors:
-            return Errors(
-                *np.hypot(relative(self.remainder.missed), self.remainder.unexplained).tolist()
-            )
+            remainder = self.remainder
+            parts = relative(remainder.missed), relative(remainder.fed_back), [remainder.unexplained] * 4
+            return Errors(*np.linalg.norm(parts, axis=0).tolist())
 
         return {"modes": modes, "quadrature": lambda: relative(self.remainder.quadrature)}
 

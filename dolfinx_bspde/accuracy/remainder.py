@@ -9,20 +9,23 @@ from functools import cached_property
 import numpy as np
 from scipy.special import exprel
 
-from ..backward.kernel import Call, integrate, project_shared
+from ..backward.kernel import Call, evaluate, integrate, project_shared
 from ..backward.skeleton import find_skeleton
 from ..backward.terminal import terminal_call
 from ..space.petsc import multiply
 from ..space.resolvent import mass_solve
 from ..space.subspace import Subspace, principal
 from ..stochastic.trajectory import FieldName
-from ..support.arrays import Array, flatten_rows
-from ..support.parallel import collective, total
+from ..support.arrays import Array, flatten_rows, row_norms
+from ..support.parallel import collective, on_root, total
 from .snapshots import Snapshots
 from .solution import SolutionData
 
 _POINTS = 512  # at which all snapshots are read; they are dense where the modes are large
 _WITNESSES = 3
+_FEEDBACK_TIMES = 3  # rates change slowly, and each time costs two passes over the full rule
+_MOST_GROWTH = 3.0  # times 1 / T, of a relative error; so few times say nothing of more
+_NUDGE = 1e-4
 _POSTPROCESSED = 1e-8  # the precision of one field, which costs little
 _TINY = 1e-100
 
@@ -99,6 +102,41 @@ class Remainder:
         whole, n = self.whole.copy(), len(self._basis)
         whole[..., :n] -= self._modal[0]
         return whole
+
+    @cached_property
+    def fed_back(self) -> Array:
+        """What the modes' coefficients lose, as the driver hands the missed part back to them.
+
+        That is of second order, but it shifts q's rate of growth, and so may build up over all of T.
+        """
+        alpha, problem = self._modal[0], self._problem
+        if len(self.space) == len(self._basis) or not problem.depends_on("q"):
+            return 0 * alpha
+        levels = np.unique(np.linspace(0, len(self._calls) - 1, _FEEDBACK_TIMES).astype(int))
+        shifts, fading = np.transpose([self._feedback_at(j) for j in levels.tolist()])
+        times, relative = self.snapshots.times, np.zeros(len(alpha))
+        for j, h in reversed(list(enumerate(self._steps))):
+            shift, rate = (np.interp(times[j], times[levels], v) for v in (shifts, fading))
+            rate = max(rate, -_MOST_GROWTH / problem.T)
+            relative[j] = np.exp(-h * rate) * relative[j + 1] + h * exprel(-h * rate) * shift
+        return relative[:, None, None, None] * alpha
+
+    def _feedback_at(self, j: int) -> tuple[float, float]:
+        """The shift in q's rate, and how fast a relative error fades, on the path that counts most.
+
+        With J the driver's slope, these are ⟨J q, missed⟩ and ⟨J q - f, q⟩, over ‖q‖².
+        """
+        snapshots, problem, full = self.snapshots, self._problem, self._source.tables.full
+        k = int(np.argmax(row_norms(self._modal[0][j]) * ~snapshots.is_r))
+        row, (t, states, q, r) = snapshots.mix[:, k].argmax(), self._fields[j]
+        q, r = (np.array([field[row], (1 + _NUDGE) * field[row]]) for field in (q, r))
+        assert problem.driver is not None
+        f = np.nan_to_num(evaluate(full, problem.call(problem.driver, t, states[[row, row]], q=q, r=r)))
+        slope, square = (f[:, 1] - f[:, 0]) / _NUDGE, np.sum(q[0] ** 2) + 1e-300
+        loads = self._source.elements.points[0].loads(slope)[self._basis.matrices.free]
+        missed = self.missed[j, k] / snapshots.mix[row, k]
+        shift = np.sum(self.space.coordinates(loads).T * missed)
+        return shift / square, np.sum(integrate(full, slope - f[:, 0]) * q[0]) / square
 
     @cached_property
     def whole(self) -> Array:
@@ -233,7 +271,7 @@ class Remainder:
 
     def _strongest(self, fields: list[Array], mixes: list[Array], least: float) -> Array:
         """A few loads that stand for the mixes of these, down to an L² norm of `least`."""
-        loads, mix = np.hstack(fields), np.linalg.qr(np.hstack(mixes), mode="r")
+        loads, mix = np.hstack(fields), on_root(self._comm, lambda: np.linalg.qr(np.hstack(mixes), mode="r"))
         loads = loads @ mix.T
         gram = (loads.T / self._basis.matrices.mass_diagonal) @ loads
         axes, strengths = principal(self._comm, gram, least)
