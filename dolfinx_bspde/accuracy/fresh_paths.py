@@ -138,19 +138,27 @@ class FreshPaths:
         shape /= row_norms(shape)[:, None, None]
         sizes = _DIFFERENCE * (row_norms(alpha) + row_norms(beta) + run.tables.lifting_norm)
         sizes[sizes == 0] = _DIFFERENCE
-        alphas, betas = (np.repeat(field[None], 2 + noises, axis=0) for field in (alpha, beta))
+        alphas, betas = (np.repeat(field[None], 3 + noises, axis=0) for field in (alpha, beta))
         alphas[1] += sizes[:, None, None] * shape
+        lowest = np.zeros_like(shape)
+        lowest[:, :, 0] = shape.shape[1] ** -0.5
+        alphas[-1] += sizes[:, None, None] * lowest
         betas[range(2, 2 + noises), :, :, range(noises)] += sizes[:, None, None] * shape
         fields = (field.reshape(-1, *field.shape[2:]) for field in (alphas, betas))
-        (call,) = run.driver.calls(t, np.tile(self.states, (2 + noises, 1)), *fields)
+        (call,) = run.driver.calls(t, np.tile(self.states, (3 + noises, 1)), *fields)
         values = flatten_rows(run.quadrature.project(call))
-        values = values.reshape(2 + noises, m, values.shape[1])
+        values = values.reshape(3 + noises, m, values.shape[1])
         with np.errstate(all="ignore"):
-            responses = (values[1:] - values[0]) / sizes[:, None]
+            *responses, along_lowest = (values[1:] - values[0]) / sizes[:, None]
             slopes = np.einsum("kmi,mi->mk", responses, flatten_rows(shape))
             # A slope that varies in x drives parts of the field either way.
-            swings = np.sqrt((np.sum(responses**2, axis=2).T - slopes**2).clip(0))
+            swings = np.sqrt((np.sum(np.square(responses), axis=2).T - slopes**2).clip(0))
             slopes[:, 1:] += swings[:, 1:] * (-1.0) ** self.index[:, None]
+            # A local reaction feeds q's own shape, which pays for it with a higher eigenvalue.
+            rates = run.tables.eigenvalues - run.tables.eigenvalues[0]
+            own = slopes[:, 0] + np.sum(shape**2 * rates, axis=(1, 2))
+            bound = np.minimum(own, np.sum(along_lowest * flatten_rows(lowest), axis=1))
+            slopes[:, 0] = np.maximum(slopes[:, 0], bound)
         return slopes
 
 
