@@ -111,7 +111,8 @@ class Search:
             attempt, previous = _Attempt(solution, judged, warnings), solution
             choices = f"{len(solution.basis)} modes, {settings.steps} steps, {settings.regression}"
             info(self._comm, f"{choices}:\n{attempt.errors}")
-            if best is None or attempt.error < _DOUBT * best.error or self._meets_tol(solution):
+            is_new_basis = best is not None and best.solution.basis is not solution.basis
+            if best is None or is_new_basis or attempt.error < _DOUBT * best.error or self._meets_tol(solution):
                 best = attempt
             if (better := self._review.better) is not None:
                 self._source.forget_tables()
