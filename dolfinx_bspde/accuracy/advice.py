@@ -9,6 +9,7 @@ from ..backward.settings import SCHEMES, Settings
 from ..space.basis import BasisData
 from ..space.materials import owned_cells
 from ..support.parallel import total
+from .adaptation import DEGREES
 from .estimate import CURES, ErrorEstimate
 from .norms import Errors
 
@@ -47,7 +48,7 @@ def obstacles(
             cells = owned_cells(mesh)
             sizes = total(mesh.comm, np.array([mesh.h(mesh.topology.dim, cells).sum(), len(cells)]))
             h = sizes[0] / sizes[1] * (aim / error[cause]) ** (1 / (degree + 1))
-            cure = f"about h = {h:.2g}, or a higher degree"
+            cure = f"about h = {h:.2g}" + ", or a higher degree" * (degree < DEGREES[1])
         advice.append(f"The error from {cause} alone is {error[cause]:.1e}: use {cure}.")
     return " ".join(advice)
 

@@ -214,6 +214,7 @@ class Search:
         upper_half = Estimator(attempt.solution).upper_half()
         self._obstacle = obstacles(attempt.solution.basis, fixed, tol, upper_half, self._adapts)
         is_doubtful = max(fixed.values()) == fixed.get("time", -1) < error["regression"]
+        is_doubtful |= self._adapts and max(fixed.values()) == fixed.get("modes")
         if not (self._has_warned or is_doubtful):
             self._has_warned = True
             warn(self._comm, f"tol = {tol:g} cannot be met. {self._obstacle}")
@@ -246,5 +247,9 @@ class Search:
         if errors is None and solution.sizes is not None:
             with self._watch.stage("self-check"):
                 errors = glance_at_modes(solution, solution.sizes)
-        if errors and (warning := doubts_of_modes(errors, len(solution.basis), self._adapts)):
+        assert solution.check is not None
+        # In adapted modes, a larger error of the sweep itself shows in the residual too.
+        if not errors or (self._adapts and max(errors) < max(solution.check.total())):
+            return
+        if (warning := doubts_of_modes(errors, len(solution.basis), self._adapts)):
             warn(self._comm, warning)
