@@ -45,7 +45,7 @@ class Rule:
         """A number in (0, 1) for each point, which looks random but depends on its place alone."""
         x, volume = self.data["x"], total(self.comm, np.array([self.weights.sum()]))
         x = x - (total(self.comm, x @ self.weights) / volume)[:, None]
-        x /= np.sqrt(total(self.comm, np.array([np.sum(x**2 @ self.weights)])) / volume)
+        x /= np.sqrt(total(self.comm, np.array([np.sum(x**2 @ self.weights)])) / volume) + 1e-300
         return (1e3 * np.sin(np.array([211.3, 307.7, 401.9]) @ x + 1.0)) % 1.0
 
     def gathered(self, comm: Comm) -> "Rule":

@@ -97,3 +97,9 @@ def system_environment():
         "PATH": f"{Path(shutil.which('pvpython')).parent}:/usr/bin:/bin",
         "HOME": str(Path.home()),
     }
+
+
+def test_a_mesh_of_one_cell():
+    basis = bspde.eigenbasis(bspde.domains.interval(MPI.COMM_WORLD, h=1.0), 1, dirichlet=[])
+    solution = bspde.solve(bspde.Problem(1.0, lambda w: w**2), basis)
+    assert_allclose(solution.q(0.0).x.array, 1.0)
