@@ -89,7 +89,9 @@ class Estimator:
         scales = snapshots.scales(self.sizes, self._eigenvalues[0])
         # What is fed back grows like the square of what is missed, times its rate and T.
         squared = np.sqrt(self._precision / (1 + self._eigenvalues[-1] * law.times[-1]))
-        return Remainder(self._solution, snapshots, scales, min(self._precision, squared), self._until)
+        return Remainder(
+            self._solution, snapshots, scales, min(self._precision, squared), self._until
+        )
 
     @cached_property
     def sizes(self) -> Errors:
@@ -105,7 +107,11 @@ class Estimator:
 
         def modes() -> Errors:
             remainder = self.remainder
-            parts = relative(remainder.missed), relative(remainder.fed_back), [remainder.unexplained] * 4
+            parts = (
+                relative(remainder.missed),
+                relative(remainder.fed_back),
+                [remainder.unexplained] * 4,
+            )
             return Errors(*np.linalg.norm(parts, axis=0).tolist())
 
         return {"modes": modes, "quadrature": lambda: relative(self.remainder.quadrature)}
@@ -187,7 +193,9 @@ def glance_at_modes(solution: SolutionData, sizes: Errors) -> Errors:
     """The modes' error before the layer at T, if it is some percent. It is cheap. Collective."""
     law, comm = solution.trajectory.law, solution.basis.comm
     until = HORIZON * law.times[-1]
-    early = comm.bcast(eventful_times(solution.trajectory, np.arange(_GLANCE_TIMES) / _GLANCE_TIMES))
+    early = comm.bcast(
+        eventful_times(solution.trajectory, np.arange(_GLANCE_TIMES) / _GLANCE_TIMES)
+    )
     early = law.times[np.searchsorted(law.times, early, side="right") - 1]  # these need no stencil
     snapshots = Snapshots.along_paths(comm, law, early, _GLANCE_PATHS, 0)
     scales = snapshots.scales(sizes, solution.basis.eigenvalues[0])

@@ -107,7 +107,7 @@ class Remainder:
     def fed_back(self) -> Array:
         """What the modes' coefficients lose, as the driver hands the missed part back to them.
 
-        That is of second order, but it shifts q's rate of growth, and so may build up over all of T.
+        That is of second order, but it shifts q's rate of growth, and so may build up from T on.
         """
         alpha, problem = self._modal[0], self._problem
         if len(self.space) == len(self._basis) or not problem.depends_on("q"):
@@ -131,7 +131,9 @@ class Remainder:
         row, (t, states, q, r) = snapshots.mix[:, k].argmax(), self._fields[j]
         q, r = (np.array([field[row], (1 + _NUDGE) * field[row]]) for field in (q, r))
         assert problem.driver is not None
-        f = np.nan_to_num(evaluate(full, problem.call(problem.driver, t, states[[row, row]], q=q, r=r)))
+        f = np.nan_to_num(
+            evaluate(full, problem.call(problem.driver, t, states[[row, row]], q=q, r=r))
+        )
         slope, square = (f[:, 1] - f[:, 0]) / _NUDGE, np.sum(q[0] ** 2) + 1e-300
         loads = self._source.elements.points[0].loads(slope)[self._basis.matrices.free]
         missed = self.missed[j, k] / snapshots.mix[row, k]
@@ -271,7 +273,10 @@ class Remainder:
 
     def _strongest(self, fields: list[Array], mixes: list[Array], least: float) -> Array:
         """A few loads that stand for the mixes of these, down to an L² norm of `least`."""
-        loads, mix = np.hstack(fields), on_root(self._comm, lambda: np.linalg.qr(np.hstack(mixes), mode="r"))
+        loads, mix = (
+            np.hstack(fields),
+            on_root(self._comm, lambda: np.linalg.qr(np.hstack(mixes), mode="r")),
+        )
         loads = loads @ mix.T
         gram = (loads.T / self._basis.matrices.mass_diagonal) @ loads
         axes, strengths = principal(self._comm, gram, least)

@@ -112,7 +112,12 @@ class Search:
             choices = f"{len(solution.basis)} modes, {settings.steps} steps, {settings.regression}"
             info(self._comm, f"{choices}:\n{attempt.errors}")
             is_new_basis = best is not None and best.solution.basis is not solution.basis
-            if best is None or is_new_basis or attempt.error < _DOUBT * best.error or self._meets_tol(solution):
+            if (
+                best is None
+                or is_new_basis
+                or attempt.error < _DOUBT * best.error
+                or self._meets_tol(solution)
+            ):
                 best = attempt
             if (better := self._review.better) is not None:
                 self._source.forget_tables()
@@ -251,5 +256,5 @@ class Search:
         # In adapted modes, a larger error of the sweep itself shows in the residual too.
         if not errors or (self._adapts and max(errors) < max(solution.check.total())):
             return
-        if (warning := doubts_of_modes(errors, len(solution.basis), self._adapts)):
+        if warning := doubts_of_modes(errors, len(solution.basis), self._adapts):
             warn(self._comm, warning)

@@ -48,7 +48,7 @@ class Snapshots:
         random, T = np.random.default_rng(stream), law.times[-1]
         driven = np.union1d(early, T * np.array([HORIZON, _LAYER[0]]))
         driven = driven[np.r_[np.diff(driven) > _SAME_TIME * T, True]]
-        times = np.r_[driven, T * _LAYER[T * _LAYER > driven[-1] + _SAME_TIME * T], T]
+        times = np.r_[driven, T * _LAYER[driven[-1] + _SAME_TIME * T < T * _LAYER], T]
         own, weights = law.bundle(paths, _FIRST_SEED + stream)
         place = np.interp(times, law.times, np.arange(len(law.times)))
         below = np.minimum(place.astype(int), len(law.times) - 2)
@@ -62,9 +62,7 @@ class Snapshots:
         twins = np.array(moved)[:, range(paths), range(paths)]
         mix = np.kron([[1, -1 / size], [0, 1 / size]], np.diag(np.sqrt(paths * weights)))
         is_r = np.repeat([False, True], paths)
-        return cls(
-            times, np.concatenate([states, twins], axis=1), mix, is_r, len(times) - len(_LAYER)
-        )
+        return cls(times, np.concatenate([states, twins], axis=1), mix, is_r, len(driven))
 
     @classmethod
     def at_state(cls, comm: Comm, law: Law, t: float, state: Array, is_r: bool) -> "Snapshots":
@@ -138,11 +136,20 @@ def eventful_times(trajectory: Trajectory, shares: Array) -> Array:
     """Quantiles of a density: half even, and half where the steps are short or q changes pace."""
     times = trajectory.law.times
     centres = np.array(
-        [fit.space.evaluate(np.zeros((1, fit.chart.rank)), flatten_rows(fit.coefficients))[0] for fit in trajectory.q]
+        [
+            fit.space.evaluate(np.zeros((1, fit.chart.rank)), flatten_rows(fit.coefficients))[0]
+            for fit in trajectory.q
+        ]
     )
     steps = np.diff(times)
     turns = np.pad(row_norms(np.diff(np.diff(centres, axis=0) / steps[:, None], axis=0)), 1)
     # The last step is the layer's, which has its own times.
-    parts = np.array([steps, np.ones_like(steps), turns[:-1] + turns[1:]])[:, : max(len(steps) - 1, 1)]
+    parts = np.array([steps, np.ones_like(steps), turns[:-1] + turns[1:]])[
+        :, : max(len(steps) - 1, 1)
+    ]
     density = np.array([2, 1, 1]) @ (parts / (parts.sum(axis=1, keepdims=True) + 1e-300))
-    return np.interp(shares, np.r_[0, density.cumsum()] / density.sum(), np.r_[times[: len(density)], max(times[-2], HORIZON * times[-1])])
+    return np.interp(
+        shares,
+        np.r_[0, density.cumsum()] / density.sum(),
+        np.r_[times[: len(density)], max(times[-2], HORIZON * times[-1])],
+    )

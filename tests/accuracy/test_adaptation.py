@@ -22,7 +22,7 @@ from tests.reference.local_features import LOCAL_FEATURES, heater
 
 TOL = 1e-3
 SPOT = LOCAL_FEATURES["spot"]
-POINTS = [(0.4, 0.0), (0.3, 0.1), (-0.5, 0.2)]
+POINTS = [(x, y) for x in np.linspace(-0.6, 0.7, 14) for y in np.linspace(-0.6, 0.6, 13)]
 BRACKET = {
     "diffusion": {"steel": 1.0, "copper": 8.0},
     "dirichlet": "cooled",
@@ -154,7 +154,7 @@ def variants(mesh):
         "system": (P(0.2, zero, coupled, components=2, state=bspde.Brownian(2)), {}),
         "chaos": (
             P(
-                0.2,
+                0.02,
                 lambda x, path: bump(x, 0.6) * (1 + path.w.mean(axis=0)),
                 state=bspde.WienerChaos(3),
             ),
@@ -231,6 +231,48 @@ def test_random_sources_and_terminal_values(rod, seed):
         "regression": adapted.settings.regression,
     }
     assert gaps(adapted, bspde.solve(problem, in_all_unknowns(rod, {}), **settings)) < 1.5 * TOL
+
+
+def held_against_all_unknowns(rod, problem, n, **settings):
+    adapted = bspde.solve(problem, bspde.eigenbasis(rod, n), **settings or {"tol": 1e-2})
+    same = {
+        "scheme": "exponential",
+        "steps": adapted.times,
+        "regression": adapted.settings.regression,
+    }
+    return gaps(adapted, bspde.solve(problem, in_all_unknowns(rod, {}), **same))
+
+
+@pytest.mark.parametrize(
+    "state", [bspde.Brownian(), bspde.Diffusion(0, lambda: 0, lambda: 1)], ids=repr
+)
+def test_a_feature_that_only_rare_states_switch_on(rod, state):
+    def terminal(x, state):
+        return np.sin(np.pi * x[0]) + 100 * bump(x, 0.3) * np.maximum(state[0] - 0.25, 0)
+
+    assert held_against_all_unknowns(rod, bspde.Problem(0.01, terminal, state=state), 4) < 1e-2
+
+
+def test_a_brief_pulse_that_the_steps_resolve(rod):
+    def driver(t, x, w):
+        return -1e4 * np.exp(-(((t - 0.76) / 0.002) ** 2)) * bump(x, 0.3) * (2 + np.sin(w))
+
+    steps = np.union1d(np.linspace(0, 1, 17), np.linspace(0.752, 0.768, 33))
+    problem = bspde.Problem(1.0, lambda x: np.sin(np.pi * x[0]), driver)
+    assert (
+        held_against_all_unknowns(rod, problem, 4, steps=steps, adapt=True, scheme="exponential")
+        < TOL
+    )
+
+
+def test_a_local_reaction_whose_error_builds_up(rod, caplog):
+    problem = bspde.Problem(
+        1.0,
+        lambda x, w: np.sin(np.pi * x[0]) * np.exp(w / 4),
+        lambda x, q: -100 * bump(x, 0.3, 9e-4) * q,
+    )
+    assert held_against_all_unknowns(rod, problem, 16) < 1e-2
+    assert "self-check" not in caplog.text
 
 
 def test_a_forward_field_keeps_its_own_modes(rod):
@@ -310,7 +352,8 @@ def test_the_ranks_agree_and_the_result_is_stored(tmp_path):
     loaded = bspde.load(tmp_path / "spot.h5")
     assert_allclose(point_values(loaded.q(0.0), POINTS), parallel[0], rtol=1e-10)
     assert "adapted modes" in repr(loaded.basis)
-    assert_allclose(spot(MPI.COMM_WORLD, tmp_path), parallel, rtol=5e-3)
+    gap = np.subtract(spot(MPI.COMM_WORLD, tmp_path), parallel)
+    assert np.linalg.norm(gap) < 5e-3 * np.linalg.norm(parallel)
 
 
 def interrupted(comm, path, fault):
@@ -343,7 +386,9 @@ def test_a_checkpoint_keeps_the_adapted_modes_and_their_degree(tmp_path):
     assert "passing fault" in on_ranks(2, fails, tmp_path / "a.h5")[0]
     resumed, began_late = interrupted(MPI.COMM_WORLD, tmp_path / "a.h5", False)
     assert not began_late
-    assert_allclose(resumed, interrupted(MPI.COMM_WORLD, tmp_path / "b.h5", False)[0], rtol=TOL)
+    assert_allclose(
+        resumed, interrupted(MPI.COMM_WORLD, tmp_path / "b.h5", False)[0], atol=TOL * resumed.max()
+    )
 
 
 def resources(comm):

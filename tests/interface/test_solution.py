@@ -3,6 +3,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
