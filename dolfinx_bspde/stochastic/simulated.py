@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support.arrays import Array, row_norms
 from .box import BOX_WIDENING, PILOT_WIDENING, Extent, box_charts, box_states, box_weights
 from .chart import Chart
 from .protocols import Design
@@ -18,7 +18,7 @@ from .sde import SDE
 
 _SOON = 0.1  # of T
 # A reverting state forgets that its noise was widened in sum, and would leave the tails to the
-# polynomials. So some paths have louder noise throughout, with about the weight of 3.5 deviations.
+# polynomials. So some paths have louder noise throughout, and at most the weight of 3.5 deviations.
 _LOUD_EVERY, _LOUD_WEIGHT = 4, 0.03
 _BUFFER = 2**22  # numbers
 _THINNING = 16  # one in so many pilot paths shows how fast the state moves
@@ -136,9 +136,11 @@ class SimulatedProcess:
     def design(self, j: int) -> Design:
         chart, sampling = self._charts[j], self.sampling
         if not sampling.fills:
-            weights = self._explorer.weights(sampling)
-            weights[_is_loud(sampling)] *= _LOUD_WEIGHT
-            return within_reach(sampling, self._paths(sampling)[j], chart, weights)
+            states, weights = self._paths(sampling)[j], self._explorer.weights(sampling)
+            loud = _is_loud(sampling)
+            logs = (PILOT_WIDENING**-2 - 1) / 2 * row_norms(chart(states[loud])) ** 2
+            weights[loud] *= np.minimum(_LOUD_WEIGHT, PILOT_WIDENING * np.exp(logs))
+            return within_reach(sampling, states, chart, weights)
         z, index = _box_normals(sampling, chart.rank), np.array(sampling.rows, dtype=np.int64)
         weights = box_weights(chart, self._extents[j], z)
         return Design(index, box_states(chart, z), chart, z, weights)

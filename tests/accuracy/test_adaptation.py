@@ -98,7 +98,7 @@ def test_the_bracket_of_two_materials():
 
 @long
 def test_the_ball_gets_elements_of_a_higher_degree():
-    ball, data = bspde.domains.ball(MPI.COMM_WORLD, h=0.3), LOCAL_FEATURES["source"]
+    ball, data = bspde.domains.ball(MPI.COMM_WORLD, h=0.25), LOCAL_FEATURES["source"]
     solution = bspde.solve(bspde.Problem(*data), ball, tol=TOL)
     degree = solution.basis.V.ufl_element().degree
     assert degree > 2
