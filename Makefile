@@ -16,7 +16,7 @@ test: .venv/installed
 	$(PYTEST) -m "not validation"
 
 # The first seed and the number of random problems.
-SEEDS := 7000 200
+SEEDS := 8000 200
 
 validate: .venv/installed
 	$(PYTEST) -m validation
