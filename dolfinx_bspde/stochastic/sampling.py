@@ -27,6 +27,7 @@ SPREAD = 0.25
 
 _TINY = 1e-16  # keeps a uniform number's normal quantile finite
 _QUASI_DIMENSIONS = 128  # Sobol points are no better than random ones beyond these
+_UNDRIFTED_EVERY = 4  # from the second on, so these are among the pilot paths that show the range
 _DRIFT_STREAM = 2**20  # beyond those of the steps
 
 
@@ -60,10 +61,11 @@ class Sampling:
     fills: bool = False
 
     def drifts(self, noises: int) -> Array:
-        """Each sample's own drift, (rows, noises)."""
+        """Each sample's own drift, (rows, noises). Some have none, to keep the law's tails."""
         if self.drift is None:
             return np.zeros((len(self.rows), noises))
-        return self.normals((_DRIFT_STREAM,), noises) * self.drift.spread + self.drift.mean
+        drifts = self.normals((_DRIFT_STREAM,), noises) * self.drift.spread + self.drift.mean
+        return drifts * (np.array(self.rows) % _UNDRIFTED_EVERY != 1)[:, None]
 
     def normals(self, stream: tuple[int, ...], dim: int) -> Array:
         """Independent standard normals (rows, dim). Each stream gives other ones."""

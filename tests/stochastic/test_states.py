@@ -257,3 +257,15 @@ def test_an_unstable_regression_is_reported_or_replaced(sine, caplog):
     assert not caplog.text
     solve(problem, sine, regression=bspde.Polynomials(10))
     assert "mostly from the regression on Polynomials(10)" in caplog.text
+
+
+def test_a_drift_leaves_the_tail_of_the_state_itself_sampled(sine, caplog):
+    """The driver pushes a reverting state up by 4 deviations, and it is read 4 below its mean."""
+    state = bspde.Diffusion(0.0, lambda state: -2 * state, lambda: 2.0)
+    problem = bspde.Problem(
+        3.0, lambda x, state: np.sin(x[0]) * state[0] ** 2, lambda r: -4 * r, state=state
+    )
+    field = solve(problem, sine).q(2.5, -4.0)
+    exact = np.exp(-0.5) * ((4 - 8 / np.e) ** 2 + 1 - np.exp(-2))
+    assert reference.point_values(field, [np.pi / 2])[0] == pytest.approx(exact, rel=1e-2)
+    assert not caplog.text
