@@ -59,7 +59,7 @@ def test_ten_noises(sine):
 def test_call_spread(sine, state):
     solution = solve(reference.call_spread(state=state), sine)
     assert isinstance(solution.settings.regression, bspde.Splines)
-    assert (abs(at_middle(solution) - reference.CALL_SPREAD) < [1e-3, 2e-3]).all()
+    assert (abs(at_middle(solution) - reference.CALL_SPREAD) < [2e-4, 7e-4]).all()
 
 
 def test_hard_spread(sine, caplog):
