@@ -3,6 +3,7 @@ import resource
 import shutil
 import signal
 import tempfile
+import traceback
 from pathlib import Path
 
 from mpi4py import MPI
@@ -144,7 +145,8 @@ def test_a_diffusion_resumes_from_version_1(tmp_path):
 
     def solve(strike, **options):
         def driver(t, q):
-            late_calls.append(t > 0.85 and len(q) > 1000)
+            callers = {frame.name for frame in traceback.extract_stack()}
+            late_calls.append(t > 0.85 and "sweep" in callers and "step" in callers)
             return np.sin(q)
 
         state = bspde.Diffusion(1, lambda state: 0.1 * state, lambda state: 0.4 * state)
@@ -162,6 +164,7 @@ def test_a_diffusion_resumes_from_version_1(tmp_path):
     resumed = solve(1, checkpoint=copy)
     assert (resumed.settings.steps, any(late_calls)) == (32, False)
     assert_allclose(resumed.q(0.0).x.array, solve(1).q(0.0).x.array, rtol=1e-3, atol=1e-12)
+    assert any(late_calls)  # so a sweep from T shows
 
 
 def test_a_file_keeps_the_drift_the_check_and_the_estimate(tmp_path, sines):
