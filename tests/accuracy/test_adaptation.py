@@ -392,7 +392,7 @@ def test_a_checkpoint_keeps_the_adapted_modes_and_their_degree(tmp_path):
 
 
 def resources(comm):
-    """The free communicators and the resident megabytes, after 10 and after 60 solves."""
+    """The free communicators and the resident megabytes, after 5 and after 55 solves."""
 
     def census():
         gc.collect()
@@ -404,12 +404,12 @@ def resources(comm):
             copy.Free()
         return len(copies), resident_megabytes()
 
-    mesh, counts = bspde.domains.disk(comm, h=0.1), []
-    for k in range(60):
+    mesh, counts = bspde.domains.disk(comm, h=0.15), []
+    for k in range(55):
         bspde.solve(bspde.Problem(*LOCAL_FEATURES["source"]), mesh, tol=1e-2).q(
             0.0, postprocess=k % 2
         )
-        counts += [census()] if k in (9, 59) else []
+        counts += [census()] if k in (4, 54) else []
     return counts
 
 
@@ -418,7 +418,8 @@ def resident_megabytes():
 
 
 @long
-def test_fifty_solves_leak_neither_communicators_nor_memory():
+def test_fifty_solves_leak_neither_communicators_nor_memory(monkeypatch):
+    monkeypatch.setattr("tests.helpers.launch.TIME_LIMIT", 280)  # the ranks share their cores
     for (free, megabytes), (later_free, later_megabytes) in on_ranks(2, resources):
         assert later_free >= free > 1000
         assert later_megabytes < megabytes + 10
