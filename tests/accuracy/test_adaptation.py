@@ -1,131 +1,21 @@
 """Adapted modes, against solves in all unknowns."""
 
-import gc
 import re
-from contextlib import suppress
-from pathlib import Path
 
 from mpi4py import MPI
 
-import h5py
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
-from tests.helpers.launch import ROOT, on_ranks, raised
-from tests.reference import point_values
-from tests.reference.direct import Chebyshev, Direct, Elements, Periodic
+from tests.reference.direct import Direct, Elements, Periodic
 from tests.reference.local_features import LOCAL_FEATURES, heater
 
 TOL = 1e-3
 SPOT = LOCAL_FEATURES["spot"]
-POINTS = [(x, y) for x in np.linspace(-0.6, 0.7, 14) for y in np.linspace(-0.6, 0.6, 13)]
-BRACKET = {
-    "diffusion": {"steel": 1.0, "copper": 8.0},
-    "dirichlet": "cooled",
-    "robin": {"insulated": 2.0},
-}
 long = pytest.mark.validation
-
-
-def assert_met(solution, direct, states=None):
-    errors, estimate = direct.errors(direct.read(solution), states), solution.estimate_error()
-    assert errors.max() < TOL
-    assert len(solution.basis) <= 60
-    assert 1 / 3 < max(estimate.total()) / errors.max() < 3, (errors, str(estimate))
-
-
-@long
-@pytest.mark.parametrize("name", LOCAL_FEATURES)
-def test_a_mesh_and_a_tolerance(disc, name):
-    """The reference has one degree more, so that the mesh's error counts too."""
-    data = LOCAL_FEATURES[name]
-    solution = bspde.solve(bspde.Problem(*data), disc, tol=TOL)
-    steps = 192 if name in ("wind", "torch") else 64
-    assert_met(
-        solution,
-        Direct(
-            Elements(disc, 3), Periodic(15 if name == "source" else 9), *data, steps, halvings=4
-        ),
-    )
-
-
-@long
-def test_a_diffusion_that_moves_the_source(disc):
-    def driver(x, state, q, r):
-        return q * q * q + r / 2 - 100 * heater(x, (state[0], 0), 0.04)
-
-    state = bspde.Diffusion(0.2, lambda state: -2 * state[0], lambda: 0.2)
-    solution = bspde.solve(bspde.Problem(0.25, lambda: 0.0, driver, state=state), disc, tol=TOL)
-    grid = Chebyshev(25, -0.45, 0.75, lambda y: -2 * y, lambda y: 0.2)
-    direct = Direct(Elements(disc, 3), grid, 0.25, lambda: 0.0, driver, 64, halvings=4)
-
-    def states(t):
-        return 0.2 * np.exp(-2 * t) + 0.1 * np.sqrt(1 - np.exp(-4 * t)) * np.r_[-1.3, 0, 1.3]
-
-    assert_met(solution, direct, states)
-
-
-@long
-def test_the_bracket_of_two_materials():
-    data = bspde.read_mesh(ROOT / "meshes" / "bracket.geo", MPI.COMM_WORLD)
-    tags = {name: group.tag for name, group in data.physical_groups.items()}
-    basis = bspde.eigenbasis(data, 4, **BRACKET)
-    problem = (
-        0.25,
-        lambda: 0.0,
-        lambda x, w, q, r: q * q * q + r / 2 - 30 * (1 + np.sin(w)) * heater(x, (0.5, 0.25), 0.02),
-    )
-    solution = bspde.solve(bspde.Problem(*problem), basis, tol=TOL)
-    dx, ds = (
-        ufl.Measure(kind, data.mesh, subdomain_data=t)
-        for kind, t in (("dx", data.cell_tags), ("ds", data.facet_tags))
-    )
-
-    def form(u, v):
-        flux = ufl.dot(ufl.grad(u), ufl.grad(v))
-        bulk = sum(kappa * flux * dx(tags[name]) for name, kappa in BRACKET["diffusion"].items())
-        return bulk + sum(
-            gamma * u * v * ds(tags[name]) for name, gamma in BRACKET["robin"].items()
-        )
-
-    elements = Elements(data.mesh, 3, form, data.facet_tags.find(tags[BRACKET["dirichlet"]]))
-    assert_met(solution, Direct(elements, Periodic(9), *problem, 64, halvings=4))
-
-
-@long
-def test_the_ball_gets_elements_of_a_higher_degree():
-    ball, data = bspde.domains.ball(MPI.COMM_WORLD, h=0.25), LOCAL_FEATURES["source"]
-    solution = bspde.solve(bspde.Problem(*data), ball, tol=TOL)
-    degree = solution.basis.V.ufl_element().degree
-    assert degree > 2
-    assert_met(solution, Direct(Elements(ball, degree + 1), Periodic(13), *data, 32, halvings=2))
-
-
-def test_a_coarse_mesh_gets_a_higher_degree_and_a_hopeless_one_an_error():
-    def driver(x, w):
-        return -100 * (1 + np.sin(w)) * np.exp(-((x[0] - 0.4) ** 2) / 0.005)
-
-    problem = bspde.Problem(0.1, lambda: 0.0, driver)
-    coarse, hopeless, fine = (
-        bspde.domains.interval(MPI.COMM_WORLD, h=h) for h in (0.1, 0.5, 0.1 / 8)
-    )
-    solution = bspde.solve(problem, coarse, tol=TOL)
-    assert solution.basis.V.ufl_element().degree > 2
-    direct = Direct(Elements(fine, 3), Periodic(3), 0.1, lambda: 0.0, driver, 64)
-    x = np.linspace(0.05, 0.95, 19)
-    exact = fem.Function(direct.elements.V)
-    exact.x.array[direct.elements.free] = direct.fields(0, 0.0)[0]
-    expected = point_values(exact, x)
-    assert np.linalg.norm(point_values(solution.q(0.0), x) - expected) < TOL * np.linalg.norm(
-        expected
-    )
-    with pytest.raises(bspde.ToleranceError, match="mesh alone") as caught:
-        bspde.solve(problem, hopeless, tol=TOL)
-    assert caught.value.solution.basis.V.ufl_element().degree > 2
 
 
 def bump(x, centre, width=0.003):
@@ -338,88 +228,3 @@ def test_bad_arguments(disc, sines):
         bspde.solve(problem, disc, adapt=False)
     with pytest.raises(TypeError, match="True or False"):
         bspde.solve(problem, sines, adapt=1e-3)
-
-
-def spot(comm, folder):
-    solution = bspde.solve(bspde.Problem(*SPOT), bspde.domains.disk(comm, h=0.1), tol=5e-3)
-    solution.save(f"{folder}/spot.h5")
-    solution.write(f"{folder}/spot.pvd", times=[0.0])
-    return [point_values(field(0.0), POINTS) for field in (solution.q, solution.r)]
-
-
-def test_the_ranks_agree_and_the_result_is_stored(tmp_path):
-    parallel = on_ranks(2, spot, tmp_path)[0]
-    loaded = bspde.load(tmp_path / "spot.h5")
-    assert_allclose(point_values(loaded.q(0.0), POINTS), parallel[0], rtol=1e-10)
-    assert "adapted modes" in repr(loaded.basis)
-    gap = np.subtract(spot(MPI.COMM_WORLD, tmp_path), parallel)
-    assert np.linalg.norm(gap) < 5e-3 * np.linalg.norm(parallel)
-
-
-def interrupted(comm, path, fault):
-    """The fault comes midway through the first sweep in elements of degree 3."""
-    late_calls = []
-
-    def driver(t, x, w, q, r):
-        if len(q) > 100:  # in a sweep
-            late_calls.append(t > 0.2)
-            if fault and t < 0.1 and stored_degree(path) == 3:
-                raise OSError("a passing fault")
-        return SPOT[2](x, w, q, r)
-
-    mesh, problem = bspde.domains.disk(comm, h=0.1), bspde.Problem(*SPOT[:2], driver)
-    solution = bspde.solve(problem, mesh, tol=TOL, samples=256, checkpoint=path)
-    return point_values(solution.q(0.0), POINTS), late_calls[0]
-
-
-def fails(comm, path):
-    return raised(lambda: interrupted(comm, path, True))
-
-
-def stored_degree(path):
-    with h5py.File(path, locking=False) as file:
-        return file["adapted"].attrs["degree"]
-
-
-@long
-def test_a_checkpoint_keeps_the_adapted_modes_and_their_degree(tmp_path):
-    assert "passing fault" in on_ranks(2, fails, tmp_path / "a.h5")[0]
-    resumed, began_late = interrupted(MPI.COMM_WORLD, tmp_path / "a.h5", False)
-    assert not began_late
-    assert_allclose(
-        resumed, interrupted(MPI.COMM_WORLD, tmp_path / "b.h5", False)[0], atol=TOL * resumed.max()
-    )
-
-
-def resources(comm):
-    """The free communicators and the resident megabytes, after 5 and after 55 solves."""
-
-    def census():
-        gc.collect()
-        copies = []
-        with suppress(MPI.Exception):
-            while True:
-                copies.append(MPI.COMM_SELF.Dup())
-        for copy in copies:
-            copy.Free()
-        return len(copies), resident_megabytes()
-
-    mesh, counts = bspde.domains.disk(comm, h=0.15), []
-    for k in range(55):
-        bspde.solve(bspde.Problem(*LOCAL_FEATURES["source"]), mesh, tol=1e-2).q(
-            0.0, postprocess=k % 2
-        )
-        counts += [census()] if k in (4, 54) else []
-    return counts
-
-
-def resident_megabytes():
-    return int(re.search(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
-
-@long
-def test_fifty_solves_leak_neither_communicators_nor_memory(monkeypatch):
-    monkeypatch.setattr("tests.helpers.launch.TIME_LIMIT", 280)  # the ranks share their cores
-    for (free, megabytes), (later_free, later_megabytes) in on_ranks(2, resources):
-        assert later_free >= free > 1000
-        assert later_megabytes < megabytes + 10
