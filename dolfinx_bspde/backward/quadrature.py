@@ -7,7 +7,7 @@ import numpy as np
 
 from ..space.reduction import expected_size, reduce_rule
 from ..space.rule import Rule, Tables
-from ..support.arrays import Array, flatten_rows, row_norms
+from ..support.arrays import GOLDEN, Array, flatten_rows, row_norms
 from ..support.parallel import Comm, anywhere, collective, concatenate
 from ..support.reporting import Stopwatch, info, warn
 from .kernel import Call, evaluate, project, project_shared
@@ -18,7 +18,6 @@ _MOST_POINTS = 2500  # fitting the weights costs their cube
 _MOST_SNAPSHOTS = 96  # each is a column of the size of the full rule
 _MOST_PROBES = 8  # each costs a pass over the full rule
 _SCREENED_STEPS = 16  # so often the full rule checks the screen itself
-_GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples are the most evenly spread
 _SIZE_RATE = 0.15  # the points grow with this power of 1 / tolerance, as seen on the disc
 _PATIENCE = 6  # misses; more mean a driver whose features move, which no small rule follows
 _GROWTH = 1.2  # of the rule after a miss
@@ -200,7 +199,7 @@ class Quadrature:
 
 def probes(calls: Sequence[Call], level: Samples, count: int) -> list[Call]:
     """The calls at a few samples, on all ranks: others at each time, and mostly likely ones."""
-    chance = (level.index * _GOLDEN + (level.j + 0.5) * np.sqrt(2)) % 1.0
+    chance = (level.index * GOLDEN + (level.j + 0.5) * np.sqrt(2)) % 1.0
     keys = chance / np.sqrt(level.weights)
     rows = np.argsort(keys)[:count]
     best = np.argsort(concatenate(level.comm, keys[rows]))[:count]

@@ -12,7 +12,7 @@ from scipy.linalg.blas import dger
 
 from ..space.reduction import sampled
 from ..space.rule import Rule
-from ..support.arrays import Array, row_norms
+from ..support.arrays import GOLDEN, Array, row_norms
 from ..support.parallel import on_root, total
 
 type Columns = Callable[[Rule, Array], Array]
@@ -25,7 +25,6 @@ _POINTS_EACH = 3  # for each function that is fitted to the points
 _TRIES, _GROWTH = 3, 4  # of the points, after they have missed a feature
 _SLACK = 4.0  # a fit to few points leaves this much more at the others
 _ROUNDING = 1e-11  # of the largest integrand
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ def find_skeleton(
         others = np.setdiff1d(everything, chosen)
         if len(some) == size or not len(others):
             break
-        shares = (_GOLDEN * (1 + attempt * witnesses + np.arange(witnesses))) % 1
+        shares = (GOLDEN * (1 + attempt * witnesses + np.arange(witnesses))) % 1
         tests = np.unique(others[(shares * len(others)).astype(int)])
         modal, mix, _ = skeleton.fit(table[:, tests])
         gaps = known(tests) - skeleton.values @ mix - full.modes[:, :modes] @ modal

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 type Array = NDArray[Any]
 
+GOLDEN = (math.sqrt(5) - 1) / 2
+"""Its multiples modulo 1 are the most evenly spread."""
+
 
 def slices(count: int, limit: int) -> Iterator[slice]:
     """Cut range(count) into the fewest pieces of nearly equal length that are at most `limit`."""
