@@ -21,19 +21,25 @@ def expect(
     if step.factor is not None:
         spread = later.chart.axes @ step.factor
         if (smoothed := later.space.convolve(flatten_rows(later.coefficients), spread)) is not None:
-            mean = Fit(later.space, later.chart, smoothed.reshape(later.coefficients.shape))
+            blurred = Fit(later.space, later.chart, smoothed.reshape(later.coefficients.shape))
             states = step(states, np.zeros((1, 1, step.normals)))[:, 0]
             # Gaussian integration by parts turns the product with ΔW into a derivative.
-            return mean(states), mean.derivative(states, step.factor[None, :, :noises])
+            return blurred(states), blurred.derivative(states, step.factor[None, :, :noises])
 
     strides = step.strides(later.chart)
     space, coefficients = later.space.blurred(later.coefficients, strides)
-    later, (nodes, weights) = Fit(space, later.chart, coefficients), space.cubature(strides)
+    # With more columns than functions, it is cheaper to average the functions themselves.
+    shape, columns = later.shape, flatten_rows(coefficients)
+    is_wide = columns.shape[1] > len(columns)
+    later = Fit(space, later.chart, np.eye(len(columns)) if is_wide else columns)
+    nodes, weights = space.cubature(strides)
     entries = most * len(nodes) * max(math.prod(later.shape), 32)
     blocks = np.array_split(states, -(-entries // _BLOCK))
     parts = [average(later, step(block, nodes[None]), nodes, weights, noises) for block in blocks]
-    means, slopes = zip(*parts, strict=True)
-    return np.concatenate(means), np.concatenate(slopes)
+    mean, slope = (np.concatenate(part) for part in zip(*parts, strict=True))
+    if is_wide:
+        mean, slope = mean @ columns, np.tensordot(slope, columns, 1)
+    return mean.reshape(len(states), *shape), slope.reshape(len(states), noises, *shape)
 
 
 def average(
