@@ -131,7 +131,8 @@ def compute_basis(
             comm,
             f"n = {n} cuts through a multiple eigenvalue; completed it to {len(values)} modes.",
         )
-    if errors.max() > _COARSE:
+    # With all modes the solution is that of the elements, and needs no eigenvalue to be right.
+    if errors.max() > _COARSE and len(values) < matrices.mass.size[0]:
         warn(
             comm,
             f"The mesh is too coarse for the highest of {len(values)} modes: its eigenvalue is off"
