@@ -9,9 +9,11 @@ from ..support.parallel import Comm, on_root, total
 from .operator import Matrices
 from .petsc import multiply
 
+WIDEST = 64
+"""No more functions are added at a time."""
+
 _DEPTH = 10  # of a Krylov sequence; the heat flow's error falls by 2.4 with each
 _GAIN = 2.0  # what is new in such a sequence falls by 4 with each, so it understates that error
-_WIDEST = 64  # functions that are added at a time
 _RESOLVED = 1e-6  # of the strongest column: a Gram matrix does not tell weaker ones from rounding
 
 
@@ -34,10 +36,11 @@ class Subspace:
     def __len__(self) -> int:
         return len(self._stiffness)
 
-    def add(self, columns: Array, least: float) -> tuple[Array, Array]:
+    def add(self, columns: Array, least: float, most: int = WIDEST) -> tuple[Array, Array]:
         """Add what is new in some functions, in the directions where it is larger than `least`.
 
-        Returns the loads of the added functions, and their strengths in the columns.
+        Only the `most` largest count. Returns the loads of the added functions, and their strengths
+        in the columns.
         """
         size = np.sqrt(
             self._comm.allreduce(
@@ -47,7 +50,7 @@ class Subspace:
         columns = columns - self._from_coordinates(self._to_coordinates(columns, 1), 0)
         duals = multiply(self._matrices.mass, columns)
         mix, strengths = principal(
-            self._comm, columns.T @ duals, max(least, 1e-3 * _RESOLVED * size)
+            self._comm, columns.T @ duals, max(least, 1e-3 * _RESOLVED * size), most
         )
         if not len(strengths):
             return duals[:, :0], strengths
@@ -68,6 +71,7 @@ class Subspace:
         loads: Array,
         least: float,
         depth: int = _DEPTH,
+        most: int = WIDEST,
     ) -> None:
         """Add what the heat flow makes of some loads, as far as it is larger than `least`.
 
@@ -76,7 +80,7 @@ class Subspace:
         for _ in range(depth):
             if not loads.shape[1]:
                 break
-            duals, strengths = self.add(solve(loads), least)
+            duals, strengths = self.add(solve(loads), least, most)
             loads = duals * (_GAIN * shift * strengths)
 
     def coordinates(self, loads: Array) -> Array:
@@ -111,7 +115,7 @@ class Subspace:
         return result
 
 
-def principal(comm: Comm, gram: Array, least: float) -> tuple[Array, Array]:
+def principal(comm: Comm, gram: Array, least: float, most: int = WIDEST) -> tuple[Array, Array]:
     """The mix that makes columns orthonormal, in the directions stronger than `least`.
 
     `gram` is this rank's share of their Gram matrix. The strengths are returned too.
@@ -121,7 +125,7 @@ def principal(comm: Comm, gram: Array, least: float) -> tuple[Array, Array]:
     def strongest() -> tuple[Array, Array]:
         squares, axes = np.linalg.eigh(gram)
         floor = max(least**2, _RESOLVED**2 * squares.max(initial=0.0))
-        kept = np.flatnonzero(squares > floor)[::-1][:_WIDEST]
+        kept = np.flatnonzero(squares > floor)[::-1][:most]
         return axes[:, kept] / np.sqrt(squares[kept]), np.sqrt(squares[kept])
 
     return on_root(comm, strongest)  # ranks that rounded differently would build different spaces
