@@ -7,13 +7,12 @@ import numpy as np
 
 from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError
+from .anderson import Anderson
 
-_DEPTH = 6  # Anderson's memory; older iterates only spoil the conditioning
 _ANDERSON_ITERATIONS = 30  # beyond them a Jacobian is cheaper
 _NEWTON_ITERATIONS = 60  # an exponential driver loses only one unit in each
 _NEWTON_SAMPLES = 128  # at a time, which bounds the Jacobians' memory
 _HALVINGS = 30  # a step that is a billion times too long has no sound direction
-_RIDGE = 1e-10  # keeps Anderson's system regular when iterates repeat
 _DIFFERENCE = 1e-7  # about the root of the rounding error, which is best for a one-sided quotient
 _DESCENT = 1e-4  # Armijo's share of the predicted fall
 
@@ -24,8 +23,7 @@ class ImplicitEquation:
 
     Attributes:
         function: F(x, rows), for the samples with these indices. It may return NaN.
-        gain: (d,), positive.
-        b: (m, d).
+        gain, b: (m, d); the former is positive.
         tolerance, floor: The relative and the absolute error allowed.
         agree: Turns "I have work left" into "some rank has", where F is collective.
         require_finite: Raises for values of F that are not finite.
@@ -43,7 +41,7 @@ class ImplicitEquation:
 
     def residual(self, x: Array, rows: Array) -> Array:
         """The left side minus the right."""
-        return x + self.gain * self.function(x, rows) - self.b[rows]
+        return x + self.gain[rows] * self.function(x, rows) - self.b[rows]
 
     def threshold(self, x: Array, rows: Array) -> Array:
         """The error that is small enough at each sample."""
@@ -78,50 +76,38 @@ def _anderson(equation: ImplicitEquation, result: Array) -> Array:
     """Improve `result` in place, and return the rows that failed."""
     rows: Array = np.arange(len(result))
     damping: Array = np.ones((len(rows), 1))
-    steps: Array = np.empty((len(rows), 0, result.shape[1]))
-    x, changes, failed = result.copy(), steps, [rows[:0]]
-    last_x = last_residual = x
+    x, failed, past = result.copy(), [rows[:0]], None
     for iteration in range(_ANDERSON_ITERATIONS):
         if not equation.agree(len(rows)):
             break
         residual = equation.residual(x, rows)
-        if iteration:
-            step, change = x - last_x, residual - last_residual
-            steps = np.concatenate([steps[:, 1 - _DEPTH :], step[:, None]], axis=1)
-            changes = np.concatenate([changes[:, 1 - _DEPTH :], change[:, None]], axis=1)
-        if iteration == 1:
-            # The secant gives ∂f/∂q as one number; most of a stiff driver is that multiple of q.
-            slope = np.sum(step * (change - step) / equation.gain, axis=1) / row_norms(step) ** 2
-            damping = 1 / (1 + equation.gain * np.nan_to_num(slope).clip(0)[:, None])
-            folds = np.sum(step * change / equation.gain, axis=1) < 0
-            residual[folds] = np.nan  # left to Newton, which looks at the solution itself
-        update = damping * residual
         error = row_norms(residual)  # bounds the error of x wherever f grows with q
-        sound = np.isfinite(error)
-        if iteration:
+        if past is None:
+            past = Anderson(x, residual)
+        else:
+            fall = error / row_norms(past.residual)
+            past.record(x, residual)
+            if iteration == 1:
+                damping, folds = _secant(past, equation.gain[rows])
+                error[folds] = np.nan  # left to Newton, which looks at the solution itself
             # The update shrinks the error once more, unless the driver is stiff.
-            rate = np.maximum(2 * error / row_norms(last_residual), 1 - damping.min(axis=1))
-            error *= np.minimum(1, rate)
-            update += _extrapolation(steps, changes * damping[:, None], update, sound)
-        last_x, last_residual, x = x, residual, x - update
-        result[rows] = x
+            error *= np.minimum(1, np.maximum(2 * fall, 1 - damping.min(axis=1)))
+        result[rows] = x = x - past.update(damping)
+        sound = np.isfinite(error)
         failed.append(rows[~sound])
         going = sound & ~(error <= equation.threshold(x, rows))
         if not going.all():
-            rows, x, last_x, last_residual, steps, changes, damping = (
-                a[going] for a in (rows, x, last_x, last_residual, steps, changes, damping)
-            )
+            rows, x, damping = rows[going], x[going], damping[going]
+            past.keep(going)
     return np.concatenate([*failed, rows])
 
 
-def _extrapolation(steps: Array, changes: Array, residual: Array, sound: Array) -> Array:
-    """What Anderson's least-squares combination of the past iterates adds to the plain update."""
-    gram = changes @ changes.swapaxes(1, 2)
-    gram[~(sound & np.isfinite(gram).all(axis=(1, 2)))] = np.eye(gram.shape[1])
-    diagonal = np.einsum("mii->mi", gram)
-    diagonal += _RIDGE * diagonal + 1e-300
-    weights = np.linalg.solve(gram, changes @ residual[:, :, None])
-    return (weights.swapaxes(1, 2) @ (steps - changes))[:, 0]
+def _secant(past: Anderson, gain: Array) -> tuple[Array, Array]:
+    """The damping for ∂f/∂q as one number, which most of a stiff driver is; and where it folds."""
+    step, change = past.steps[:, 0], past.changes[:, 0]
+    slope = np.sum(step * (change - step) / gain, axis=1) / row_norms(step) ** 2
+    folds = np.sum(step * change / gain, axis=1) < 0
+    return 1 / (1 + gain * np.nan_to_num(slope).clip(0)[:, None]), folds
 
 
 def _newton(equation: ImplicitEquation, result: Array, rows: Array) -> Array:

@@ -71,7 +71,7 @@ class OptimalStep:
         with collective(level.comm):
             equation = ImplicitEquation(
                 lambda q, rows: -drift_gain * next_gradient(q, rows)[0],
-                np.ones(y.shape[1]),
+                np.ones_like(y),
                 np.zeros_like(y),
                 _TOLERANCE,
                 1e-3 * _TOLERANCE * later.q.magnitude(),
