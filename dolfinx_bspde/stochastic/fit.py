@@ -17,11 +17,16 @@ class Fit:
     """An array-valued function of the state, with coefficients (size of the space, ...).
 
     Beyond the reach of the samples it goes on linearly. Fits of one level can be added.
+
+    Attributes:
+        envelope: For a fit (components, noises, n) that is only read: the coefficients
+            (size, noises) of a function by whose root it is multiplied.
     """
 
     space: Space
     chart: Chart
     coefficients: Array
+    envelope: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,7 +49,11 @@ class Fit:
                 values[out] += shares * (values[out] - self.space.evaluate(images, coefficients))
             else:
                 values[out] += self.space.derivative(edge, coefficients, excess[:, :, None])[:, 0]
-        return values.reshape(len(states), *self.shape)
+        values = values.reshape(len(states), *self.shape)
+        if self.envelope is None:
+            return values
+        roots = np.sqrt(Fit(self.space, self.chart, self.envelope)(states).clip(0))
+        return values * roots[:, None, :, None]
 
     def derivative(self, states: Array, vectors: Array) -> Array:
         """The derivatives (m, k, ...) along vectors (m or 1, dim, k)."""

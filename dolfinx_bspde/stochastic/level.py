@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..support.arrays import Array, flatten_rows
-from ..support.parallel import Comm, collective, total
+from ..support.arrays import Array, flatten_rows, row_norms
+from ..support.parallel import Comm, anywhere, collective, total
 from ..support.reporting import warn
 from .expectation import expect
 from .fit import Fit
 from .protocols import Process, Regression
+
+_FADED = 0.1  # of the noise's mean square in the chart, where an even noise has about the same
 
 
 class Levels:
@@ -103,18 +105,22 @@ class Level:
         sums = total(self.comm, (self.weights if weights is None else weights) @ rows)
         return (sums[1:] / sums[0]).reshape(values.shape[1:])
 
-    def expect(self, *fits: Fit, drift: Array | None = None) -> tuple[list[Array], Array]:
+    def expect(
+        self, first: Fit, *others: Fit | None, drift: Array | None = None
+    ) -> tuple[list[Array], Array]:
         """E[F] for fits F of one shape at the next time, and E[F ΔW] / h for the first.
 
         The latter has the noises as its last axis but one. With a `drift` of the noise, ΔW is taken
-        from its mean. Collective.
+        from its mean. None stands for 0. Collective.
         """
-        first = fits[0]
+        fits = [first, *filter(None, others)]
         joint = Fit(first.space, first.chart, np.stack([fit.coefficients for fit in fits], axis=1))
         with collective(self.comm):
             step = self.process.transition(self.j, self.next, drift)
             mean, slope = expect(joint, step, self.states, self.process.noises, self.most)
-        return list(mean.swapaxes(0, 1)), np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
+        found = iter(mean.swapaxes(0, 1))
+        means = [next(found) if fit else np.zeros_like(mean[:, 0]) for fit in (first, *others)]
+        return means, np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
 
     def sharp_part(self, fit: Fit, share: float) -> Fit:
         """What the noise erases of a local fit in this share of the step, roughly."""
@@ -128,3 +134,25 @@ class Level:
         with collective(self.comm):
             volatility = self.process.volatility(self.j, self.states)
         return np.moveaxis(fit.derivative(self.states, volatility), 1, -2)
+
+    def fit_derivative(self, fit: Fit) -> Fit:
+        """The fit of `derivative`. Collective.
+
+        A noise that dies out like a root, as a variance's does, leaves a cusp in it. So the noise's
+        size is factored out and fitted by its square, if that holds the samples better.
+        """
+        with collective(self.comm):
+            volatility = self.process.volatility(self.j, self.states)
+        values = np.moveaxis(fit.derivative(self.states, volatility), 1, -2)
+        (plain,) = self.fit(values)
+        if not fit.chart.warp.any():  # such a state is skewed
+            return plain
+        squares = np.sum(fit.chart.push(self.states, volatility) ** 2, axis=1)
+        if not anywhere(
+            self.comm, (squares < _FADED * self.mean(squares))[: len(self.index)].any()
+        ):
+            return plain
+        rest, envelope = self.fit(values / np.sqrt(squares + 1e-300)[:, None, :, None], squares)
+        factored = replace(rest, envelope=envelope.coefficients)
+        misfits = np.column_stack([row_norms(f(self.states) - values) for f in (plain, factored)])
+        return (plain, factored)[self.comm.bcast(int(self.mean(misfits**2).argmin()))]
