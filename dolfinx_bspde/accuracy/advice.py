@@ -7,8 +7,7 @@ import numpy as np
 
 from ..backward.settings import SCHEMES, Settings
 from ..space.basis import BasisData
-from ..space.materials import owned_cells
-from ..support.parallel import total
+from ..space.materials import mean_cell_size
 from .adaptation import DEGREES
 from .estimate import CURES, ErrorEstimate
 from .norms import Errors
@@ -45,9 +44,7 @@ def obstacles(
             cure = f"adapt=True, or about n = {n}" if is_feasible else "adapt=True"
         if cause == "mesh":
             mesh, degree = basis.V.mesh, basis.V.ufl_element().degree
-            cells = owned_cells(mesh)
-            sizes = total(mesh.comm, np.array([mesh.h(mesh.topology.dim, cells).sum(), len(cells)]))
-            h = sizes[0] / sizes[1] * (aim / error[cause]) ** (1 / (degree + 1))
+            h = mean_cell_size(mesh) * (aim / error[cause]) ** (1 / (degree + 1))
             cure = f"about h = {h:.2g}" + ", or a higher degree" * (degree < DEGREES[1])
         advice.append(f"The error from {cause} alone is {error[cause]:.1e}: use {cure}.")
     return " ".join(advice)

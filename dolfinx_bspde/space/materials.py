@@ -1,8 +1,10 @@
 """Turns the forms in which users give a coefficient into one checked UFL expression."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,7 +16,7 @@ from ufl.core.expr import Expr
 from ..geometry.tags import find_group
 from ..support.arrays import Array
 from ..support.errors import InputError, InputTypeError
-from ..support.parallel import anywhere, collective
+from ..support.parallel import anywhere, collective, total
 from ..support.validation import finite_array
 
 
@@ -146,3 +148,29 @@ def indicator(mesh: Mesh, cells: Array) -> fem.Function:
     function = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     function.x.array[cells] = 1.0
     return function
+
+
+def cellwise_nodes(mesh: Mesh, degree: int) -> Array:
+    """Nodes inside the unit cell, where a coefficient that jumps at facets has one value."""
+    return _cellwise_element(mesh, degree, ()).basix_element.points
+
+
+def cellwise_function(mesh: Mesh, degree: int, values: Array) -> fem.Function:
+    """The function with values (cells, nodes, ...) at those nodes, in the first so many cells."""
+    shape = values.shape[2:]
+    function = fem.Function(fem.functionspace(mesh, _cellwise_element(mesh, degree, shape)))
+    dofs = function.function_space.dofmap.list[: len(values)]
+    function.x.array.reshape(-1, *shape)[dofs] = values
+    return function
+
+
+def _cellwise_element(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> Any:
+    variant = basix.LagrangeVariant.gl_centroid
+    return basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape or None)
+
+
+def mean_cell_size(mesh: Mesh) -> float:
+    """The mean diameter of the cells. Collective."""
+    cells = owned_cells(mesh)
+    sums = total(mesh.comm, np.array([mesh.h(mesh.topology.dim, cells).sum(), len(cells)]))
+    return float(sums[0] / sums[1])

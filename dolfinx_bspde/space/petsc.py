@@ -107,7 +107,7 @@ def _column_by_column(
     matrix: PETSc.Mat, action: Callable[[PETSc.Vec, PETSc.Vec], None], columns: Array
 ) -> Array:
     x, y = matrix.createVecs()
-    results = np.empty(columns.shape[::-1])
+    results = np.empty((columns.shape[1], y.local_size))
     for column, result in zip(np.ascontiguousarray(columns.T), results, strict=True):
         x.array[:] = column
         action(x, y)

@@ -4,7 +4,6 @@ import json
 from typing import Any
 
 import basix
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
@@ -15,7 +14,7 @@ from ..geometry.distribute import create_mesh
 from ..geometry.facets import cell_facets, sum_on_facets
 from ..geometry.tags import groups_of, tagged_mesh
 from ..space.basis import BasisData
-from ..space.materials import owned_cells, values_in_cells
+from ..space.materials import cellwise_function, cellwise_nodes, owned_cells, values_in_cells
 from ..space.operator import Operator
 from ..support.arrays import Array
 from ..support.errors import InputError
@@ -52,7 +51,7 @@ def write_space(writer: Writer, data: MeshData, operator: Operator, V: fem.Funct
         if isinstance(expression, fem.Constant):
             writer.array(f"operator/{name}/constant", expression.value)
         else:
-            points = _cellwise_element(mesh, degree).basix_element.points
+            points = cellwise_nodes(mesh, degree)
             writer.rows(f"operator/{name}/cellwise", values_in_cells(mesh, expression, points))
 
 
@@ -129,11 +128,7 @@ class StoredSpace:
             values = group["constant"][()] if is_constant else take(group["cellwise"], self._cells)
         if is_constant:
             return fem.Constant(self._mesh, values)
-        shape = values.shape[2:]
-        element = _cellwise_element(self._mesh, self.V.ufl_element().degree, shape)
-        function = fem.Function(fem.functionspace(self._mesh, element))
-        function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list] = values
-        return function
+        return cellwise_function(self._mesh, self.V.ufl_element().degree, values)
 
 
 def _global(index_map: Any, indices: Array) -> Array:
@@ -145,12 +140,6 @@ def _encode(mesh: Mesh, dim: int, entities: Array) -> Array:
     table = owned_cells(mesh)[:, None] if dim == mesh.topology.dim else cell_facets(mesh)
     first = mesh.topology.index_map(mesh.topology.dim).local_range[0]
     return first * table.shape[1] + np.flatnonzero(np.isin(table, entities))
-
-
-def _cellwise_element(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> Any:
-    """Its nodes lie inside the cell, where a coefficient that jumps at facets has one value."""
-    variant = basix.LagrangeVariant.gl_centroid
-    return basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape or None)
 
 
 def write_modes(writer: Writer, group: str, basis: BasisData) -> None:

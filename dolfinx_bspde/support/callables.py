@@ -117,12 +117,17 @@ class NamedCallable:
 
     def require_finite(self, values: Array, t: float | None, hint: str = "") -> None:
         """Raise if what came of this callable holds a NaN or an infinity."""
-        if not np.isfinite(values).all():
-            raise NonFiniteError(
-                f"{self.role} returned NaN or infinity{_at(t)}. Look for an overflow, a division"
-                " by zero, or a root or logarithm of a negative number. It must be finite at every"
-                f" point, for states up to 5.5 standard deviations from their mean. {hint}".rstrip()
-            )
+        require_finite(self.role, values, t, hint)
+
+
+def require_finite(role: str, values: Array, t: float | None, hint: str = "") -> None:
+    """The same, for whatever has this role."""
+    if not np.isfinite(values).all():
+        raise NonFiniteError(
+            f"{role} returned NaN or infinity{_at(t)}. Look for an overflow, a division by zero,"
+            " or a root or logarithm of a negative number. It must be finite at every point, for"
+            f" states up to 5.5 standard deviations from their mean. {hint}".rstrip()
+        )
 
 
 def _at(t: float | None) -> str:
