@@ -15,7 +15,8 @@ from ..support.arrays import Array, slices
 from ..support.errors import TooLargeError
 from ..support.memory import require_memory
 from ..support.parallel import on_root, total
-from .discretisation import SHIFT, Discretisation
+from .discretisation import Discretisation
+from .elements import SHIFT
 from .norms import Errors
 from .remainder import Remainder
 
@@ -63,6 +64,8 @@ class Adapter:
     def enriched(self, basis: BasisData, remainder: Remainder, sizes: Errors) -> BasisData:
         """The given modes, and the fewest more that hold the snapshots of the whole solution."""
         space, snapshots, whole = remainder.space, remainder.snapshots, remainder.whole
+        if not remainder.is_compressible:
+            return _basis_of(basis, basis.matrices, space)
         rates, vectors = space.diagonalised()
         kept = vectors[:, :1] if self._given is None else space.coordinates(self._given.dual_modes)
         sizes = Errors(*np.maximum(sizes, snapshots.norms(whole, remainder.until)))
@@ -71,7 +74,7 @@ class Adapter:
         # The layer at T need not be right itself, but what comes out of it must.
         left, layer = snapshots.times[-1] - snapshots.times, snapshots.times[-1] - remainder.until
         weights = np.clip(left / layer, _LEAST_IN_LAYER, 1)[:, None] if layer > 0 else 1.0
-        factors = weights * snapshots.shares / snapshots.scales(sizes, rates[0])
+        factors = weights * snapshots.shares / snapshots.scales(sizes, remainder.rates[0])
         # The sweep is best in the energy norm, so the directions are ranked in that.
         energy = (vectors * np.sqrt(1 + rates * snapshots.times[-1] / SHIFT)) @ vectors.T
 

@@ -1,121 +1,133 @@
 """A problem joined to a basis: what each of its sweeps starts from."""
 
+from collections import deque
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from dolfinx import fem
 
+from ..backward.parabolicity import OWN_DIFFUSION
 from ..backward.problem import ProblemData
-from ..backward.projection import TerminalProjection
 from ..backward.run import Run
 from ..backward.settings import Settings
+from ..backward.stiffness import Assembled, Fixed, Scaled, Stiffness, typical_rates
+from ..backward.system import System
 from ..space.basis import BasisData
 from ..space.materials import as_expressions
-from ..space.petsc import LinearSolver
-from ..space.resolvent import lift, shifted_solver, stiffness_solver
-from ..space.rule import Tables
-from ..space.tabulation import MeshQuadrature, both_rules, tabulate
+from ..space.rule import Rule, Tables
+from ..space.span import Span
 from ..stochastic.protocols import Process
 from ..stochastic.trajectory import Trajectory
 from ..support.arrays import Array
 from ..support.reporting import Stopwatch
+from .elements import Elements
 
-SHIFT = 16.0
-"""Over T: the fastest rate that matters where `tol` holds, up to 15T/16."""
-
-
-class Elements:
-    """What a problem needs of a finite-element space, whatever the modes; made when needed."""
-
-    def __init__(self, problem: ProblemData, basis: BasisData) -> None:
-        self._problem, self._basis, self.shift = problem, basis, SHIFT / problem.T
-
-    @cached_property
-    def lifting(self) -> Array | None:
-        """The part of q that carries its boundary values, (dofs, components)."""
-        basis, boundary = self._basis, self._problem.boundary
-        if boundary is None:
-            return None
-        solver = stiffness_solver(basis.matrices, basis.eigenvalues[0] == 0, basis.factorise)
-        try:
-            return lift(basis.operator, basis.matrices, solver, boundary.at_points)
-        finally:
-            solver.destroy()
-
-    @cached_property
-    def points(self) -> tuple[MeshQuadrature, MeshQuadrature]:
-        """The full rule's points and the cells' centres."""
-        return both_rules(self._basis.V)
-
-    @cached_property
-    def solver(self) -> LinearSolver:
-        """Inverts the operator plus `shift`."""
-        return shifted_solver(self._basis.matrices, self.shift, self._basis.factorise)
-
-    def release(self) -> None:
-        """Free the factor and the points."""
-        self.__dict__.pop("points", None)
-        if solver := self.__dict__.pop("solver", None):
-            solver.destroy()
+_KEPT_PROCESSES = 2  # a sweep's, and that of the estimate's other steps
 
 
 class Discretisation:
-    """Computes its parts when they are first needed. All of them are collective."""
+    """Computes its parts when they are first needed. All of them are collective.
+
+    Attributes:
+        guide: A solution in these modes on which reduced rules are trained, if there is one.
+    """
 
     def __init__(self, problem: ProblemData, basis: BasisData) -> None:
-        self.problem, self.basis, self.elements = problem, basis, Elements(problem, basis)
-        self._coefficients = as_expressions(basis.V.mesh, problem.coefficients)
-        self._first = basis
+        self.basis = self._first = basis
+        self.elements = Elements(problem, basis, as_expressions(basis.V.mesh, problem.coefficients))
         self.guide: Trajectory | None = None
+        self._processes: deque[Process] = deque(maxlen=_KEPT_PROCESSES)
 
     def in_basis(self, basis: BasisData, found: Trajectory | None = None) -> "Discretisation":
         """The same in a basis that holds any modes of which the state is made.
 
         What was `found` in the present basis guides the sweeps in the other.
         """
-        other = copy(self)
+        other, elements = copy(self), self.elements
         other.basis, other.guide = basis, None
         other.forget_tables()
+        for name in ("span", "problem"):
+            other.__dict__.pop(name, None)
         if basis.V is not self.basis.V:
-            other.elements = Elements(self.problem, basis)
-            return other
-        if found is not None:
-            other.guide = found.in_modes(self.basis.overlap(basis))
-        if "y" in self.problem.state.names:
-            other.problem = replace(self.problem, embedding=self._first.overlap(basis))
+            other.elements = Elements(elements.problem, basis, elements.coefficients)
+        elif found is not None:
+            other.guide = found.in_modes(self.span.onto(other.span, self.basis.overlap(basis)))
         return other
 
     @cached_property
-    def tables(self) -> Tables:
-        """The quadrature rules."""
-        gradients, elements = self.problem.needs_gradients, self.elements
-        return tabulate(
-            self.basis, self._coefficients, gradients, elements.lifting, elements.points
+    def span(self) -> Span:
+        """The modes with the boundary modes."""
+        return Span.of(self.basis, self.elements.liftings, self.elements.points[0])
+
+    @cached_property
+    def problem(self) -> ProblemData:
+        """The problem, whose callables find any field of the state in this span."""
+        problem, size = self.elements.problem, len(self.span.split)
+        if "y" not in problem.state.names:
+            return problem
+        overlap = self._first.overlap(self.basis)
+        return replace(problem, embedding=np.pad(overlap, [(0, 0), (0, size - len(self.basis))]))
+
+    @cached_property
+    def system(self) -> System:
+        """The problem in the modes."""
+        problem, elements, n = self.problem, self.elements, len(self.basis)
+        coefficients = elements.coefficients
+        if problem.driver and "grad_r" in problem.driver.names and problem.diffusion is None:
+            coefficients = coefficients | {OWN_DIFFUSION: self.basis.operator.diffusion}
+        full, centres = (
+            points.rule(self.span.columns, coefficients, problem.needs_gradients)
+            for points in elements.points
+        )
+        stiffness, rates = self._stiffness(full, centres), self.basis.eigenvalues
+        if problem.diffusion is not None:
+            rates = self.basis.comm.bcast(typical_rates(stiffness, elements.survey))
+        # A boundary mode is as fine as the finest of the others.
+        rates = np.pad(rates, (0, len(self.span.split) - n), mode="edge")
+        tables = Tables(rates, full, centres, self.basis.V.mesh.topology.dim)
+        return System(
+            problem, tables, stiffness, elements.boundary, np.linalg.inv(self.span.split)[n:]
         )
 
-    def run(
-        self,
-        settings: Settings,
-        watch: Stopwatch,
-        limit: float = np.inf,
-        known: Process | None = None,
-    ) -> Run:
+    @property
+    def tables(self) -> Tables:
+        """The quadrature rules."""
+        return self.system.tables
+
+    def gradients(self, full: Rule) -> Array:
+        """Those of the span at the full rule's points."""
+        has_them = len(full.gradients) > 0
+        return full.gradients if has_them else self.elements.points[0].gradients(self.span.columns)
+
+    def run(self, settings: Settings, watch: Stopwatch, limit: float = np.inf) -> Run:
         """A sweep that is yet to be made."""
-        return Run(
-            self.problem, self.tables, settings, watch, limit, known, self._projection, self.guide
-        )
+        return Run(self.system, settings, watch, limit, self._processes, self.guide)
 
     def forget_tables(self) -> None:
         """Free the tables, which are several times the size of the basis."""
-        for name in ("tables", "_projection"):
-            self.__dict__.pop(name, None)
+        self.__dict__.pop("system", None)
 
     def release(self) -> None:
         """Free all that can be made again."""
         self.forget_tables()
         self.elements.release()
+        self._processes.clear()
 
-    @cached_property
-    def _projection(self) -> TerminalProjection:
-        return TerminalProjection(self.tables)
+    def _stiffness(self, full: Rule, centres: Rule) -> Stiffness:
+        problem, basis, operator = self.problem, self.basis, self.basis.operator
+        matrix = self.span.split[:, : len(basis)] * basis.eigenvalues
+        if (diffusion := problem.diffusion) is None:
+            return Fixed(matrix)
+        kappa, potential = operator.diffusion, operator.potential
+        if operator.robin or not isinstance(potential, fem.Constant):
+            loads = self.elements.undiffused.action(self.span.columns)
+            rest = basis.comm.allreduce(loads.T @ basis.modes[basis.matrices.free])
+            return Assembled(problem, full, centres, self.gradients(full), rest)
+        rest = float(potential.value) * np.eye(*matrix.shape)
+        is_uniform = diffusion.width == 1 and not problem.varies_in_space(diffusion)
+        if is_uniform and isinstance(kappa, fem.Constant) and not kappa.ufl_shape:
+            unit = Fixed((matrix - rest) / float(kappa.value))
+            return Scaled(problem, centres, unit, float(potential.value))
+        return Assembled(problem, full, centres, self.gradients(full), rest)

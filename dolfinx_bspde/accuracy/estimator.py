@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ..stochastic.trajectory import FieldName
-from ..support.arrays import Array
-from ..support.errors import NonFiniteError
+from ..support.arrays import Array, row_norms
+from ..support.errors import ConvergenceError, NonFiniteError, TooLargeError
 from .estimate import CURES, ErrorEstimate
 from .mesh_error import mesh_errors
 from .norms import (
@@ -20,19 +20,22 @@ from .norms import (
     last_level,
     over_time,
     some_levels,
-    whole_squares,
 )
-from .remainder import Remainder
+from .remainder import Remainder, missed_at
 from .rivals import Rivals
 from .snapshots import Snapshots, eventful_times
 from .solution import SolutionData
+from .swept import SweptRemainder
 
 _PATHS = 32  # they give a root mean square to some tenths
 _TIMES = 20, 64  # on each; in between, one for each step
 _JITTER = 0.4  # of their spacing, so that no two measurements share their times
 _FINEST = 1e-5  # relative errors of the modes and the rule are resolved down to this
 _GLANCE_PATHS, _GLANCE_TIMES, _GLANCE_PRECISION = 6, 4, 1e-2  # enough to see some percent
+_BESIDE_OBSTACLE = 0.01  # times the precision: an obstacle turns ripples into a lasting error
+_POSTPROCESSED = 1e-4  # the precision of a second sweep, whose other errors are seldom smaller
 _LEAST_HELD = 0.01  # of the terminal value's variance, whatever the state is said to miss
+_FAILURES = NonFiniteError, ConvergenceError, TooLargeError
 _NOT_MEASURABLE = Errors(*[np.inf] * 4)  # where a callable gives NaN just off the solution
 
 
@@ -46,7 +49,10 @@ class Estimator:
         self._solution, self._source = solution, solution.require_source("estimate_error")
         self._trajectory, self._settings = solution.trajectory, solution.settings
         self._until, self._precision, self._stream = solution.until, precision, stream
-        self._comm, self._eigenvalues = solution.basis.comm, solution.basis.eigenvalues
+        self._comm, self._rates = (
+            solution.basis.comm,
+            self._source.tables.rates[: len(solution.basis)],
+        )
         self._last = last_level(self._settings.times, self._until)
         self._levels = some_levels(self._last)
 
@@ -66,9 +72,7 @@ class Estimator:
 
     def upper_half(self) -> float:
         """The relative size of the upper half of the modes, which shows how fast they fall off."""
-        upper = (
-            squares[:, len(self._eigenvalues) // 2 :].sum(axis=1) for squares in self._squares[:2]
-        )
+        upper = (squares[:, len(self._rates) // 2 :].sum(axis=1) for squares in self._squares[:2])
         return max(over_time(self._settings.times, self._levels, *upper).over(self.sizes))
 
     def terminal_gap(self) -> float:
@@ -85,19 +89,19 @@ class Estimator:
         jitter = np.random.default_rng(self._stream).uniform(-_JITTER, _JITTER, count - 1)
         shares = (np.arange(count) + np.r_[0, jitter]) / count
         early = self._comm.bcast(eventful_times(self._trajectory, shares))
-        snapshots = Snapshots.along_paths(self._comm, law, early, _PATHS, self._stream)
-        scales = snapshots.scales(self.sizes, self._eigenvalues[0])
+        problem = self._source.problem
+        paths = _PATHS if problem.is_random(*problem.terms) else 1
+        snapshots = Snapshots.along_paths(self._comm, law, early, paths, self._stream)
+        scales = snapshots.scales(self.sizes, self._rates[0])
         # What is fed back grows like the square of what is missed, times its rate and T.
-        squared = np.sqrt(self._precision / (1 + self._eigenvalues[-1] * law.times[-1]))
-        return Remainder(
-            self._solution, snapshots, scales, min(self._precision, squared), self._until
-        )
+        squared = np.sqrt(self._precision / (1 + self._rates[-1] * law.times[-1]))
+        precision = min(self._precision, squared) * (_BESIDE_OBSTACLE if problem.is_american else 1)
+        return _kind(self._solution)(self._solution, snapshots, scales, precision, self._until)
 
     @cached_property
     def sizes(self) -> Errors:
         """What the errors are relative to."""
-        _, r, q = self._squares
-        norms = over_time(self._settings.times, self._levels, q, r.sum(axis=1))
+        norms = over_time(self._settings.times, self._levels, *self._squares[2].T)
         return floored_sizes(self._trajectory, self._source.tables, norms.q, norms.r)
 
     @property
@@ -110,7 +114,7 @@ class Estimator:
             parts = (
                 relative(remainder.missed),
                 relative(remainder.fed_back),
-                [remainder.unexplained] * 4,
+                [np.hypot(remainder.unexplained, self._solution.missed_boundary)] * 4,
             )
             return Errors(*np.linalg.norm(parts, axis=0).tolist())
 
@@ -122,20 +126,20 @@ class Estimator:
         errors = dict(known)
         for cause in (cause for cause in measures if cause not in errors):
             errors[cause] = _NOT_MEASURABLE
-            with suppress(NonFiniteError), np.errstate(all="ignore"):
+            with suppress(*_FAILURES), np.errstate(all="ignore"):
                 errors[cause] = measures[cause]()
         return self._comm.bcast(errors)
 
     @cached_property
     def _squares(self) -> tuple[Array, Array, Array]:
-        """At the levels, the mean square of each mode of q and of r, and that of the whole q."""
-        q, r, whole = [], [], []
+        """Mean squares at the levels: of q and r by mode, less their liftings; and of both whole."""
+        q, r, whole, inner = [], [], [], self._source.span.split[:, : len(self._rates)]
         for j in self._levels:
             states, weights = fresh_states(self._trajectory.law, j)
             alpha, beta = self._trajectory.q[j](states), self._trajectory.r[j](states)
-            q.append(np.tensordot(weights, alpha**2, 1).sum(axis=0))
-            r.append(np.tensordot(weights, beta**2, 1).sum(axis=(0, 1)))
-            whole.append(weights @ whole_squares(alpha, self._source.tables))
+            q.append(np.tensordot(weights, (alpha @ inner) ** 2, 1).sum(axis=0))
+            r.append(np.tensordot(weights, (beta @ inner) ** 2, 1).sum(axis=(0, 1)))
+            whole.append(weights @ np.c_[row_norms(alpha), row_norms(beta)] ** 2)
         return np.array(q), np.array(r), np.array(whole)
 
     def _state(self) -> Errors:
@@ -147,7 +151,7 @@ class Estimator:
 
     def _mesh(self) -> Errors:
         """Errors in the fields' shapes show at once; those in their rates build up from T."""
-        times, rates, lifting = self._settings.times, self._eigenvalues, self._solution.lifting
+        times, rates, span = self._settings.times, self._rates, self._source.span
         roughest = self._levels[np.argmax(self._squares[0] @ rates**2)]
         spread = np.searchsorted(times, self._until * np.array([1, 3, 5, 7]) / 8, side="right") - 1
         probes = np.c_[
@@ -156,13 +160,13 @@ class Estimator:
             self._typical("q", [0]),
             self._typical("r", [0]),
         ]
-        is_q = np.array([1.0, 0.0, 1.0, 0.0])
-        offsets = 0.0 if lifting is None else lifting.sum(axis=1, keepdims=True) * is_q
-        energies, shapes = mesh_errors(
-            self._source.basis, self._comm.bcast(probes), offsets, times[-1]
-        )
-        lifted = is_q * self._source.tables.lifting_norm**2 * (rates[0] + 1 / times[-1])
-        of_rates = np.minimum(energies / (rates @ probes**2 + lifted + 1e-300), 1)
+        probes, elements = self._comm.bcast(probes), self._source.elements
+        fields = span.columns @ probes
+        energies, shapes = mesh_errors(elements.operator, elements.matrices, fields, times[-1])
+        inner = span.split[:, : len(rates)].T @ probes
+        lifted = np.sum((probes - np.eye(len(probes), len(rates)) @ inner) ** 2, axis=0)
+        own = rates @ inner**2 + lifted * (rates[0] + 1 / times[-1])
+        of_rates = np.minimum(energies / (own + 1e-300), 1)
 
         decays, drifts = np.outer(np.diff(times[self._levels]), rates), []
         for squares in self._squares[:2]:
@@ -178,7 +182,7 @@ class Estimator:
 
     def _typical(self, field: FieldName, levels: list[int]) -> Array:
         """Coefficients with as much of each principal direction as the field has on average."""
-        moments = np.zeros((len(self._eigenvalues),) * 2)
+        moments = np.zeros_like(self._source.span.split)
         for j in levels:
             states, weights = fresh_states(self._trajectory.law, j)
             values = (getattr(self._trajectory, field)[j](states).T * np.sqrt(weights)).reshape(
@@ -198,8 +202,30 @@ def glance_at_modes(solution: SolutionData, sizes: Errors) -> Errors:
     )
     early = law.times[np.searchsorted(law.times, early, side="right") - 1]  # these need no stencil
     snapshots = Snapshots.along_paths(comm, law, early, _GLANCE_PATHS, 0)
-    scales = snapshots.scales(sizes, solution.basis.eigenvalues[0])
-    remainder = Remainder(replace(solution, rule=None), snapshots, scales, _GLANCE_PRECISION, until)
-    with suppress(NonFiniteError), np.errstate(all="ignore"):
+    scales = snapshots.scales(sizes, solution.require_source("").tables.rates[0])
+    remainder = _kind(solution)(
+        replace(solution, rule=None), snapshots, scales, _GLANCE_PRECISION, until
+    )
+    with suppress(*_FAILURES), np.errstate(all="ignore"):
         return comm.bcast(snapshots.norms(remainder.missed, until).over(sizes))
     return Errors(0.0, 0.0, 0.0, 0.0)
+
+
+def postprocessed(solution: SolutionData, field: FieldName, t: float, state: Array) -> Array:
+    """What the modes miss of a field, (components, noises or 1, dofs). Collective."""
+    solution.require_source("postprocess")
+    if _kind(solution) is Remainder:
+        return missed_at(solution, field, t, state)
+    if solution.richer is None:
+        remainder = Estimator(solution, _POSTPROCESSED).remainder
+        assert isinstance(remainder, SweptRemainder)
+        solution.richer = remainder.richer.source.span.columns, remainder.richer.trajectory
+    (modes, richer), own = solution.richer, solution.trajectory
+    return (
+        richer.at(field, t, state[None])[0] @ modes.T
+        - own.at(field, t, state[None])[0] @ solution.modes.T
+    )
+
+
+def _kind(solution: SolutionData) -> type[Remainder]:
+    return Remainder if solution.require_source("").elements.is_plain else SweptRemainder

@@ -133,10 +133,10 @@ class FreshPaths:
         run, m, noises = self._run, len(self.states), self._process.noises
         j = int(np.searchsorted(self._trajectory.law.times, t, side="right")) - 1
         alpha, beta = self._trajectory.q[j](self.states), self._trajectory.r[j](self.states)
-        shape = alpha + run.tables.lifting
+        shape = alpha.copy()
         shape[:, 0, 0] += row_norms(shape) == 0
         shape /= row_norms(shape)[:, None, None]
-        sizes = _DIFFERENCE * (row_norms(alpha) + row_norms(beta) + run.tables.lifting_norm)
+        sizes = _DIFFERENCE * (row_norms(alpha) + row_norms(beta))
         sizes[sizes == 0] = _DIFFERENCE
         alphas, betas = (np.repeat(field[None], 3 + noises, axis=0) for field in (alpha, beta))
         alphas[1] += sizes[:, None, None] * shape
@@ -155,7 +155,7 @@ class FreshPaths:
             swings = np.sqrt((np.sum(np.square(responses), axis=2).T - slopes**2).clip(0))
             slopes[:, 1:] += swings[:, 1:] * (-1.0) ** self.index[:, None]
             # A local reaction feeds q's own shape, which pays for it with a higher eigenvalue.
-            rates = run.tables.eigenvalues - run.tables.eigenvalues[0]
+            rates = run.tables.rates - run.tables.rates[0]
             own = slopes[:, 0] + np.sum(shape**2 * rates, axis=(1, 2))
             bound = np.minimum(own, np.sum(along_lowest * flatten_rows(lowest), axis=1))
             slopes[:, 0] = np.maximum(slopes[:, 0], bound)

@@ -10,8 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..space.basis import BasisData
-from ..space.petsc import multiply
+from ..space.operator import Matrices, Operator
 from ..space.resolvent import mass_solve
 from ..support.arrays import Array
 from ..support.parallel import total
@@ -22,19 +21,12 @@ _SETTLED, _MOST_ITERATIONS = 0.06, 40
 
 
 def mesh_errors(
-    basis: BasisData, coefficients: Array, offsets: Array | float, T: float
+    operator: Operator, matrices: Matrices, fields: Array, T: float
 ) -> tuple[Array, Array]:
-    """The energy and the L² norm of the error in each field. Collective.
-
-    The fields are the modes times the columns of `coefficients`, plus `offsets` (dofs, fields)
-    that the operator maps to 0.
-    """
-    matrices, count = basis.matrices, coefficients.shape[1]
-    fields = basis.modes @ coefficients
-    loads = multiply(matrices.stiffness, fields[matrices.free])
-    richer = _RicherSpace(basis, count)
-    sources = richer.raised(matrices.extend(mass_solve(matrices, loads)))
-    residual = richer.action(-richer.raised(fields + offsets), sources)
+    """The energy and the L² norm of the error in each field (dofs, count). Collective."""
+    richer = _RicherSpace(operator, matrices.V, fields.shape[1])
+    sources = richer.raised(matrices.extend(mass_solve(matrices, matrices.action(fields))))
+    residual = richer.action(-richer.raised(fields), sources)
     # No error builds up for longer than T, not even where the operator is singular.
     error = _iterate(lambda u: richer.action(u, u / T), richer.diagonal, residual, richer.dot)
     return abs(richer.dot(error, residual)), np.sqrt(
@@ -45,9 +37,9 @@ def mesh_errors(
 class _RicherSpace:
     """Several fields of one degree more, as columns (local dofs, count). No matrix is formed."""
 
-    def __init__(self, basis: BasisData, count: int) -> None:
-        operator, mesh, degree = basis.operator, basis.V.mesh, basis.V.ufl_element().degree + 1
-        self._comm, self._basis, self._count = mesh.comm, basis, count
+    def __init__(self, operator: Operator, V: fem.FunctionSpace, count: int) -> None:
+        mesh, degree = V.mesh, V.ufl_element().degree + 1
+        self._comm, self._lower, self._count = mesh.comm, V, count
         dx = ufl.dx(degree=2 * degree - mesh.ufl_cell().is_simplex)
         scalar, self._V = (
             fem.functionspace(mesh, ("Lagrange", degree, s)) for s in (None, (count,))
@@ -67,7 +59,7 @@ class _RicherSpace:
 
     def raised(self, columns: Array) -> Array:
         """Columns on the basis's own space, as fields here."""
-        V = self._basis.V
+        V = self._lower
         lower = fem.Function(
             fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree, (self._count,)))
         )

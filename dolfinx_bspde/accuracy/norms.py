@@ -104,25 +104,19 @@ def over_time(times: Array, levels: Array, q_squares: Array, r_squares: Array) -
     return Errors(*np.sqrt([q_squares.max(), r, q_squares[0], r_squares[0]]).tolist())
 
 
-def whole_squares(alpha: Array, tables: Tables) -> Array:
-    """The squared norm of q with its boundary values, for coefficients (m, components, n)."""
-    cross = np.sum(alpha * tables.lifting, axis=(1, 2))
-    return (row_norms(alpha) ** 2 + 2 * cross + tables.lifting_norm**2).clip(0)
-
-
 def floored_sizes(trajectory: Trajectory, tables: Tables, q: float, r: float) -> Errors:
     """What errors are relative to, given the norms of q and r over time. Collective."""
     law = trajectory.law
     states, weights = around_initial(law, np.sqrt(SPREAD))
     squares = (
-        whole_squares(trajectory.q[0](states), tables),
+        row_norms(trajectory.q[0](states)) ** 2,
         row_norms(trajectory.r[0](states)) ** 2,
     )
     q0, r0 = (
         float(np.sqrt(max(s[0], floor**2 * weights @ s)))
         for s, floor in zip(squares, _AROUND_FLOORS, strict=True)
     )
-    decay = max(np.exp(-tables.eigenvalues[0] * law.times[-1]), _DECAY_FLOOR)
+    decay = max(np.exp(-tables.rates[0] * law.times[-1]), _DECAY_FLOOR)
     q0, root = max(q0, _DECAY_FLOOR * decay * q), np.sqrt(law.times[-1])
     sizes = q, max(r, _R_FLOOR * q / root), q0, max(r0, _INITIAL_R_FLOOR * q0 / root)
     return Errors(*np.maximum(sizes, 1e-300).tolist())

@@ -11,7 +11,6 @@ from scipy.special import exprel
 
 from ..backward.kernel import Call, evaluate, integrate, project_shared
 from ..backward.skeleton import find_skeleton
-from ..backward.terminal import terminal_call
 from ..space.petsc import multiply
 from ..space.resolvent import mass_solve
 from ..space.subspace import Subspace, principal
@@ -44,21 +43,24 @@ class _Field:
         snapshots: Snapshots,
         calls: list[Call],
         allowed: Array,
-        offset: str | None,
+        offsets: Array | None,
     ) -> None:
         full = solution.require_source("").tables.full
-        n, width = full.modes.shape[1], calls[0].integrand.width
-        columns = snapshots.columns(solution.basis.comm, calls, offset)
+        n, width = len(solution.basis), calls[0].integrand.width
+        columns = snapshots.columns(solution.basis.comm, calls, offsets)
         allowed = allowed.repeat(width)
         skeleton, table = find_skeleton(full, columns, allowed, n, _POINTS, _WITNESSES)
         modal, mix, _ = skeleton.fit(table)
-        held = integrate(full, skeleton.values)
+        held = integrate(full, skeleton.values)[:, :n]
         shape = len(calls), snapshots.mix.shape[1], width
         self.inside, self.mix = (
             (modal.T + mix.T @ held).reshape(*shape, n),
             mix.T.reshape(*shape, len(mix)),
         )
-        self.outside, self.leftover = skeleton.values - full.modes @ held.T, skeleton.leftover
+        self.outside, self.leftover = (
+            skeleton.values - full.modes[:, :n] @ held.T,
+            skeleton.leftover,
+        )
 
 
 class Remainder:
@@ -78,10 +80,11 @@ class Remainder:
         self.snapshots, self.until, self._solution = snapshots, until, solution
         self._source = solution.require_source("postprocess")
         self._basis, self._problem = solution.basis, self._source.problem
+        self._split = self._source.span.split[:, : len(self._basis)]
         self._comm, self._precision = solution.basis.comm, precision
         self._scales, self._steps = scales.clip(_TINY), np.diff(snapshots.times)
         # What eigenfunctions leave out decays at least as fast as they do.
-        rates = self._basis.eigenvalues
+        self.rates = rates = self._source.tables.rates[: len(self._basis)]
         slowest, typical = rates[[0, len(rates) // 4] if self._basis.is_adapted else [-1, -1]]
         self._memory = min(self._problem.T, 1 / (typical + _TINY))
         self._lasting = np.exp(-slowest * (self._problem.T - until))
@@ -93,8 +96,8 @@ class Remainder:
         if rule is not None and self._driver is not None:
             with collective(self._comm):
                 reduced = [self.snapshots.mixed(project_shared(rule, call)) for call in self._calls]
-            gaps[:-1] = self._held(np.array(reduced) - self._driver.inside)
-        return _heat_flow(self._basis.eigenvalues, self._steps, gaps[-1], gaps)
+            gaps[:-1] = self._held(np.array(reduced)[..., : len(self.rates)] - self._driver.inside)
+        return _heat_flow(self.rates, self._steps, gaps[-1], gaps)
 
     @cached_property
     def missed(self) -> Array:
@@ -129,16 +132,22 @@ class Remainder:
         snapshots, problem, full = self.snapshots, self._problem, self._source.tables.full
         k = int(np.argmax(row_norms(self._modal[0][j]) * ~snapshots.is_r))
         row, (t, states, q, r) = snapshots.mix[:, k].argmax(), self._fields[j]
-        q, r = (np.array([field[row], (1 + _NUDGE) * field[row]]) for field in (q, r))
+        inner = self._inner(q[row])
+        q = q[row] + _NUDGE * np.array([0, 1])[:, None, None] * (
+            inner @ np.eye(*self._split.T.shape)
+        )
+        r = np.array([r[row], (1 + _NUDGE) * r[row]])
         assert problem.driver is not None
         f = np.nan_to_num(
             evaluate(full, problem.call(problem.driver, t, states[[row, row]], q=q, r=r))
         )
-        slope, square = (f[:, 1] - f[:, 0]) / _NUDGE, np.sum(q[0] ** 2) + 1e-300
+        slope, square = (f[:, 1] - f[:, 0]) / _NUDGE, np.sum(inner**2) + 1e-300
         loads = self._source.elements.points[0].loads(slope)[self._basis.matrices.free]
         missed = self.missed[j, k] / snapshots.mix[row, k]
         shift = np.sum(self.space.coordinates(loads).T * missed)
-        return shift / square, np.sum(integrate(full, slope - f[:, 0]) * q[0]) / square
+        return shift / square, np.sum(
+            integrate(full, slope - f[:, 0])[:, : len(self.rates)] * inner
+        ) / square
 
     @cached_property
     def whole(self) -> Array:
@@ -162,7 +171,7 @@ class Remainder:
         """α, the terminal value and the forcing less α's own change, in `space`'s coordinates."""
         extra = [(0, 0)] * 3 + [(0, len(self.space) - len(self._basis))]
         alpha, in_layer = self._modal
-        forcing = self._basis.eigenvalues * alpha[:-1]
+        forcing = self.rates * alpha[:-1]
         forcing[max(self.snapshots.driven - 1, 0) :] = in_layer
         alpha, forcing = np.pad(alpha, extra), np.pad(forcing, extra)
         if self._driver is not None:
@@ -174,12 +183,7 @@ class Remainder:
         """The modes first, and then the responses to what they leave of the equation."""
         basis, elements = self._basis, self._source.elements
         matrices, least = basis.matrices, self._precision
-        space = Subspace(matrices, basis.modes[matrices.free], basis.dual_modes, basis.eigenvalues)
-        mix = self._weighted(self._terminal.mix * self._lasting, [-1])
-        loads = [self._strongest([self._loads(self._terminal)], [mix], least) * elements.shift]
-        if loads[0].shape[1]:
-            space.add(mass_solve(matrices, loads[0]) / elements.shift, least)
-
+        space, *loads = self._with_terminal(self._lasting)
         fields, mixes = [], []
         if self._driver is not None:
             fields, mixes = [self._loads(self._driver)], [self._held(self._driver.mix)]
@@ -195,6 +199,21 @@ class Remainder:
         if (joined := np.hstack(loads)).shape[1]:
             space.add_responses(elements.solver, elements.shift, joined, least)
         return space
+
+    def _with_terminal(self, weight: float) -> tuple[Subspace, Array]:
+        """The modes with what they miss of q_T, and loads whose responses hold its decay."""
+        basis, matrices, shift = self._basis, self._basis.matrices, self._source.elements.shift
+        space = Subspace(matrices, basis.modes[matrices.free], basis.dual_modes, basis.eigenvalues)
+        mix = self._weighted(self._terminal.mix * weight, [-1])
+        loads = self._strongest([self._loads(self._terminal)], [mix], self._precision)
+        if loads.shape[1]:
+            space.add(mass_solve(matrices, loads), self._precision)
+        return space, shift * loads
+
+    @property
+    def is_compressible(self) -> bool:
+        """Whether a part of `space` that holds the solution would also give it."""
+        return True
 
     @property
     def unexplained(self) -> float:
@@ -238,29 +257,36 @@ class Remainder:
 
     @cached_property
     def _terminal(self) -> _Field:
-        call = terminal_call(self._problem, self.snapshots.states[-1])
+        call = self._problem.terminal_call(self.snapshots.states[-1])
         allowed = self._precision * self._scales[-1] / max(self._lasting, _TINY)
-        return _Field(self._solution, self.snapshots, [call], allowed, "q")
+        lifting = self._source.system.lifting(self._problem.T, self.snapshots.states[-1])
+        return _Field(
+            self._solution, self.snapshots, [call], allowed, lifting if lifting.any() else None
+        )
 
     @cached_property
     def _computed(self) -> Array:
         """α where the driver is read and at T, and 0 in between."""
         alpha = np.zeros((len(self.snapshots.times), *self._terminal.inside.shape[1:]))
         for j, (_, _, q, _) in enumerate(self._fields):
-            alpha[j] = self.snapshots.mixed(q)
+            alpha[j] = self.snapshots.mixed(self._inner(q))
         alpha[-1] = self._terminal.inside[0]
         return alpha
 
     @cached_property
     def _modal(self) -> tuple[Array, Array]:
         """α at all times, and the constant forcing that takes it from T through the layer."""
-        alpha, rates = self._computed + self.quadrature, self._basis.eigenvalues
+        alpha, rates = self._computed + self.quadrature, self.rates
         if (last := self.snapshots.driven - 1) < 0:
             return alpha, np.zeros(1)
         h = self._steps[last:].sum()
         forcing = (alpha[last] - np.exp(-h * rates) * alpha[-1]) / (h * exprel(-h * rates))
         alpha[last:] = _heat_flow(rates, self._steps[last:], alpha[-1], self._held(forcing[None]))
         return alpha, forcing
+
+    def _inner(self, coefficients: Array) -> Array:
+        """Those of the modes in a field less its lifting."""
+        return coefficients @ self._split
 
     def _held(self, values: Array) -> Array:
         """Values for each step, from those at the times where the driver is read."""
@@ -308,15 +334,13 @@ def _heat_flow(rates: Array, steps: Array, final: Array, forcing: Array) -> Arra
     return values
 
 
-def postprocessed(solution: SolutionData, field: FieldName, t: float, state: Array) -> Array:
-    """What the modes miss of a field, as free unknowns (free, components, noises or 1)."""
-    solution.require_source("postprocess")
+def missed_at(solution: SolutionData, field: FieldName, t: float, state: Array) -> Array:
+    """What the modes miss of a field at one state, (components, noises or 1, dofs)."""
     trajectory, comm = solution.trajectory, solution.basis.comm
     snapshots = Snapshots.at_state(comm, trajectory.law, t, state, field == "r")
     size = np.linalg.norm(trajectory.at(field, t, state[None]))
     scales = np.full((len(snapshots.times), len(snapshots.is_r)), size)
     remainder = Remainder(solution, snapshots, scales, _POSTPROCESSED, t)
     missed = remainder.missed[0].T
-    return remainder.space.functions(flatten_rows(missed)).reshape(
-        len(solution.basis.matrices.free), *missed.shape[1:]
-    )
+    columns = solution.basis.matrices.extend(remainder.space.functions(flatten_rows(missed)))
+    return columns.T.reshape(*missed.shape[1:], -1)

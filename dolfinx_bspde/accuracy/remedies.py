@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..backward.exercise import through_dates
+from ..backward.problem import ProblemData
 from ..backward.settings import (
     LEAST_EACH,
     MOST_FUNCTIONS,
@@ -19,7 +21,7 @@ from ..backward.settings import (
 )
 from ..space.reduction import expected_size
 from ..space.rule import Tables
-from ..stochastic.protocols import Regression, State
+from ..stochastic.protocols import Regression
 from ..support.arrays import Array
 
 _GRADED = 1.25  # a graded partition has this many steps for each of the longest length
@@ -72,32 +74,35 @@ class Remedies:
         given: The names of the settings that the user fixed.
     """
 
-    def __init__(self, state: State, given: Collection[str], limits: Limits) -> None:
-        self._state, self._given, self._limits = state, given, limits
+    def __init__(self, problem: ProblemData, given: Collection[str], limits: Limits) -> None:
+        self._state, self._dates = problem.state, problem.early_dates
+        self._given, self._limits = given, limits
         self._tried: list[Regression] = []
 
     def changed(self, settings: Settings, **changes: Any) -> Settings:
         """With those of the changes that the user allows."""
         allowed = {name: value for name, value in changes.items() if name not in self._given}
+        if "times" in allowed:  # the estimate leaves out every other one
+            allowed["times"] = through_dates(allowed["times"], self._dates, multiple=2)
         return replace(settings, **allowed) if allowed else settings
 
     def more_steps(self, settings: Settings, factor: float) -> Settings:
         """With the steps shorter by this factor."""
         T, lengths = settings.times[-1], np.diff(settings.times)
-        now = round(T / lengths[0])
+        now = round(T / lengths.max())
         size = settings.regression.size(self._state.dim)
         affordable = self._limits.work / size * now / settings.steps
         wanted = min(now * min(factor, _MOST_GROWTH), self._limits.steps, affordable)
         if wanted <= now:
             return settings
-        return self.changed(settings, times=partition(T, wanted, lengths[-1] < lengths[0] / 2))
+        return self.changed(settings, times=partition(T, wanted, lengths[-1] < lengths.max() / 2))
 
     def graded(self, settings: Settings) -> Settings:
         """With steps that shrink toward T, if the scheme's order can gain from them."""
         T, lengths = settings.times[-1], np.diff(settings.times)
-        if SCHEMES[settings.scheme].order == 1 or lengths[-1] < lengths[0] / 2:
+        if SCHEMES[settings.scheme].order == 1 or lengths[-1] < lengths.max() / 2:
             return settings
-        return self.changed(settings, times=partition(T, round(T / lengths[0]), True))
+        return self.changed(settings, times=partition(T, round(T / lengths.max()), True))
 
     def local(self, settings: Settings) -> Settings:
         """With splines in place of a global space. What needs them changes fast near T."""
@@ -140,7 +145,7 @@ class Remedies:
         if not settings.regression.is_local:
             return settings
         points = tables.full.comm.allreduce(len(tables.full))
-        reduced = min(points, expected_size(len(tables.eigenvalues), tables.dim))
+        reduced = min(points, expected_size(len(tables.rates), tables.dim))
         sweep = _CALLS_EACH * settings.steps * settings.samples * reduced
         count = min(
             self._limits.denser[self._state.dim - 1] * settings.samples,

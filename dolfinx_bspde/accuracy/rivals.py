@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import exprel
 
 from ..backward.settings import SCHEMES, Settings, default_polynomials, default_splines
-from ..stochastic.protocols import Process
 from ..stochastic.trajectory import FieldName, Trajectory
 from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError, NonFiniteError, TooLargeError
@@ -34,13 +33,12 @@ class Rivals:
         self._solution, self._until, self._sizes = solution, until, sizes
         self._source = solution.require_source("estimate_error")
         self._finer: Trajectory | None = None
-        self._process: Process | None = None
         self._order = SCHEMES[solution.settings.scheme].order
 
     def time(self) -> Errors:
         """The error of the steps, and that of the interpolation between them."""
         errors = self._other_step[0] or self._checked("time")
-        own, rates = self._solution.trajectory, self._solution.basis.eigenvalues
+        own, rates = self._solution.trajectory, self._source.tables.rates
         better = self._finer or replace(
             own, rates=rates, nodes=3 if own.rates is None else own.nodes + 1
         )
@@ -94,7 +92,7 @@ class Rivals:
         """By how much steps of this many times the length change each error, at the least."""
         h = np.diff(self._solution.settings.times).max() * np.array([1, ratio])
         rate, damping = (
-            self._solution.basis.eigenvalues[:1],
+            self._source.tables.rates[:1],
             (self._sizes.r / self._sizes.q) ** 2 / 2,
         )
         damping = min(damping, SATURATED / h.max())
@@ -106,9 +104,10 @@ class Rivals:
 
     def _coarser_partitions(self) -> Iterator[tuple[int, Array]]:
         settings, power = self._solution.settings, self._order + 1
+        dates = self._source.problem.early_dates
         is_fine = settings.steps >= _MANY_STEPS and not settings.regression.is_local
         for ratio in (4, 2) if is_fine else (2,) if settings.steps >= _FEWEST_HALVED else ():
-            times = np.union1d(settings.times[::ratio], settings.times[-1])
+            times = np.union1d(settings.times[::ratio], np.r_[dates, settings.times[-1]])
             growth = np.sum(np.diff(times) ** power) / np.sum(np.diff(settings.times) ** power)
             if growth >= _EVEN * ratio**self._order:
                 yield ratio, times
@@ -121,6 +120,10 @@ class Rivals:
         intervals = np.union1d(
             np.linspace(0, last - 1, _INTERVALS).round(), max(last - 2, 0)
         ).astype(int)
+        # Like T, a date makes a layer just before it.
+        intervals -= np.isin(intervals + 1, [*own.raised]) & (intervals > 0)
+        if not len(intervals := np.setdiff1d(intervals, np.array([*own.raised]) - 1)):
+            return Errors(0.0, 0.0, 0.0, 0.0)
         for j in intervals.tolist():
             t, (states, weights) = (times[j] + times[j + 1]) / 2, fresh_states(own.law, j + 1)
             states = states + own.glide(t, j + 1)
@@ -137,9 +140,8 @@ class Rivals:
         settings = replace(settings, quadrature="full")
         try:
             with withheld():
-                run = self._source.run(settings, Stopwatch(), limit, self._process)
+                run = self._source.run(settings, Stopwatch(), limit)
                 run.quadrature.is_checked = False
-                self._process = run.levels.process
                 return run.trajectory(run.sweep(self._solution.rule))
         except (ConvergenceError, NonFiniteError, TooLargeError):
             return None

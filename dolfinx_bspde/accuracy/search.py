@@ -13,7 +13,6 @@ from ..backward.stability import SAFE_STEP
 from ..backward.sweep import Progress
 from ..space.basis import BasisData
 from ..space.rule import Rule
-from ..stochastic.protocols import Process
 from ..support.errors import (
     ConvergenceError,
     LongStepError,
@@ -26,6 +25,7 @@ from .advice import doubts, doubts_of_modes, obstacles
 from .discretisation import Discretisation
 from .estimate import CURES, ErrorEstimate
 from .estimator import Estimator, glance_at_modes
+from .exercise import record_exercise
 from .fresh_paths import covering_drift
 from .planning import SAFETY, Planner
 from .review import Review
@@ -67,7 +67,6 @@ class Search:
         self._review = Review(tol, adapter, watch)
         self._is_rough = self._has_warned = False
         self._obstacle = ""
-        self._process: Process | None = None
 
     def solve(self, settings: Settings, is_resumed: bool) -> tuple[SolutionData, str]:
         """The best solution, and why it misses the tolerance, if it does. Collective."""
@@ -75,6 +74,9 @@ class Search:
         try:
             best = self._search(settings, is_resumed, sources)
             release(best.warnings)
+            if self._source.problem.obstacle is not None:
+                with self._watch.stage("exercise region"):
+                    best.solution.exercise = record_exercise(best.solution)
             return best.solution, self._conclude(best.solution)
         finally:
             for source in sources:
@@ -86,8 +88,6 @@ class Search:
         best, previous, failure, errors = None, None, None, list[float]()
         may_start_cheaply, attempts = not is_resumed, 0
         while (attempts := attempts + 1) <= _ATTEMPTS:
-            with self._watch.stage("tables"):
-                self._tables = self._source.tables
             try:
                 with withheld() as warnings:
                     run = self._suitable_run(settings, may_start_cheaply, is_resumed)
@@ -123,7 +123,13 @@ class Search:
                 self._source.forget_tables()
                 sources.append(self._source.in_basis(better, solution.trajectory))
                 self._source, attempts, errors = sources[-1], attempts - 1, []
-                settings = self._next(attempt, self._planner.causes - {"quadrature"})
+                # A round with a second sweep is too costly to refine anything else meanwhile.
+                others = (
+                    self._planner.causes - {"quadrature"}
+                    if self._source.elements.is_plain
+                    else set()
+                )
+                settings = self._next(attempt, others)
                 continue
             errors += [attempt.error] * (drifted is settings)
             if len(errors) > 2 and min(errors[-2:]) > _STALLED * min(errors[:-2]):
@@ -141,20 +147,23 @@ class Search:
 
     def _suitable_run(self, settings: Settings, cheaply: bool, is_resumed: bool) -> Run:
         """The run with these settings, adapted to what its samples show of the terminal value."""
-        remedies, T = self._planner.remedies, self._source.problem.T
+        with self._watch.stage("tables"):
+            remedies, tables, T = (
+                self._planner.remedies,
+                self._source.tables,
+                self._source.problem.T,
+            )
 
         def run_with(settings: Settings) -> Run:
             limit = np.inf if remedies.more_steps(settings, 2) is settings else SAFE_STEP
-            run = self._source.run(settings, self._watch, limit, self._process)
-            self._process = run.levels.process
-            return run
+            return self._source.run(settings, self._watch, limit)
 
         def for_rough_data(settings: Settings) -> Settings:
             needs_it = self._is_rough and not is_resumed
-            return remedies.for_rough_data(settings, self._tables) if needs_it else settings
+            return remedies.for_rough_data(settings, tables) if needs_it else settings
 
         with withheld() as warnings, self._watch.stage("terminal"):
-            run, centres = run_with(for_rough_data(settings)), self._tables.centres
+            run, centres = run_with(for_rough_data(settings)), tables.centres
             self._is_rough = self._is_rough or is_rough(run.problem, centres, run.last_level)
         settings = for_rough_data(run.settings)
         if self._tol is not None and cheaply and not self._is_rough:
@@ -176,7 +185,7 @@ class Search:
             rule = previous.rule if is_same else None
         run.terminal.report(run.comm)
         state = self._sweeper(run, rule, basis)
-        solution = SolutionData.of(self._source, run, run.trajectory(state))
+        solution = SolutionData.of(self._source, run, state)
         solution.has_layer = self._is_rough and (self._adapts or self._tol is not None)
         with self._watch.stage("self-check"):
             solution.check, drift, solution.sizes = self_check(

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
+from ..backward.exercise import raised
 from ..backward.run import Run
 from ..backward.scheme import Fits
 from ..backward.sweep import Progress
-from ..backward.terminal import terminal_call
 from ..stochastic.level import Level
 from ..stochastic.sampling import REACH, Drift
 from ..stochastic.trajectory import Trajectory
@@ -24,13 +24,14 @@ from ..support.errors import ConvergenceError, NonFiniteError
 from .defects import Gauge
 from .estimate import ErrorEstimate
 from .fresh_paths import FreshPaths
-from .norms import HORIZON, Errors, floored_sizes, last_level, over_time, whole_squares
+from .norms import HORIZON, Errors, floored_sizes, last_level, over_time
 from .propagation import SATURATED, Defect, at_every_step, carried, step_error
 
 _STEPS_EACH = 10, 16  # to the first three windows, and to more; each costs one and a half steps
 _MOST_WINDOWS = 12  # the defects vary smoothly in between
 _CROWDING = 1.5  # of the windows toward T, where the solution changes fastest
 _TARGETS = 6  # more times at which the errors are summed
+_DATES = 4  # of exercise, which stand for the others
 _ABRUPT = 8  # times the median: such a change of the driver gets a window of its own
 _TERMINAL_POINTS = 2**16  # the fresh terminal values may always cost this many points
 _TERMINAL_SHARE = 8  # and else one sample in so many
@@ -77,13 +78,19 @@ def _check(
     run: Run, state: Progress, trajectory: Trajectory, until: float
 ) -> tuple[dict[str, Errors], Drift | None, Errors]:
     regular, abrupt = _window_starts(run, state.history)
-    paths, windows = FreshPaths(run, trajectory), {}
-    for j in sorted({*regular, *abrupt}):
+    dates = [j for j in sorted(state.history) if j and state.history[j].raised_q]
+    tried = dates[:: -(len(dates) // _DATES + 1)]
+    paths, windows, exercises = FreshPaths(run, trajectory), {}, {}
+    for j in sorted({*regular, *abrupt, *tried}):
         paths.advance(j)
-        windows[j] = _measure(run, paths, state, j)
+        if j in (*regular, *abrupt):
+            windows[j] = _measure(run, paths, state, j)
+        if j in tried:
+            exercises[j] = _exercise_defect(run, paths, state.history[j], j)
     paths.advance(len(run.levels.process.times) - 1)
     terminal, decays = _terminal_defect(run, paths), _decays(paths, run.last_level)
-    errors = _errors(run, windows, regular, terminal, decays, until)
+    sudden = {j: exercises[min(k for k in tried if k >= j)] for j in dates}
+    errors = _errors(run, windows, regular, sudden, terminal, decays, until)
     if len(run.levels.process.times) == 2:  # a single step has nothing to be compared with
         errors["time"] = _UNKNOWN.times(np.inf)
 
@@ -104,22 +111,29 @@ def _window_starts(run: Run, history: Mapping[int, Fits]) -> tuple[list[int], li
     few, more = (steps // each for each in _STEPS_EACH)
     count = int(np.clip(max(min(few, 3), more), 2, _MOST_WINDOWS))
     starts = np.unique(np.rint(top * (1 - np.linspace(0, 1, count) ** _CROWDING)).astype(int))
-    regular = [j for j in starts.tolist() if j >= 0 and j + 2 in history]
+    is_cut = np.isin(run.levels.process.times, run.problem.early_dates) & (run.scheme.order > 1)
+
+    def is_usable(j: int) -> bool:
+        return j >= 0 and j + 2 in history and not is_cut[j + 1 : j + 3].any()
+
+    nearby = ([k for k in (j, j - 1, j - 2) if is_usable(k)][:1] for j in starts.tolist())
+    regular = sorted({j for found in nearby for j in found})
     known = [history[j].f.coefficients for j in range(1, top + 1) if j in history]
     if len(known) < _STEPS_EACH[0] or len({f.shape for f in known}) > 1:
         return regular, []
     triples = zip(known, known[1:], known[2:], strict=False)
     bends = np.array([np.linalg.norm(a - 2 * b + c) for a, b, c in triples])
-    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(bends, 3, mode="edge"), 7)
-    excess = bends - _ABRUPT * np.median(nearby, axis=1)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(bends, 3, mode="edge"), 7)
+    excess = bends - _ABRUPT * np.median(around, axis=1)
+    excess *= [is_usable(j) and not is_cut[j + 3] for j in range(1, len(bends) + 1)]
     return regular, run.comm.bcast([int(excess.argmax()) + 1] if excess.max() > 0 else [])
 
 
 def _measure(run: Run, paths: FreshPaths, state: Progress, j: int) -> _Window:
-    own, near = state.history[j], run.levels[j]
-    inside = (abs(near.design.chart(paths.states)) <= REACH).all(axis=1)
-    level = near.stretched(j + 2, paths.states[inside], -(-paths.count // run.comm.size))
+    own, (level, inside) = state.history[j], _with_paths(run, paths, j, j + 2)
     level.scale = state.scale
+    if (between := state.history[j + 1]).raised_q:  # two steps with no exercise between them
+        own = run.scheme.step(run.levels[j], between._replace(raised_q=None)).fits
     fits, values, _ = run.scheme.step(level, state.history[j + 2])
 
     states, gap = level.states, fits.q - own.q
@@ -127,9 +141,7 @@ def _measure(run: Run, paths: FreshPaths, state: Progress, j: int) -> _Window:
     r = own.r(states)
     misfit, local = values() - q - q_gap, fits.r(states) - r - r_gap
     gauge = Gauge(level, paths, inside)
-    means = level.mean(
-        np.c_[whole_squares(q, run.tables), row_norms(r) ** 2, row_norms(local) ** 2]
-    )
+    means = level.mean(np.c_[row_norms(q) ** 2, row_norms(r) ** 2, row_norms(local) ** 2])
 
     # Richardson's extrapolation, with the error that a step makes in a mode of each stiffness.
     h1, h2 = np.diff(level.process.times[j : j + 3])
@@ -153,7 +165,21 @@ def _decays(paths: FreshPaths, level: Level) -> Array:
 
 def _rates(run: Run, rate: float | Array) -> Array:
     """How fast each mode forgets."""
-    return run.tables.eigenvalues + np.maximum(rate, 0)
+    return run.tables.rates + np.maximum(rate, 0)
+
+
+def _exercise_defect(run: Run, paths: FreshPaths, fits: Fits, j: int) -> Defect:
+    assert fits.raised_q is not None
+    level, inside = _with_paths(run, paths, j, j + 1)
+    misfit, own = fits.raised_q(level.states) - raised(run.system, level, fits), len(level.index)
+    return Gauge(level, paths, inside).of_misfit(misfit[:own] ** 2, misfit[own:])
+
+
+def _with_paths(run: Run, paths: FreshPaths, j: int, to: int) -> tuple[Level, Array]:
+    """The j-th level with those of the paths that are within its reach, and which those are."""
+    level = run.levels[j]
+    inside = (abs(level.design.chart(paths.states)) <= REACH).all(axis=1)
+    return level.stretched(to, paths.states[inside], -(-paths.count // run.comm.size)), inside
 
 
 def _terminal_defect(run: Run, paths: FreshPaths) -> Defect:
@@ -166,7 +192,7 @@ def _terminal_defect(run: Run, paths: FreshPaths) -> Defect:
     if "path" in run.problem.terminal.names:  # one path tells little of the mean given its state
         fresh[:] = 0.0
     else:
-        fresh -= run.project_terminal(terminal_call(run.problem, paths.states))
+        fresh -= run.system.terminal(paths.states)
     return Gauge(terminal.level, paths).of_misfit(terminal.misfits, fresh, bias)
 
 
@@ -174,6 +200,7 @@ def _errors(
     run: Run,
     windows: Mapping[int, _Window],
     regular: list[int],
+    exercises: Mapping[int, Defect],
     terminal: Defect,
     decays: Array,
     until: float,
@@ -186,11 +213,14 @@ def _errors(
     decays = np.transpose(
         [np.interp(times, times[marks], column) for column in (*known.T, *known.T)]
     )
-    decays = decays[:, :, None] + times[:, None, None] * run.tables.eigenvalues
+    decays = decays[:, :, None] + times[:, None, None] * run.tables.rates
     end = last_level(times, until)
     to = np.union1d(np.linspace(0, end, _TARGETS).round().astype(int), np.minimum(marks, end))
     at_T = Defect(*(entries[None] for entries in terminal))
     regression = carried(at_T, np.array([last]), times, decays, to)
+    for j, defect in exercises.items():  # errors are those of the fields just after a date
+        alone = Defect(*(entries[None] for entries in defect))
+        regression[to < j] += carried(alone, np.array([j]), times, decays, to[to < j])
     time = np.zeros_like(regression)
 
     if regular:

@@ -91,10 +91,10 @@ class Snapshots:
         """The combinations (K, ...) of values (m, ...) at the states."""
         return np.tensordot(self.mix, values, (0, 0))
 
-    def columns(self, comm: Comm, calls: list[Call], offset: str | None = None) -> Columns:
+    def columns(self, comm: Comm, calls: list[Call], offsets: Array | None = None) -> Columns:
         """The combinations of each call's values, in the order of call, combination and component.
 
-        `offset` names data of the rule that are first taken from the values.
+        `offsets` (m, components, n) are the coefficients of what is first taken from the values.
         """
         shape = len(calls), self.mix.shape[1], calls[0].integrand.width
 
@@ -109,8 +109,8 @@ class Snapshots:
                 with collective(comm):
                     values = evaluate(rule, calls[j][rows]).T
                     calls[j].integrand.require_finite(values, calls[j].t)
-                if offset in rule.data:
-                    values = values - np.atleast_2d(rule.data[offset])[:, None]
+                if offsets is not None:
+                    values = values - offsets[rows].swapaxes(0, 1) @ rule.modes.T
                 for c in np.unique(component[wanted]).tolist():
                     these = wanted[component[wanted] == c]
                     result[these] = self.mix[np.ix_(rows, kind[these])].T @ values[c]

@@ -4,13 +4,16 @@ from dataclasses import dataclass, field
 
 from ..backward.run import Run, Trajectory
 from ..backward.settings import Settings
+from ..backward.sweep import Progress
 from ..space.basis import BasisData
 from ..space.rule import Rule
+from ..stochastic.fit import Fit
 from ..support.arrays import Array
 from ..support.errors import InputError
 from .discretisation import Discretisation
 from .estimate import ErrorEstimate
 from .norms import HORIZON, Errors
+from .region import ExerciseRegion
 
 
 @dataclass(eq=False)
@@ -18,19 +21,23 @@ class SolutionData:
     """A finished sweep with all that belongs to it. `Solution` wraps it.
 
     Attributes:
-        lifting: The part of q that carries its boundary values, (dofs, components).
+        modes: Those of the basis and then any boundary modes, (dofs, n + p).
         source, rule: The problem, and the reduced rule if one ended the sweep. A file has neither.
         check: What the self-check found. A file of version 1 has none.
         estimate: The error estimate, once it is made.
         sizes: What the self-check's errors are relative to.
         has_layer: Whether its errors count up to 15T/16 only.
         known: The parts of the estimate that the solve has measured.
+        missed_boundary: The share of the boundary values that their shapes miss.
+        held: By the index of each time before T with an obstacle, q if it is not exercised.
+        exercise: Where it is exercised.
+        richer: More modes and a sweep in them, once post-processing has needed those.
     """
 
     basis: BasisData
     trajectory: Trajectory
     settings: Settings
-    lifting: Array | None
+    modes: Array
     quadrature_points: int
     missed_variance: float
     timings: dict[str, float]
@@ -41,6 +48,10 @@ class SolutionData:
     sizes: Errors | None = None
     has_layer: bool = False
     known: dict[str, Errors] = field(default_factory=dict)
+    missed_boundary: float = 0.0
+    held: dict[int, Fit] = field(default_factory=dict)
+    exercise: ExerciseRegion | None = None
+    richer: tuple[Array, Trajectory] | None = None
 
     @property
     def until(self) -> float:
@@ -48,19 +59,21 @@ class SolutionData:
         return float(self.settings.times[-1] * (HORIZON if self.has_layer else 1))
 
     @classmethod
-    def of(cls, source: Discretisation, run: Run, trajectory: Trajectory) -> "SolutionData":
+    def of(cls, source: Discretisation, run: Run, state: Progress) -> "SolutionData":
         """The result of a run."""
         rule = run.quadrature.rule if run.quadrature.reduced else None
         return cls(
             source.basis,
-            trajectory,
+            run.trajectory(state),
             run.settings,
-            source.elements.lifting,
+            source.span.columns,
             run.quadrature.points if rule is None else len(rule),
             run.terminal.missed_variance,
             run.watch.seconds,
             source,
             rule,
+            missed_boundary=run.boundary.missed,
+            held=run.held(state),
         )
 
     def require_source(self, action: str) -> Discretisation:

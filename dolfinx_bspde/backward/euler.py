@@ -3,7 +3,9 @@
 from ..stochastic.level import Level
 from ..support.arrays import Array
 from .driver import ProjectedDriver
+from .obstacle import held_up
 from .scheme import Fits, Step
+from .system import System
 
 
 class BackwardEuler:
@@ -12,19 +14,25 @@ class BackwardEuler:
     order = 1
     default_steps = 64  # about 2% in r on a problem of moderate size
 
-    def __init__(self, eigenvalues: Array, driver: ProjectedDriver, slope: Array) -> None:
-        self._eigenvalues, self._driver = eigenvalues, driver
+    def __init__(self, system: System, driver: ProjectedDriver, slope: Array) -> None:
+        self._system, self._driver = system, driver
         self.drift = 0 * slope  # the paper's scheme keeps the driver whole
 
     @staticmethod
-    def partition(times: Array) -> Array:
+    def partition(times: Array, dates: Array) -> Array:
         """The times at which the scheme steps."""
         return times
 
     def step(self, level: Level, later: Fits) -> Step:
-        (mean, mean_f), beta = level.expect(later.q, later.f)
-        decay = 1 / (1 + level.h * self._eigenvalues)
-        gain, b = level.h * decay, decay * mean
-        alpha = self._driver.solve(level, gain, b, beta, guess=b - gain * mean_f)
-        fits = Fits(*level.fit(alpha, beta, (b - alpha) / gain))
-        return Step(fits, lambda: alpha, self._driver.calls(level.t, level.states, alpha, beta))
+        frame = self._system.frame(level)
+        means, beta = level.expect(later.raised_q or later.q, later.f, later.push)
+        mean, mean_f, push = map(frame.inward, means)
+        decay = 1 / (1 + level.h * frame.rates)
+        gain = level.h * decay
+        b = decay * mean - gain * frame.boundary_load()
+        x = self._driver.solve(level, frame, gain, b + gain * push, beta, b - gain * mean_f)
+        x, pushed = held_up(self._system, level, frame, gain, x, push)
+        alpha = frame.field(x)
+        q, r, f = level.fit(alpha, beta, frame.outward((b - x) / gain))
+        calls = self._driver.calls(level.t, level.states, alpha, beta)
+        return Step(Fits(q, r, f, push=pushed), lambda: alpha, calls)

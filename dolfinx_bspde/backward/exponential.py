@@ -1,7 +1,5 @@
 """The exponential trapezoidal scheme, of second order in q and r."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import exprel
 
@@ -9,7 +7,9 @@ from ..stochastic.fit import Fit
 from ..stochastic.level import Level
 from ..support.arrays import Array
 from .driver import ProjectedDriver
+from .obstacle import held_up
 from .scheme import Fits, Step
+from .system import System
 
 _CANCELLATION = 1e-3  # below it the series is exact to rounding, and the closed form is not
 # The trapezoid takes f at the step's start unaveraged, and so would copy a kink of f into α. With f
@@ -21,6 +21,8 @@ _SOFTENING = 1 / 6
 class ExponentialTrapezoid:
     """α = exp(-hΛ) E[α'] - ∫₀ʰ exp(-sΛ) E[f_n] ds, with f_n linear in s, and β = σ ∂α/∂state.
 
+    Λ is the operator at the sample from which the step starts.
+
     Attributes:
         drift: What the noise gets in E, in exchange for the driver's part `slope`·β (Girsanov).
     """
@@ -28,53 +30,70 @@ class ExponentialTrapezoid:
     order = 2
     default_steps = 32  # about 0.1% on a problem of moderate size
 
-    def __init__(self, eigenvalues: Array, driver: ProjectedDriver, slope: Array) -> None:
-        self._eigenvalues, self._driver, self.drift = eigenvalues, driver, -slope
+    def __init__(self, system: System, driver: ProjectedDriver, slope: Array) -> None:
+        self._system, self._driver, self.drift = system, driver, -slope
 
     @staticmethod
-    def partition(times: Array) -> Array:
-        """The times, with the last step cut into 1/16, 3/16 and 3/4 of it, from T on.
+    def partition(times: Array, dates: Array) -> Array:
+        """The times, with the step before T and before each date cut into 3/4, 3/16 and 1/16.
 
-        The first piece is implicit alone, so the driver is never asked at T, where rough data
-        have no r. It is of first order, and so must be short.
+        The last piece is implicit alone, so the driver is never asked where rough data have no r.
+        It is of first order, and so must be short.
         """
-        return np.union1d(times, times[-1] - (times[-1] - times[-2]) / np.array([4, 16]))
+        ends = np.searchsorted(times, np.append(dates[dates > 0], times[-1])[:, None])
+        return np.union1d(times, times[ends] - (times[ends] - times[ends - 1]) / np.array([4, 16]))
 
     def step(self, level: Level, later: Fits) -> Step:
-        z = level.h * self._eigenvalues
+        frame = self._system.frame(level)
+        z = level.h * frame.rates
         whole = level.h * exprel(-z)
-        gain = whole if level.is_first else level.h * _near_weight(z)
+        gain = whole if level.is_first or later.raised_q else level.h * _near_weight(z)
         far, later_f = whole - gain, later.f + self._along_drift(later.r)
-        (mean, mean_f), beta = level.expect(
-            later.q, later_f + level.sharp_part(later_f, _SOFTENING), drift=self.drift
+        later_f += level.sharp_part(later_f, _SOFTENING)
+        means, beta = level.expect(
+            later.raised_q or later.q, later_f, later.image, later.push, drift=self.drift
         )
-        b = np.exp(-z) * mean - far * mean_f
+        mean, mean_f, image, push = map(frame.inward, means)
+        # What the next time's operator does beyond these rates counts as a part of its driver.
+        excess = image - frame.rates * mean if frame.varies else frame.boundary_load(means[0])
+        b = np.exp(-z) * mean - far * (mean_f + excess) - gain * frame.boundary_load()
 
-        def solved(beta: Array, guess: Array, rough: bool) -> tuple[Array, Fit, Fit, Fit]:
-            given = b - gain * np.einsum("mckn,k->mcn", beta, self.drift)
-            alpha = self._driver.solve(level, gain, given, beta, guess, rough)
-            q, f = level.fit(alpha, (b - alpha) / gain)
-            sharp = level.sharp_part(f, _SOFTENING)
-            return alpha, q + sharp * far, f, sharp
+        def solved(beta: Array, guess: Array, rough: bool) -> Array:
+            given = b + gain * (push - frame.inward(np.einsum("mckn,k->mcn", beta, self.drift)))
+            return self._driver.solve(level, frame, gain, given, beta, guess, rough)
 
-        alpha = b - gain * mean_f
+        def fitted(x: Array) -> tuple[Fit, Fit, Array]:
+            """The fits of q and f, and the softened q at the samples."""
+            (f,) = level.fit(frame.outward((b - x) / gain))
+            if level.space.is_local:
+                x = x + far * frame.inward(level.sharp_part(f, _SOFTENING)(level.states))
+            return level.fit(frame.field(x))[0], f, x
+
+        x = b - gain * mean_f
         if self._driver.depends_on_r:
             # Euler's β is of first order, so α from it, and then β from α, are of second.
-            alpha, q, _, _ = solved(beta, alpha, rough=True)
-            beta = level.derivative(q)
-        alpha, q, f, sharp = solved(beta, alpha, rough=False)
-        (r,) = level.fit(level.derivative(q))
-        calls = self._driver.calls(level.t, level.states, alpha, beta)
+            x = solved(beta, x, rough=True)
+            beta = level.derivative(fitted(x)[0])
+        x, pushed = held_up(self._system, level, frame, gain, solved(beta, x, rough=False), push)
+        q, f, softened = fitted(x)
+        r = level.fit_derivative(q)
+        applied = None
+        if frame.varies:
+            (applied,) = level.fit(frame.outward(frame.rates * softened + frame.boundary_load()))
 
         def values() -> Array:
             """α with all of f's sharp part taken out, also that which the knots miss."""
-            sharp_values = (b - alpha) / gain - (f - sharp)(level.states)
-            return alpha + far * sharp_values if level.space.is_local else alpha
+            if not level.space.is_local:
+                return frame.field(x)
+            smooth = frame.inward((f - level.sharp_part(f, _SOFTENING))(level.states))
+            return frame.field(x + far * ((b - x) / gain - smooth))
 
-        return Step(Fits(q, r, f - self._along_drift(r)), values, calls)
+        calls = self._driver.calls(level.t, level.states, frame.field(x), beta)
+        return Step(Fits(q, r, f - self._along_drift(r), applied, pushed), values, calls)
 
     def _along_drift(self, r: Fit) -> Fit:
-        return replace(r, coefficients=np.einsum("pckn,k->pcn", r.coefficients, self.drift))
+        """What one step takes from its f, and the next gives back."""
+        return Fit(r.space, r.chart, np.einsum("pckn,k->pcn", r.coefficients, self.drift))
 
 
 def _near_weight(z: Array) -> Array:

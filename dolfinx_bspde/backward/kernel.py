@@ -68,6 +68,11 @@ class Call:
         modal, plain = ({k: v for k, v in part.items() if k in needed} for part in (modal, plain))
         return cls(integrand, t, samples, modal, plain)
 
+    @property
+    def varies(self) -> bool:
+        """Whether the samples can differ."""
+        return bool(self.modal or self.plain)
+
     def __getitem__(self, rows: slice | Array) -> "Call":
         count = len(range(self.samples)[rows]) if isinstance(rows, slice) else len(rows)
         modal, plain = ({k: v[rows] for k, v in part.items()} for part in (self.modal, self.plain))
@@ -162,7 +167,7 @@ def _test_against(rule: Rule, call: Call, tests: Array) -> Array:
 
 
 def _test_locally(rule: Rule, call: Call, tests: Array) -> Array:
-    if call.samples > 1 and not call.modal and not call.plain:
+    if call.samples > 1 and not call.varies:
         return _test_locally(rule, call[:1], tests).repeat(call.samples, axis=0)
     result = np.zeros((call.samples, call.integrand.width, tests.shape[1]))
     with np.errstate(all="ignore"):
@@ -196,7 +201,7 @@ def _blocks(rule: Rule, call: Call) -> Iterator[tuple[slice, slice, Array]]:
 
 
 def _add(arguments: dict[str, Array], name: str, field: Array) -> None:
-    """Set a field, adding the part of it that the rule holds outside the modes."""
+    """Set a field, adding what the rule holds under its name."""
     if name in arguments:
         field += arguments[name][..., None, :]
     arguments[name] = field

@@ -13,7 +13,6 @@ from ..support.arrays import Array
 from ..support.parallel import collective
 from .kernel import evaluate
 from .problem import ProblemData
-from .terminal import terminal_call
 
 # A slope that these miss stays in the rest of the driver, and costs steps but no accuracy.
 _POINTS, _PATHS, _TIMES = 8, 4, 3
@@ -31,7 +30,7 @@ def shared_slope(problem: ProblemData, rule: Rule, law: Law) -> Array:
     points = scattered(rule, _POINTS).gathered(MPI.COMM_SELF)
     paths = np.stack([law.sample(seed) for seed in range(_PATHS)], axis=1)
     with collective(rule.comm), np.errstate(all="ignore"):
-        q = np.nan_to_num(evaluate(points, terminal_call(problem, paths[-1])), posinf=0, neginf=0)
+        q = np.nan_to_num(evaluate(points, problem.terminal_call(paths[-1])), posinf=0, neginf=0)
         size = (abs(q).max() or 1.0) / np.sqrt(problem.T)
         nudges = _NUDGE * np.eye(1 + components * noises, components * noises, -1)
         r = size * np.stack([nudges + 1, nudges - 1]).reshape(-1, components, noises)

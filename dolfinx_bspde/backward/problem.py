@@ -1,65 +1,80 @@
 """The equation, with no discretisation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..stochastic.protocols import State
+from ..stochastic.protocols import PATH_STEPS, State
 from ..support.arrays import Array
-from ..support.callables import NamedCallable
 from ..support.errors import InputError
 from ..support.validation import instance
-from .kernel import Call
+from .kernel import Call, Integrand
+from .terms import Diffusivity, Pointwise
 
 FIELDS = ("q", "r", "grad_q", "grad_r")
 
 
-class BrownianPath(NamedTuple):
-    """The argument `path`: times (K,) from 0 to T, and w (K, M, 1)."""
-
-    times: Array
-    w: Array
-
-
-class Pointwise:
-    """A user's callable as an integrand that returns `width` fields."""
-
-    def __init__(self, function: NamedCallable, width: int) -> None:
-        self.function, self.names, self.width = function, function.names, width
-        self.role = function.role
-
-    def __call__(self, arguments: Mapping[str, Any], samples: int, points: int) -> Array:
-        if "path" in arguments:
-            times = np.linspace(0.0, arguments["t"], len(arguments["path"]))
-            arguments = {**arguments, "path": BrownianPath(times, arguments["path"])}
-        if self.width == 1:
-            return self.function(arguments, (samples, points), axes=0)[None]
-        return self.function(arguments, (self.width, samples, points), axes=1)
-
-    def require_finite(self, values: Array, t: float) -> None:
-        self.function.require_finite(values, t)
-
-    def at_points(self, x: Array) -> Array:
-        """The finite values (width, points) of a callable of x alone."""
-        values = self({"x": x}, 1, x.shape[1])[:, 0]
-        self.function.require_finite(values, None)
-        return np.broadcast_to(values, (self.width, x.shape[1]))
-
-
 @dataclass(frozen=True, eq=False)
 class ProblemData:
-    """The checked parts of an equation. `Problem` wraps it, and tells what they mean."""
+    """The checked parts of an equation. `Problem` wraps it, and tells what they mean.
+
+    Attributes:
+        terminal, boundary: Raised to the obstacle, where that binds them.
+        dates: The times at which the obstacle holds, if not at all.
+        has_boundary_values: Whether the user gave any.
+        is_positive: Whether q is known to stay at or above 0 even with no obstacle.
+        embedding: Takes the coefficients of a field `y` to the solution's modes.
+    """
 
     T: float
     state: State
     components: int
     coefficients: dict[str, object]
-    terminal: Pointwise
+    terminal: Integrand
     driver: Pointwise | None
-    boundary: Pointwise | None
-    embedding: Array | None = None  # takes the coefficients of a field `y` to the solution's modes
+    boundary: Integrand | None
+    diffusion: Diffusivity | None = None
+    obstacle: Pointwise | None = None
+    dates: Array | None = None
+    has_boundary_values: bool = False
+    is_positive: bool = False
+    embedding: Array | None = None
+
+    @property
+    def terms(self) -> list[Integrand]:
+        """All callables of the data."""
+        return [
+            *filter(
+                None, [self.terminal, self.driver, self.boundary, self.diffusion, self.obstacle]
+            )
+        ]
+
+    @property
+    def is_american(self) -> bool:
+        """Whether there is an obstacle at all times."""
+        return self.obstacle is not None and self.dates is None
+
+    @property
+    def early_dates(self) -> Array:
+        """The dates before T."""
+        return np.empty(0) if self.dates is None else self.dates[self.dates < self.T]
+
+    @property
+    def has_random_matrices(self) -> bool:
+        """Whether each sample may need a matrix of its own for the diffusion."""
+        diffusion = self.diffusion
+        if diffusion is None or not self.is_random(diffusion):
+            return False
+        return diffusion.width > 1 or self.varies_in_space(diffusion)
+
+    def varies_in_space(self, term: Integrand) -> bool:
+        """Whether a term names x or a field."""
+        return bool({"x", "y", *self.coefficients} & {*term.names})
+
+    def is_random(self, *terms: Integrand) -> bool:
+        """Whether one of the terms names the state."""
+        return any({*self.state.names, "path"} & {*term.names} for term in terms)
 
     @property
     def needs_gradients(self) -> bool:
@@ -70,7 +85,7 @@ class ProblemData:
         """Whether the driver depends on a field or its gradient."""
         return self.driver is not None and bool({field, f"grad_{field}"} & {*self.driver.names})
 
-    def call(self, integrand: Pointwise, t: float, states: Array, **fields: Array) -> Call:
+    def call(self, integrand: Integrand, t: float, states: Array, **fields: Array) -> Call:
         """A call at some states, with fields (m, components[, noises], n) as users see them."""
         modal = {
             name: values.squeeze(
@@ -83,6 +98,14 @@ class ProblemData:
             y = plain.pop("y")
             modal["y"] = y if self.embedding is None else y @ self.embedding
         return Call.of(integrand, t, len(states), modal, plain)
+
+    def terminal_call(self, states: Array, normals: Array | None = None) -> Call:
+        """The terminal value at some states. Normals (m, PATH_STEPS) complete them to paths."""
+        call = self.call(self.terminal, self.T, states)
+        if self.state.paths is None or "path" not in self.terminal.names:
+            return call
+        normals = np.zeros((len(states), PATH_STEPS)) if normals is None else normals
+        return replace(call, plain=call.plain | {"path": self.state.paths(states, normals, self.T)})
 
 
 def checked_coefficients(coefficients: Mapping[str, object] | None) -> dict[str, object]:

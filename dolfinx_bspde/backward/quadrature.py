@@ -80,9 +80,9 @@ class Quadrature:
         self.comm, self.tolerance, self.watch = full.comm, tolerance, watch
         self.points = self.comm.allreduce(len(full))
         # An error e in mode i of the driver moves q by about e / (λ_i + 1 / T).
-        self._response = 1 / (space.eigenvalues + 1 / T)
+        self._response = 1 / (space.rates + 1 / T)
         scale = (DEFAULT_TOLERANCE / tolerance) ** _SIZE_RATE
-        self.size = int(scale * expected_size(len(space.eigenvalues), space.dim))
+        self.size = int(scale * expected_size(len(space.rates), space.dim))
         self.snapshots: list[Call] = []
         self.enrichments, self.patience = 0, _PATIENCE
         self.is_checked = True

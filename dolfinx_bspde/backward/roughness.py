@@ -12,7 +12,6 @@ from ..support.arrays import Array, flatten_rows
 from ..support.parallel import collective, concatenate
 from .kernel import evaluate
 from .problem import ProblemData
-from .terminal import terminal_call
 
 _POINTS = 6  # of the mesh; a kink in the state seldom keeps to a small part of it
 _STATES = 2**14  # on all lines together: in one dimension they are 0.0007 deviations apart
@@ -24,12 +23,12 @@ _SMOOTH_RATIO = 48
 
 def is_rough(problem: ProblemData, rule: Rule, level: Level) -> bool:
     """Scan the terminal value along lines across the samples at T. Collective."""
-    call = terminal_call(problem, level.states[:0])
-    if "path" in call.plain or not (call.plain or call.modal) or not level.design.chart.rank:
+    call = problem.terminal_call(level.states[:0])
+    if "path" in call.plain or not call.varies or not level.design.chart.rank:
         return False
     points, lines = scattered(rule, _POINTS).gathered(MPI.COMM_SELF), _lines(level)
     with collective(level.comm):
-        values = [evaluate(points, terminal_call(problem, states)) for states in lines]
+        values = [evaluate(points, problem.terminal_call(states)) for states in lines]
     return level.comm.bcast(any(_breaks(flatten_rows(v.swapaxes(0, 1))) for v in values))
 
 

@@ -1,12 +1,14 @@
 """Sets up one sweep of a problem: its samples, its terminal value and its quadrature rule."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..space.rule import Rule, Tables
+from ..space.rule import Rule
+from ..stochastic.fit import Fit
 from ..stochastic.level import Level, Levels
 from ..stochastic.protocols import PATH_STEPS, Process
 from ..stochastic.recorded import PILOT_PATHS
@@ -16,17 +18,21 @@ from ..support.arrays import Array
 from ..support.memory import require_memory
 from ..support.parallel import collective, owned
 from ..support.reporting import Stopwatch
+from .boundary import BoundaryCheck
 from .driver import ProjectedDriver
+from .exercise import Exercising
 from .kernel import require_pointwise
 from .linear_part import shared_slope
+from .obstacle import LAG
+from .parabolicity import ParabolicityCheck
 from .problem import ProblemData
-from .projection import TerminalProjection
 from .quadrature import Quadrature
 from .scheme import Fits
 from .settings import SCHEMES, Settings
 from .stability import StabilityCheck
 from .sweep import Progress, sweep
-from .terminal import Terminal, fit_terminal, terminal_call
+from .system import System
+from .terminal import Terminal, fit_terminal
 
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
 _TRAINING_TIMES = 6  # spread over the partition
@@ -34,58 +40,58 @@ _ADAPTED_POINTS = 2  # times the points: adapted modes have more varied products
 _GUIDED_TIMES = 16  # with a guide, each on one path
 _PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
 _WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
+_MATRIX_COPIES = 3  # of a sample's own operator: the matrix, its axes and a part of those
 _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
 
 
 class Run:
     """One sweep of a problem in an eigenbasis.
 
-    See `StabilityCheck` for `limit`. An earlier run may lend its process, `known`, which is used if
-    it suits, its `project_terminal`, and as a `guide` its result, on which the rule is trained.
+    See `StabilityCheck` for `limit`. Of the `known` processes it takes one that suits, or adds its
+    own. The rule is trained on the `guide`, an earlier result, if there is one.
     """
 
     def __init__(
         self,
-        problem: ProblemData,
-        tables: Tables,
+        system: System,
         settings: Settings,
         watch: Stopwatch,
-        limit: float = np.inf,
-        known: Process | None = None,
-        project_terminal: TerminalProjection | None = None,
-        guide: Trajectory | None = None,
+        limit: float,
+        known: deque[Process],
+        guide: Trajectory | None,
     ) -> None:
-        self.problem, self.tables, self.settings, self.watch = problem, tables, settings, watch
+        self.problem, self.tables = problem, tables = system.problem, system.tables
+        self.system, self.settings, self.watch = system, settings, watch
         self.comm, self._limit = tables.full.comm, limit
         self._guide = guide
-        self.project_terminal = project_terminal or TerminalProjection(tables)
         require_memory(
-            self.comm, _memory_needs(problem, len(tables.eigenvalues), settings, self.comm.size)
+            self.comm, _memory_needs(problem, len(tables.rates), settings, self.comm.size)
         )
         self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
         self.quadrature.starts_at = problem.T
         self.quadrature.requested = settings.quadrature == "reduced"
         self.driver = ProjectedDriver(problem, self.quadrature)
 
-        times = SCHEMES[settings.scheme].partition(settings.times)
-        self._outputs = np.searchsorted(times, settings.times)
+        times = SCHEMES[settings.scheme].partition(settings.times, problem.early_dates)
+        self.outputs = np.searchsorted(times, settings.times)
         widening = settings.regression.widening(problem.state.dim)
         rows, fills = owned(self.comm, settings.samples), settings.regression.is_local
         sampling = Sampling(settings.seed, settings.samples, rows, widening, settings.drift, fills)
         with watch.stage("sweep"), collective(self.comm):
-            if known is not None and _suits(known, times, sampling):
-                process = known.redrawn(sampling)
+            if suited := [each for each in known if _suits(each, times, sampling)]:
+                process = suited[0].redrawn(sampling)
             else:
-                process = problem.state.discretise(times, sampling)
+                known.append(process := problem.state.discretise(times, sampling))
         self.levels = Levels(process, settings.regression, self.comm)
-        self.law = process.law(self._outputs)
+        self.law = process.law(self.outputs)
         self.slope = shared_slope(problem, tables.centres, self.law)
-        self.scheme = SCHEMES[settings.scheme](tables.eigenvalues, self.driver, self.slope)
+        self.scheme = SCHEMES[settings.scheme](system, self.driver, self.slope)
+        self.boundary = BoundaryCheck(system.boundary)
 
     def start(self, rule: Rule | None = None) -> Progress:
         """Fit the terminal value, and choose the quadrature or take an earlier reduced rule."""
-        last, fits = int(self._outputs[-1]), self.terminal.fits
-        state = Progress(last, scale=self.tables.lifting_norm)
+        last, fits = int(self.outputs[-1]), self.terminal.fits
+        state = Progress(last)
         state.record(last, fits, keep=True)
         if rule is not None:
             self.quadrature.adopt(rule)
@@ -99,8 +105,11 @@ class Run:
             checks = (
                 self.quadrature,
                 StabilityCheck(self.quadrature, self.scheme.drift, self._limit),
+                ParabolicityCheck(self.problem, self.tables.centres),
+                self.boundary,
             )
-            yield from sweep(self.scheme, self.levels, checks, self._outputs, state)
+            scheme = Exercising(self.scheme, self.system)
+            yield from sweep(scheme, self.levels, checks, self.outputs, state)
 
     def sweep(self, rule: Rule | None = None) -> Progress:
         """Start, and sweep to t = 0."""
@@ -111,13 +120,27 @@ class Run:
 
     def trajectory(self, state: Progress) -> Trajectory:
         """The result of a sweep that has reached t = 0."""
-        rates = self.tables.eigenvalues if self.scheme.order > 1 else None
-        return Trajectory(state.q[::-1], state.r[::-1], self.law, rates)
+        rates = self.tables.rates if self.scheme.order > 1 else None
+        kept = (state.history.get(j) for j in self.outputs.tolist())
+        raised = {
+            k: {"q": fits.raised_q, "r": fits.raised_r}
+            for k, fits in enumerate(kept)
+            if fits and fits.raised_q and fits.raised_r
+        }
+        return Trajectory(state.q[::-1], state.r[::-1], self.law, rates, raised=raised)
+
+    def held(self, state: Progress) -> dict[int, Fit]:
+        """At each output time before T with an obstacle, q if it is not exercised just then."""
+        held, lengths = {}, np.diff(self.levels.process.times)
+        for k, j in enumerate(self.outputs[:-1].tolist()):
+            if (fits := state.history.get(j)) and (fits.push or fits.raised_q):
+                held[k] = fits.q - fits.push * (LAG * lengths[j]) if fits.push else fits.q
+        return held
 
     @cached_property
     def last_level(self) -> Level:
         """The samples at T."""
-        return self.levels[self._outputs[-1]]
+        return self.levels[self.outputs[-1]]
 
     @cached_property
     def terminal(self) -> Terminal:
@@ -125,14 +148,21 @@ class Run:
         with self.watch.stage("terminal"):
             level, count = self.last_level, self.settings.terminal_samples
             denser = [self._redrawn(level, count, k) for k in (1, 2) if count]
-            return fit_terminal(self.problem, self.project_terminal, level, denser)
+            return fit_terminal(self.system, level, denser)
 
     def require_pointwise(self) -> None:
         """Raise if a callable mixes the samples or the points of a block."""
         before, last = np.stack([self.law.sample(k)[-2:] for k in range(4)], axis=1)
-        q, r = ((fit(last).T * np.linspace(1, 1.03, 4)).T for fit in self.terminal.fits[:2])
+        q, r = (
+            (fit(last).T * np.linspace(1, 1.03, 4)).T
+            for fit in (self.terminal.fits.q, self.terminal.fits.r)
+        )
         t = float(self.settings.times[-2])
-        for call in [terminal_call(self.problem, last), *self.driver.calls(t, before, q, r)]:
+        problem = self.problem
+        calls = [
+            problem.call(term, t, before) for term in (problem.diffusion, problem.obstacle) if term
+        ]
+        for call in [*calls, problem.terminal_call(last), *self.driver.calls(t, before, q, r)]:
             require_pointwise(self.tables.full, call)
 
     def _redrawn(self, level: Level, count: int, stream: int) -> Level:
@@ -180,6 +210,7 @@ def _memory_needs(problem: ProblemData, n: int, settings: Settings, ranks: int) 
     per_sample = (
         fields * (_WORK_FIELDS + 4 * state.noises)
         + 4 * row
+        + _MATRIX_COPIES * n**2 * problem.has_random_matrices
         + _PATH_COPIES * PATH_STEPS * ("path" in problem.terminal.names)
     )
     per_step: float = size * fields * (2 + state.noises) + _STEP_OVERHEAD

@@ -12,12 +12,20 @@ from .kernel import Call
 class Fits(NamedTuple):
     """Modal coefficients at one time: q (components, n) and r (components, noises, n).
 
-    f is what else the scheme hands to its next step, such as the projected driver.
+    Attributes:
+        f: What else the scheme hands to its next step, such as the projected driver.
+        image: The operator times q, if the operator varies and the scheme needs it.
+        push: The rate at which an obstacle holds q up.
+        raised_q, raised_r: On a date of exercise, the fields after it; q and r are those without.
     """
 
     q: Fit
     r: Fit
     f: Fit
+    image: Fit | None = None
+    push: Fit | None = None
+    raised_q: Fit | None = None
+    raised_r: Fit | None = None
 
 
 class Step(NamedTuple):

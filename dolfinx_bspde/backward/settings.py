@@ -12,6 +12,7 @@ from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.validation import instance, integer, one_of, partition, positive
 from .euler import BackwardEuler
+from .exercise import through_dates, with_dates
 from .exponential import ExponentialTrapezoid
 from .problem import ProblemData
 from .quadrature import DEFAULT_TOLERANCE, RULES
@@ -80,9 +81,13 @@ def choose_settings(
     state = problem.state
     scheme = one_of("scheme", scheme, SCHEMES)
     times = partition(SCHEMES[scheme].default_steps if steps is None else steps, problem.T)
+    times = (through_dates if steps is None or np.isscalar(steps) else with_dates)(
+        times, problem.early_dates
+    )
     samples = None if samples is None else integer("samples", samples)
     if regression is None:
-        regression = default_regression(state, samples)
+        is_random = problem.is_random(*problem.terms)
+        regression = default_regression(state, samples) if is_random else Polynomials(0)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
     samples = check_samples(samples, regression, state.dim, samples_each(state, regression))
     if quadrature_tolerance is None:

@@ -28,15 +28,17 @@ _DIFFERENCE = 1e-6  # the relative size of a nudge
 def slope_in_r(calls: Sequence[Call], level: Level, rule: Rule, drift: Array) -> float:
     """The largest ‖∂f/∂r + drift‖ at a few samples, along the first mode. Collective."""
     slopes, noises = [0.0], len(drift)
-    for call in probes([call for call in calls if "r" in call.modal], level, _PROBES):
+    for call in probes([call for call in calls if "r" in call.integrand.names], level, _PROBES):
         r = call.modal["r"]
         size = _DIFFERENCE * (row_norms(r).max() + level.scale) or _DIFFERENCE
         nudges = np.zeros((noises, r[0].size // r.shape[-1] // noises, noises, r.shape[-1]))
         nudges[range(noises), :, range(noises), 0] = size / np.sqrt(nudges.shape[1])
-        shifted = [r + nudge.reshape(r[0].shape) for nudge in (0 * nudges[0], *nudges)]
+        # grad r stays as it is: a diffusion that dominates its term damps it at any step.
+        fields = [n.reshape(r[0].shape) @ rule.modes.T for n in (0 * nudges[0], *nudges)]
         with collective(level.comm):
             base, *moved = (
-                project_shared(rule, replace(call, modal=call.modal | {"r": s})) for s in shifted
+                project_shared(replace(rule, data=rule.data | {"r": field}), call)
+                for field in fields
             )
         squares = np.sum(
             [

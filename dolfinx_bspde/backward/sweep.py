@@ -74,7 +74,7 @@ def sweep(
 
 def _require_finite(fits: Fits, t: float) -> None:
     # The fits come out of a sum over the ranks, so all ranks see the same.
-    if not all(abs(fit.coefficients).max() < _LARGEST for fit in fits):
+    if not all(abs(fit.coefficients).max() < _LARGEST for fit in fits if fit):
         raise NonFiniteError(
             f"The solution overflowed to infinity or NaN at t = {t:.6g}. Use more steps. If the"
             " driver grows faster than linearly, use Splines or a lower degree, as polynomials"

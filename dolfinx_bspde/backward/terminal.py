@@ -11,10 +11,8 @@ from ..stochastic.protocols import PATH_STEPS
 from ..support.arrays import Array, flatten_rows, row_norms
 from ..support.parallel import Comm, total
 from ..support.reporting import info, warn
-from .kernel import Call
-from .problem import ProblemData
-from .projection import TerminalProjection
 from .scheme import Fits
+from .system import System
 
 _POOR_STATE = 0.01  # of the variance, so a tenth of the deviation
 _CONSTANT = 1e-24  # a variance this far below the squared mean is rounding
@@ -45,47 +43,30 @@ class Terminal:
             info(comm, missed)
 
 
-def terminal_call(problem: ProblemData, states: Array, normals: Array | None = None) -> Call:
-    """The terminal value at some states. Normals (m, PATH_STEPS) complete them to paths."""
-    call = problem.call(problem.terminal, problem.T, states)
-    if problem.state.paths is None or "path" not in problem.terminal.names:
-        return call
-    normals = np.zeros((len(states), PATH_STEPS)) if normals is None else normals
-    return replace(
-        call, plain=call.plain | {"path": problem.state.paths(states, normals, problem.T)}
-    )
-
-
-def fit_terminal(
-    problem: ProblemData, project: TerminalProjection, level: Level, denser: Sequence[Level]
-) -> Terminal:
+def fit_terminal(system: System, level: Level, denser: Sequence[Level]) -> Terminal:
     """Project, and fit: on two denser levels if there are any. Collective."""
-    copies = [_fit(problem, project, other) for other in denser or [level]]
+    copies = [_fit(system, other) for other in denser or [level]]
     (q, misfits, missed), noise = copies[0], None
     if denser:
         noise = replace(q, coefficients=(q - copies[1][0]).coefficients / 2)
         q = q - noise
-    (r,) = level.fit(level.derivative(q))
+    r = level.fit_derivative(q)
     f = replace(q, coefficients=np.zeros_like(q.coefficients))
     return Terminal(Fits(q, r, f), (denser or [level])[0], misfits, noise, missed)
 
 
-def _fit(
-    problem: ProblemData, project: TerminalProjection, level: Level
-) -> tuple[Fit, Array, float]:
+def _fit(system: System, level: Level) -> tuple[Fit, Array, float]:
     """The fit, its misfits, and the share of the variance that the state misses."""
-
-    def projected(normals: Array | None = None) -> Array:
-        return project(terminal_call(problem, level.states, normals))
-
-    if "path" in problem.terminal.names:
+    if "path" in system.problem.terminal.names:
         # Opposite pairs cancel what is linear in the part of the path that the state leaves out.
         rests = [level.process.sampling.normals((k,), PATH_STEPS) for k in range(2)]
-        replicas = [projected(sign * rest) for sign in (1, -1) for rest in rests]
+        replicas = [
+            system.terminal(level.states, sign * rest) for sign in (1, -1) for rest in rests
+        ]
         alpha, missed = np.mean(replicas, axis=0), _missed_variance(level, *replicas[:2])
         scatter = (replicas[0] + replicas[2] - replicas[1] - replicas[3]) / 4
     else:
-        alpha, missed, scatter = projected(), 0.0, np.zeros(1)
+        alpha, missed, scatter = system.terminal(level.states), 0.0, np.zeros(1)
     (q,) = level.fit(alpha)
     # The scatter of the replicas is the state's error, not the regression's.
     return q, (q(level.states) - alpha) ** 2 - scatter**2, missed

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from ..backward.problem import Pointwise, checked_coefficients
+from ..backward.problem import checked_coefficients
+from ..backward.terms import Pointwise
 from ..interface.types import Coefficient
 from ..support.callables import NamedCallable, UserFunction
 from ..support.validation import instance, integer, positive

@@ -60,7 +60,7 @@ class Galerkin:
             basis.V.mesh, {**(coefficients or {}), **equation.coefficients}
         )
         with watch.stage("tables"):
-            tables = tabulate(basis, coefficients, gradients=False)
+            tables = tabulate(basis, coefficients)
         initial = project_shared(tables.full, Call(equation.initial, 0.0, 1, {}, {}))[0, 0]
         equation.initial.require_finite(initial, 0.0)
         quadrature = Quadrature(tables, equation.T, tolerance, watch)

@@ -24,7 +24,7 @@ class CellNodes:
         self.V = fem.functionspace(basis.V.mesh, ("DG", basis.V.ufl_element().degree))
         nodes = self.V.element.interpolation_points
         points = MeshQuadrature(basis.V, (nodes, np.ones(len(nodes))))
-        self._rule = points.rule(basis.modes, coefficients, False, None)
+        self._rule = points.rule(basis.modes, coefficients)
         self._dofs = self.V.dofmap.list[owned_cells(basis.V.mesh)].ravel()
 
     def of_modes(self, coefficients: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backward.kernel import Call, integrals
-from ..backward.problem import Pointwise
+from ..backward.terms import Pointwise
 from ..geometry.tags import find_group
 from ..space.basis import BasisData
 from ..space.materials import indicator

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..backward.problem import Pointwise
+from ..backward.terms import Pointwise
 from ..support.arrays import Array
 from ..support.errors import NonFiniteError
 

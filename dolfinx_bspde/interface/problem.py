@@ -2,10 +2,15 @@
 
 from collections.abc import Mapping
 
-from ..backward.problem import FIELDS, Pointwise, ProblemData, checked_coefficients
+from numpy.typing import ArrayLike
+
+from ..backward.exercise import checked_dates
+from ..backward.problem import FIELDS, ProblemData, checked_coefficients
+from ..backward.terms import Diffusivity, Pointwise, Raised
 from ..stochastic.gaussian import Brownian
 from ..stochastic.protocols import State
 from ..support.callables import NamedCallable, UserFunction
+from ..support.errors import InputError
 from ..support.validation import instance, integer, positive
 from .types import Coefficient
 
@@ -31,7 +36,14 @@ class Problem:
         state: The process on which the data depend; by default `Brownian()`.
         coefficients: Numbers, `Function`s or UFL expressions that the callables name.
         components: The number of unknown fields. The callables return a list of that length.
-        boundary_values: q on the Dirichlet boundary, as a function of `x`. By default it is 0.
+        boundary_values: q on the Dirichlet boundary, as a function of `t`, `x` and the state. By
+            default it is 0.
+        diffusion: κ in A = -div(κ grad) + c, in place of the basis's: a scalar that is not
+            negative, or the rows of such a tensor. It may name `t`, `x`, the state and
+            coefficients.
+        obstacle: A function of the same, below which q does not fall.
+        exercise: The times at which the obstacle holds; by default all. If T is one, the terminal
+            value is raised to it.
     """
 
     def __init__(
@@ -44,6 +56,9 @@ class Problem:
         coefficients: Mapping[str, Coefficient] | None = None,
         components: int = 1,
         boundary_values: UserFunction | None = None,
+        diffusion: UserFunction | None = None,
+        obstacle: UserFunction | None = None,
+        exercise: ArrayLike | None = None,
     ) -> None:
         self.T = positive("T", T)
         self.components = integer("components", components)
@@ -55,12 +70,27 @@ class Problem:
         def term(role: str, function: UserFunction, *names: str) -> Pointwise:
             return Pointwise(NamedCallable(role, function, names), self.components)
 
+        final = term("terminal", terminal, *known, *["path"] * (self.state.paths is not None))
+        edge = None
+        if boundary_values is not None:
+            names = (name for name in self.state.names if name != "y")
+            edge = term("boundary_values", boundary_values, "t", "x", *names)
+        floor = None if obstacle is None else term("obstacle", obstacle, *known)
+        dates = None if exercise is None else checked_dates(exercise, self.T)
+        if floor is None and dates is not None:
+            raise InputError("exercise gives the times at which an obstacle holds; pass obstacle=.")
         self._data = ProblemData(
             self.T,
             self.state,
             self.components,
             self.coefficients,
-            term("terminal", terminal, *known, *["path"] * (self.state.paths is not None)),
+            Raised(final, floor) if floor and (dates is None or dates[-1] == self.T) else final,
             None if driver is None else term("driver", driver, *known, *FIELDS),
-            None if boundary_values is None else term("boundary_values", boundary_values, "x"),
+            Raised(edge, floor) if floor and dates is None else edge,
+            None
+            if diffusion is None
+            else Diffusivity(NamedCallable("diffusion", diffusion, known)),
+            floor,
+            dates,
+            edge is not None,
         )

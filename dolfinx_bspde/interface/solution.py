@@ -4,13 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..accuracy.estimate import ErrorEstimate
-from ..accuracy.estimator import Estimator
-from ..accuracy.remainder import postprocessed
+from ..accuracy.estimator import Estimator, postprocessed
+from ..accuracy.norms import thinned
 from ..accuracy.solution import SolutionData
+from ..stochastic.cubature import Cubature
 from ..stochastic.trajectory import FieldName, locate
 from ..storage.documents import save_solution
 from ..storage.paraview import write_series
-from ..support.arrays import Array, flatten_rows
+from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
 from ..support.parallel import require_same, single_threaded
@@ -20,6 +21,7 @@ from .basis import Eigenbasis
 from .fields import as_functions, labelled, output_times, warn_if_outside
 from .types import Field
 
+_CHANCE_STATES = 15  # even quantiles of the law
 _UNSUPPORTED = 0.01  # of a variance; the extrapolated fit may hide several times as much
 
 
@@ -79,6 +81,14 @@ class Solution:
         """The standard deviation of "q" or "r" at time t, at each node."""
         return as_functions(self.basis.V, f"{field}_std", self._statistics(field, t, True)[1])
 
+    def exercise_region(self, t: float, state: ArrayLike | None = None) -> Field:
+        """1 at the nodes where q is held at the obstacle, and 0 at the others.
+
+        Between two times of the partition it is that of the earlier; between dates, it is empty.
+        """
+        dofs = self._exercised(t, self._checked_state(t, state)[None])[0]
+        return as_functions(self.basis.V, "exercise", dofs)
+
     def path(
         self, *, seed: int = 0, w: ArrayLike | None = None, times: ArrayLike | None = None
     ) -> "SamplePath":
@@ -109,7 +119,9 @@ class Solution:
         """Write a `.pvd` or `.xdmf` time series for ParaView.
 
         It holds `q_mean`, `q_std`, `r_mean`, `r_std`, and `q_path_k` and `r_path_k` along
-        `path(seed=k)` for each k below `paths`. `times` defaults to the whole partition.
+        `path(seed=k)` for each k below `paths`. With an obstacle, `exercise_mean` is the chance of
+        being in the exercise region, and `exercise_path_k` that region. `times` defaults to the
+        whole partition.
         """
         samples = [self.path(seed=k) for k in range(integer("paths", paths, minimum=0))]
         times = output_times(self.times, times)
@@ -121,6 +133,14 @@ class Solution:
                 fields |= labelled(name, "mean", mean) | labelled(name, "std", std)
                 for k, sample in enumerate(samples):
                     fields |= labelled(name, f"path_{k}", self._field(name, t, sample.state(t)))
+            if self._data.exercise is not None:
+                states, weights = self._law_at(t, _CHANCE_STATES)
+                pairs = zip(states, weights, strict=True)
+                chance = np.sum([p * self._exercised(t, x[None])[0] for x, p in pairs], axis=0)
+                fields |= labelled("exercise", "mean", chance)
+                for k, sample in enumerate(samples):
+                    region = self._exercised(t, sample.state(t)[None])[0]
+                    fields |= labelled("exercise", f"path_{k}", region)
             return fields
 
         with single_threaded():
@@ -163,18 +183,25 @@ class Solution:
     ) -> Array:
         """Degrees of freedom, (components[, noises], dofs)."""
         states = self._checked_state(t, state)[None]
-        dofs = self._dofs(field, self._trajectory.at(_field_name(field), t, states)[0])
+        dofs = self._trajectory.at(_field_name(field), t, states)[0] @ self._data.modes.T
         if postprocess:
             with single_threaded():
-                columns = flatten_rows(
-                    postprocessed(self._data, _field_name(field), float(t), states[0])
-                )
-            dofs += self._data.basis.matrices.extend(columns).T.reshape(dofs.shape)
+                missed = postprocessed(self._data, _field_name(field), float(t), states[0])
+            dofs += missed.reshape(dofs.shape)
+        if field == "q" and self._data.exercise is not None:  # the modes' error may undercut it
+            dofs = np.maximum(dofs, self._data.exercise.floor(t, states))
         return dofs
 
-    def _dofs(self, field: str, coefficients: Array) -> Array:
-        dofs = coefficients @ self._data.basis.modes.T
-        return dofs if field == "r" or self._data.lifting is None else dofs + self._data.lifting.T
+    def _exercised(self, t: float, states: Array) -> Array:
+        if self._data.exercise is None:
+            raise InputError("The problem has no obstacle, and so no exercise region.")
+        return self._data.exercise(self._data.modes, t, states).astype(float)
+
+    def _law_at(self, t: float, count: int) -> Cubature:
+        states, weights = thinned(
+            self._trajectory.law.points(locate(self.times, t)[0][0]), count, 0
+        )
+        return states, weights / weights.sum()
 
     def _statistics(self, field: str, t: float, checked: bool = False) -> tuple[Array, Array]:
         mean, spreads = self._trajectory.moments(_field_name(field), t)
@@ -184,9 +211,9 @@ class Solution:
                 f"The deviation of {field} at t = {t:.6g} comes in part from states beyond the"
                 " samples, and may be too small. Its tail is too heavy for this statistic.",
             )
-        modes = self._data.basis.modes.T
+        modes = self._data.modes.T
         variance = sum(weight * np.sum((d @ modes) ** 2, axis=0) for weight, d in spreads)
-        return self._dofs(field, mean), np.sqrt(np.maximum(variance, 0))
+        return mean @ modes, np.sqrt(np.maximum(variance, 0))
 
 
 def _field_name(field: str) -> FieldName:

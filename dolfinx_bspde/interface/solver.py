@@ -153,7 +153,7 @@ def _search(
 
     stored, adapter = saved and saved.stored, Adapter(kept, tol) if adapts else None
     sweeper: Sweeper = saved.sweep if saved else lambda run, rule, _: run.sweep(rule)
-    planner = Planner(equation.state, settings.scheme, given, tol)
+    planner = Planner(equation, settings.scheme, given, tol)
     return Search(source, planner, tol, adapter, sweeper, watch).solve(
         stored or settings, bool(stored)
     )

@@ -18,6 +18,7 @@ from ..support.errors import InputError, InputTypeError, MeshError
 from ..support.parallel import anywhere
 from .boundary import boundary_facets, select_facets
 from .materials import as_expression, diffusion_coefficient, potential_coefficient
+from .petsc import multiply
 
 
 @dataclass(frozen=True)
@@ -61,19 +62,25 @@ class Operator:
         """The stiffness and mass matrices on V."""
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         index_map = V.dofmap.index_map
-        free = np.setdiff1d(np.arange(index_map.size_local), self.fixed_dofs(V))
-        rows = (index_map.local_range[0] + free).astype(PETSc.IntType)
-        kept = PETSc.IS().createGeneral(rows, comm=self.mesh.comm)
+        is_fixed = np.isin(np.arange(index_map.size_local), self.fixed_dofs(V))
+        free, fixed = np.flatnonzero(~is_fixed), np.flatnonzero(is_fixed)
+        kept, given = (
+            PETSc.IS().createGeneral(
+                (index_map.local_range[0] + rows).astype(PETSc.IntType), comm=self.mesh.comm
+            )
+            for rows in (free, fixed)
+        )
 
-        def restricted(form: ufl.Form) -> PETSc.Mat:
+        def blocks(form: ufl.Form, *columns: PETSc.IS) -> list[PETSc.Mat]:
             whole = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
             whole.assemble()
-            matrix = whole.createSubMatrix(kept, kept)
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            parts = [whole.createSubMatrix(kept, each) for each in columns]
+            parts[0].setOption(PETSc.Mat.Option.SYMMETRIC, True)
             whole.destroy()
-            return matrix
+            return parts
 
-        return Matrices(V, free, restricted(self.form(u, v)), restricted(u * v * ufl.dx))
+        stiffness, coupling = blocks(self.form(u, v), kept, given)
+        return Matrices(V, free, fixed, stiffness, coupling, *blocks(u * v * ufl.dx, kept))
 
 
 @dataclass(frozen=True)
@@ -82,20 +89,25 @@ class Matrices:
 
     Attributes:
         free: The owned degrees of freedom of V that the local rows stand for.
+        fixed: The other owned ones.
+        coupling: The stiffness between the two.
     """
 
     V: fem.FunctionSpace
     free: Array
+    fixed: Array
     stiffness: PETSc.Mat
+    coupling: PETSc.Mat
     mass: PETSc.Mat
 
     def extend(self, columns: Array) -> Array:
         """Columns of free unknowns, as columns of all local degrees of freedom with ghosts."""
-        vector = dolfinx.la.vector(self.V.dofmap.index_map, bs=columns.shape[1])
-        values = vector.array.reshape(-1, columns.shape[1])
-        values[self.free] = columns
-        vector.scatter_forward()
-        return values
+        return with_ghosts(self.V, self.free, columns)
+
+    def action(self, functions: Array) -> Array:
+        """The operator's loads on the free unknowns, for columns of all degrees of freedom."""
+        inner = multiply(self.stiffness, functions[self.free])
+        return inner + multiply(self.coupling, functions[self.fixed])
 
     @cached_property
     def mass_diagonal(self) -> Array:
@@ -109,6 +121,15 @@ class Matrices:
     def spread(self) -> float:
         """About the ratio of the highest eigenvalues to the lowest."""
         return self.mass.size[0] ** (2 / self.V.mesh.topology.dim)
+
+
+def with_ghosts(V: fem.FunctionSpace, owned: Array, columns: Array) -> Array:
+    """The functions that have these values at some owned degrees of freedom, and else 0."""
+    vector = dolfinx.la.vector(V.dofmap.index_map, bs=columns.shape[1])
+    values = vector.array.reshape(-1, columns.shape[1])
+    values[owned] = columns
+    vector.scatter_forward()
+    return values
 
 
 def create_operator(

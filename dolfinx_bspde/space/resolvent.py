@@ -1,17 +1,9 @@
 """Finite-element solves with the operator, for what lies outside the span of the modes."""
 
-from collections.abc import Callable
-
-import dolfinx
-import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from ..support.arrays import Array
-from ..support.errors import InputError
-from ..support.parallel import anywhere, collective
-from .operator import Matrices, Operator
+from .operator import Matrices, with_ghosts
 from .petsc import LinearSolver, cholesky_options
 
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
@@ -39,30 +31,7 @@ def mass_solve(matrices: Matrices, loads: Array) -> Array:
     return functions
 
 
-def lift(
-    operator: Operator, matrices: Matrices, solver: LinearSolver, data: Callable[[Array], Array]
-) -> Array:
-    """The functions (dofs, count) that take the values `data(x)` on the Dirichlet boundary.
-
-    The operator maps them to zero, so q less its lifting obeys the same equation.
-    """
-    V, comm = matrices.V, operator.mesh.comm
-    fixed = operator.fixed_dofs(V)
-    if not anywhere(comm, len(fixed)):
-        raise InputError(
-            "The problem has boundary_values, but the basis has no Dirichlet boundary."
-        )
-    with collective(comm):
-        values = data(np.ascontiguousarray(V.tabulate_dof_coordinates()[fixed].T))
-    function = fem.Function(V)
-    action = fem.form(operator.form(function, ufl.TestFunction(V)))
-    columns = []
-    for component in values:
-        function.x.array[fixed] = component
-        function.x.scatter_forward()
-        load = fem.assemble_vector(action)
-        load.scatter_reverse(dolfinx.la.InsertMode.add)
-        columns.append(
-            function.x.array - matrices.extend(solver(load.array[matrices.free, None]))[:, 0]
-        )
-    return np.column_stack(columns)
+def lift(matrices: Matrices, solver: LinearSolver, values: Array) -> Array:
+    """The functions with these boundary values (fixed, count) that the operator maps to 0."""
+    given = with_ghosts(matrices.V, matrices.fixed, values)
+    return given - matrices.extend(solver(matrices.action(given)))

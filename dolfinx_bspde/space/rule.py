@@ -17,8 +17,8 @@ class Rule:
         weights: (Q,).
         modes: (Q, n), the eigenfunctions.
         gradients: (gdim, Q, n), their gradients; gdim is 0 if nothing needs them.
-        data: Arrays (..., Q) by name: `x`, the problem's coefficients, and the part of a field
-            that the modes leave out, such as the lifting of boundary values, under its name.
+        data: Arrays (..., Q) by name: `x`, the problem's coefficients, and under a field's name
+            anything that is to be added to it.
         comm: The ranks that each hold a part of the points. COMM_SELF if each holds all.
     """
 
@@ -61,29 +61,16 @@ class Rule:
 
 @dataclass(frozen=True)
 class Tables:
-    """An eigenbasis as the sweep sees it.
+    """The modes as the sweep sees them.
 
     Attributes:
+        rates: How fast each decays: its eigenvalue, or a typical one if the operator varies.
         full: The mesh's Gauss rule.
         centres: The rule with one point in each cell.
         dim: The mesh's dimension.
     """
 
-    eigenvalues: Array
+    rates: Array
     full: Rule
     centres: Rule
     dim: int
-
-    @cached_property
-    def lifting(self) -> Array:
-        """The coefficients (components or 1, n) of the part of q with its boundary values."""
-        rule = self.full
-        if "q" not in rule.data:
-            return np.zeros((1, len(self.eigenvalues)))
-        return total(rule.comm, np.atleast_2d(rule.data["q"]) * rule.weights @ rule.modes)
-
-    @cached_property
-    def lifting_norm(self) -> float:
-        """The L² norm of that part. Both are collective."""
-        rule = self.full
-        return rule.comm.allreduce(np.sum(rule.data.get("q", 0.0) ** 2 * rule.weights)) ** 0.5

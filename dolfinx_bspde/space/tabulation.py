@@ -1,6 +1,6 @@
 """Tabulates the mesh's own quadrature rule. Its points stay distributed with the cells."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import basix
@@ -60,20 +60,15 @@ class MeshQuadrature:
         """Their gradients, (gdim, Q, columns)."""
         gdim = self.V.mesh.geometry.dim
         result = np.empty((gdim, len(self._dofs), len(self._points), columns.shape[1]))
-        for cells, _, jacobians in cell_maps(self.V.mesh, self._points):
-            metric = jacobians.swapaxes(2, 3) @ jacobians
-            slopes = jacobians @ np.linalg.inv(metric) @ self._table[1:].swapaxes(0, 1)
-            result[:, cells] = slopes.transpose(2, 0, 1, 3) @ columns[self._dofs[cells]]
+        for cells, slopes in self._slopes():
+            result[:, cells] = slopes @ columns[self._dofs[cells]]
         return result.reshape(gdim, -1, columns.shape[1])
 
     def loads(self, values: Array) -> Array:
         """The integrals of columns of point values against each owned basis function of V."""
         count = values.shape[1]
         weighted = (self.weights[:, None] * values).reshape(-1, len(self._points), count)
-        vector = dolfinx.la.vector(self.V.dofmap.index_map, bs=count)
-        vector.array[:] = (self._gather @ (self._table[0].T @ weighted).reshape(-1, count)).ravel()
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return vector.array.reshape(-1, count)[: self.V.dofmap.index_map.size_local]
+        return self._summed(self._table[0].T @ weighted)
 
     @cached_property
     def _gather(self) -> sparse.csc_array:
@@ -90,13 +85,32 @@ class MeshQuadrature:
             raise NonFiniteError(f"{label} is NaN or infinite somewhere in the domain.")
         return np.moveaxis(values.reshape(-1, *expression.ufl_shape), 0, -1).copy()
 
-    def rule(
-        self,
-        modes: Array,
-        coefficients: Mapping[str, Expr],
-        gradients: bool,
-        lifting: Array | None,
-    ) -> Rule:
+    def flux_loads(self, fluxes: Array) -> Array:
+        """As `loads`, for vectors (gdim, Q, count) against the basis functions' gradients."""
+        count = fluxes.shape[2]
+        weighted = (self.weights[:, None] * fluxes).reshape(
+            len(fluxes), -1, len(self._points), count
+        )
+        in_cells = np.empty((*self._dofs.shape, count))
+        for cells, slopes in self._slopes():
+            in_cells[cells] = (slopes.mT @ weighted[:, cells]).sum(axis=0)
+        return self._summed(in_cells)
+
+    def _slopes(self) -> Iterator[tuple[slice, Array]]:
+        """Some cells, and their basis functions' gradients (gdim, cells, points, functions)."""
+        for cells, _, jacobians in cell_maps(self.V.mesh, self._points):
+            metric = jacobians.swapaxes(2, 3) @ jacobians
+            slopes = jacobians @ np.linalg.inv(metric) @ self._table[1:].swapaxes(0, 1)
+            yield cells, slopes.transpose(2, 0, 1, 3)
+
+    def _summed(self, in_cells: Array) -> Array:
+        count, index_map = in_cells.shape[2], self.V.dofmap.index_map
+        vector = dolfinx.la.vector(index_map, bs=count)
+        vector.array[:] = (self._gather @ in_cells.reshape(-1, count)).ravel()
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return vector.array.reshape(-1, count)[: index_map.size_local]
+
+    def rule(self, modes: Array, coefficients: Mapping[str, Expr], gradients: bool = False) -> Rule:
         """The rule for integrands of these modes and coefficients."""
         mesh = self.V.mesh
         size = 8 * len(self.weights) * modes.shape[1] * (1 + gradients * mesh.geometry.dim)
@@ -106,11 +120,6 @@ class MeshQuadrature:
         values = self.values(modes)
         slopes = self.gradients(modes) if gradients else np.empty((0, *values.shape))
         data = {name: self.coefficient(name, value) for name, value in coefficients.items()}
-        if lifting is not None:
-            components = 0 if lifting.shape[1] == 1 else slice(None)
-            data["q"] = self.values(lifting).T[components]
-            if gradients:
-                data["grad_q"] = self.gradients(lifting).swapaxes(1, 2)[:, components]
         return Rule(self.weights, values, slopes, {"x": self.x} | data, self.V.mesh.comm)
 
 
@@ -119,19 +128,23 @@ def both_rules(V: fem.FunctionSpace) -> tuple[MeshQuadrature, MeshQuadrature]:
     return MeshQuadrature(V), MeshQuadrature(V, gauss_rule(V.mesh, 1))
 
 
-def tabulate(
-    basis: BasisData,
-    coefficients: Mapping[str, Expr],
-    gradients: bool,
-    lifting: Array | None = None,
-    points: tuple[MeshQuadrature, MeshQuadrature] | None = None,
-) -> Tables:
-    """The rules for integrands of the modes, and of their gradients if asked. Collective.
+def at_nodes(
+    V: fem.FunctionSpace, dofs: Array, modes: Array, coefficients: Mapping[str, Expr]
+) -> Rule:
+    """A rule of equal weights at some owned degrees of freedom, which have these rows of modes."""
+    data = {"x": np.ascontiguousarray(V.tabulate_dof_coordinates()[dofs].T)}
+    if coefficients:
+        nodes, cell_dofs = V.element.basix_element.points, V.dofmap.list[owned_cells(V.mesh)]
+        in_cells, places = (
+            MeshQuadrature(V, (nodes, np.ones(len(nodes)))),
+            np.zeros(V.dofmap.list.size, dtype=np.intp),
+        )
+        places[cell_dofs.ravel()] = np.arange(cell_dofs.size)
+        data |= {k: in_cells.coefficient(k, v)[..., places[dofs]] for k, v in coefficients.items()}
+    return Rule(np.ones(len(dofs)), modes, np.empty((0, *modes.shape)), data, V.mesh.comm)
 
-    `lifting` (dofs, components) is the part of q that carries its boundary values.
-    """
-    full, centres = (
-        each.rule(basis.modes, coefficients, gradients, lifting)
-        for each in points or both_rules(basis.V)
-    )
+
+def tabulate(basis: BasisData, coefficients: Mapping[str, Expr]) -> Tables:
+    """The rules for integrands of the modes. Collective."""
+    full, centres = (each.rule(basis.modes, coefficients) for each in both_rules(basis.V))
     return Tables(basis.eigenvalues, full, centres, basis.V.mesh.topology.dim)

@@ -1,6 +1,8 @@
 """A solution's coefficients as functions of time and state, also between the fitted times."""
 
+import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -29,6 +31,8 @@ class Trajectory:
         glides: Whether an entry that moves faster than it spreads, as a running integral does, is
             taken along to the times between which it is interpolated.
         nodes: The times in a stencil. With four, it errs less than a second-order scheme.
+        raised: By the index of a date of exercise, the fields there and just before it. The fits
+            `q` and `r` hold just after it, and no stencil crosses it.
     """
 
     q: list[Fit]
@@ -37,10 +41,12 @@ class Trajectory:
     rates: Array | None = None
     glides: bool = True
     nodes: int = 4
+    raised: Mapping[int, Mapping[str, Fit]] = dataclasses.field(default_factory=dict)
 
     def at(self, field: FieldName, t: float, states: Array) -> Array:
         """The coefficients (m, ...) at time t."""
-        fits, (nodes, plain) = getattr(self, field), self.stencil(t)
+        nodes, plain = self.stencil(t)
+        fits = self._fits(field, nodes)
         if len(nodes) == 1:
             return fits[nodes[0]](states)
         weights = plain if self.rates is None else _weights(self.law.times[nodes], t, self.rates)
@@ -53,7 +59,7 @@ class Trajectory:
             [replace(fit, coefficients=fit.coefficients @ overlap) for fit in fits]
             for fits in (self.q, self.r)
         )
-        return replace(self, q=q, r=r, rates=None)
+        return replace(self, q=q, r=r, rates=None, raised={})
 
     def glide(self, t: float, j: int) -> Array:
         """What takes states of the j-th time, which is in the stencil of t, along to t."""
@@ -62,11 +68,11 @@ class Trajectory:
 
     def moments(self, field: FieldName, t: float) -> tuple[Array, list[tuple[float, Array]]]:
         """The mean at t, and deviations (k, ...) whose weighted squares sum to the variance."""
-        means, spreads = [], []
-        for j, weight in zip(*self.stencil(t), strict=True):
+        means, spreads, (nodes, weights) = [], [], self.stencil(t)
+        for j, weight in zip(nodes, weights, strict=True):
             states, chances = self.law.points(j)
             if self.rates is None:
-                values = getattr(self, field)[j](states)
+                values = self._fits(field, nodes)[j](states)
             else:
                 values = self.at(field, t, states + self.glide(t, j))
             mean = np.tensordot(chances, values, axes=1)
@@ -97,13 +103,21 @@ class Trajectory:
         # Earlier times come first, as the solution is smoother there. Times much closer than this
         # step would magnify the fits' errors.
         least = (times[nodes[1]] - times[nodes[0]]) / 2
+        first = max((j for j in self.raised if j <= nodes[0]), default=0)
+        last = min((j for j in self.raised if j >= nodes[1]), default=len(times) - 1)
         while len(nodes) < self.nodes:
             earlier = int(np.searchsorted(times, times[nodes[0]] - least, side="right")) - 1
             later = int(np.searchsorted(times, times[nodes[-1]] + least))
-            if earlier < 0 and later >= len(times) - 1:
+            if earlier < first and later >= last:
                 break
-            nodes = [earlier, *nodes] if earlier >= 0 else [*nodes, later]
+            nodes = [earlier, *nodes] if earlier >= first else [*nodes, later]
         return nodes, _weights(times[nodes], t, np.zeros(1))[:, 0]
+
+    def _fits(self, field: FieldName, nodes: list[int]) -> dict[int, Fit]:
+        fits = {j: getattr(self, field)[j] for j in nodes}
+        if nodes[-1] in self.raised:
+            fits[nodes[-1]] = self.raised[nodes[-1]][field]
+        return fits
 
     def _shifts(self, nodes: list[int], weights: Array) -> Array:
         centres = _thin_centres([self.q[j].chart for j in nodes]) * self.glides

@@ -1,19 +1,20 @@
 """Saves a sweep's progress, and resumes it on any number of ranks."""
 
+import hashlib
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy.linalg import orthogonal_procrustes
+from scipy.linalg import block_diag, orthogonal_procrustes
 
 from ..accuracy.norms import NORM_STATES, thinned
-from ..backward.kernel import project_shared
+from ..backward.kernel import evaluate, project_shared
 from ..backward.run import Run
 from ..backward.scheme import Fits
 from ..backward.settings import Settings
@@ -22,15 +23,24 @@ from ..space.basis import BasisData
 from ..space.orientation import signature
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
-from ..support.arrays import Array
+from ..stochastic.protocols import Regression
+from ..support.arrays import Array, row_norms
 from ..support.errors import CheckpointError, TerminatedError
 from ..support.files import prepare_output
-from ..support.parallel import anywhere, on_root
+from ..support.parallel import anywhere, on_root, total
 from ..support.reporting import info
-from .archive import reading, writing
+from .archive import Writer, reading, writing
 from .quadrature import StoredQuadrature, write_quadrature
 from .space import read_modes, write_modes
-from .sweep import read_fits, read_settings, write_fits, write_settings
+from .sweep import (
+    read_fits,
+    read_settings,
+    read_some_fits,
+    with_lifting,
+    write_fits,
+    write_settings,
+    write_some_fits,
+)
 
 _SAME = 1e-6  # other ranks and another eigensolve change the numbers by less
 _SIMILAR = 0.02  # two discretisations of one problem differ by less
@@ -68,6 +78,7 @@ class Checkpoint:
         self.adapted: BasisData | None = None
         self._given = given if tol else given | {"scheme"}
         self._probes: dict[int, Array] = {}
+        self._terms: dict[int, Array] = {}
         self.stored: Settings | None = None
         if on_root(self._comm, path.exists):
             with reading(self._comm, path, ("checkpoint",)) as reader, reader.guarded() as file:
@@ -100,7 +111,7 @@ class Checkpoint:
 
     def sweep(self, run: Run, rule: Rule | None, basis: BasisData) -> Progress:
         """Take up the stored sweep or else start the run, and sweep on to 0, saving on the way."""
-        self._probes = {}
+        self._probes, self._terms = {}, {}
         if basis is not self._swept:
             self._swept, self._direction = basis, _signature(basis)[0]
         with _catching_termination() as terminated:
@@ -136,11 +147,11 @@ class Checkpoint:
             stride = -(-run.settings.steps // _MOST_PROBES)
             for k in range(0, len(state.q), stride):
                 if k not in self._probes:
-                    self._probes[k] = self._probe(run, state, k)
+                    self._probes[k], self._terms[k] = self._probe(run, state, k), _terms_at(run, k)
             start = time.monotonic()
             with writing(self._comm, self.path, "checkpoint") as writer:
                 writer.attributes("/", tol=self._tol, j=state.j, scale=state.scale)
-                writer.attributes("/", given=" ".join(sorted(self._given)))
+                writer.attributes("/", dates=_dates(run), given=" ".join(sorted(self._given)))
                 write_settings(writer, run.settings)
                 writer.array("eigenvalues", self._basis.eigenvalues)
                 writer.array("signature", self._signature)
@@ -151,8 +162,9 @@ class Checkpoint:
                 writer.array("probes/levels", np.array(list(self._probes)))
                 writer.array("probes/values", np.array(list(self._probes.values())))
                 write_fits(writer, "done", q=state.q, r=state.r)
-                history = zip(*(state.history[j] for j in sorted(state.history)), strict=True)
-                write_fits(writer, "latest", **dict(zip(Fits._fields, history, strict=True)))
+                _write_history(writer, state.history)
+                if self._terms:
+                    writer.array("probes/terms", np.array(list(self._terms.values())))
                 write_quadrature(writer, run.quadrature)
         now = time.monotonic()
         return now + max(
@@ -162,19 +174,38 @@ class Checkpoint:
         )
 
     def _resume(self, run: Run) -> Progress:
-        def turned(fit: Fit) -> Fit:
-            return replace(fit, coefficients=fit.coefficients @ self._turn)
+        n, size, regression = run.system.n, len(run.tables.rates), run.settings.regression
+        with reading(self._comm, self.path, ("checkpoint",)) as reader:
+            version = int(reader.file.attrs["version"])
+            # Version 1 held q less its lifting, which could not move, and no boundary modes.
+            turn = block_diag(self._turn, np.eye(size - n))[: n if version == 1 else None]
+            lifting = run.system.lifting(0.0, run.law.initial[None])[0] * (version == 1)
 
-        regression = run.settings.regression
-        with reading(self._comm, self.path, ("checkpoint",)) as reader, reader.guarded() as file:
-            q, r = (list(map(turned, s)) for s in read_fits(file["done"], regression, "q", "r"))
-            series = zip(*read_fits(file["latest"], regression, *Fits._fields), strict=True)
-            j, version = int(file.attrs["j"]), int(file.attrs["version"])
-            history = {j + k: Fits(*map(turned, fits)) for k, fits in enumerate(series)}
-            state = Progress(j, float(file.attrs["scale"]), q, r, history)
-            values = file["probes/values"][()] @ self._turn
-            self._probes = dict(zip(file["probes/levels"][()].tolist(), values, strict=True))
-            path, rule = file["path"][()], StoredQuadrature(file["quadrature"], self._turn)
+            def turned(name: str, fit: Fit) -> Fit:
+                self._require(fit.shape[-1] == len(turn), "problem (its boundary values)")
+                fit = replace(fit, coefficients=fit.coefficients @ turn)
+                return with_lifting(fit, size, lifting) if name == "q" else fit
+
+            with reader.guarded() as file:
+                done = zip("qr", read_fits(file["done"], regression, "q", "r"), strict=True)
+                q, r = ([turned(name, fit) for fit in fits] for name, fits in done)
+                j, history = int(file.attrs["j"]), _read_history(file, regression, turned)
+                state = Progress(j, float(file.attrs["scale"]), q, r, history)
+                values = file["probes/values"][()] @ self._turn
+                self._probes = dict(zip(file["probes/levels"][()].tolist(), values, strict=True))
+                terms = file["probes/terms"][()] if "terms" in file["probes"] else None
+                path, rule = file["path"][()], StoredQuadrature(file["quadrature"], turn, lifting)
+                dates = file.attrs.get("dates", "")
+        self._require(dates == _dates(run), "problem (its obstacle or dates)")
+        self._terms = {k: _terms_at(run, k) for k in self._probes}
+        what = "problem (its diffusion, obstacle or boundary values)"
+        if terms is None:
+            boundary = run.system.boundary
+            self._require(not (run.problem.diffusion or (boundary and boundary.moves)), what)
+        else:
+            now = np.array(list(self._terms.values()))
+            for k in range(now.shape[1]):
+                self._require_close(terms[:, k], now[:, k], what)
         # Version 1 stepped and sampled a simulated state differently.
         same = _SAME if version > 1 or not run.problem.state.is_simulated else _SIMILAR
         states, _ = thinned(run.law.typical(run.settings.steps), NORM_STATES, 0)
@@ -194,15 +225,15 @@ class Checkpoint:
         problem, j = run.problem, run.settings.steps - max(k, 1)  # it is never asked at T
         if problem.driver is None:
             return np.zeros((0, len(self._swept)))
-        states, _ = thinned(run.law.typical(j), 2, j)
+        t, (states, _) = float(run.settings.times[j]), thinned(run.law.typical(j), 2, j)
         q, r = state.q[k](states), state.r[k](states)
         direction = self._direction / np.linalg.norm(self._direction)
-        offset = 0.1 * (np.linalg.norm(q[1]) or 1.0) * direction
-        q[1] += offset
-        r[1] += offset
-        t = float(run.settings.times[j])
+        n, lifting = run.system.n, run.system.lifting(t, states)
+        offset = 0.1 * (np.linalg.norm(q[1] - lifting[1]) or 1.0) * direction
+        q[1, ..., :n] += offset
+        r[1, ..., :n] += offset
         values = project_shared(run.tables.full, problem.call(problem.driver, t, states, q=q, r=r))
-        return np.nan_to_num(values, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(values[..., :n], posinf=0.0, neginf=0.0)
 
     def _require_close(self, stored: Array, current: Array, what: str, same: float = _SAME) -> None:
         alike = stored.shape == current.shape
@@ -216,6 +247,56 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another {what}, and is left as it is."
                 " Delete it, or choose another path."
             )
+
+
+def _terms_at(run: Run, k: int) -> Array:
+    """Numbers that tell the diffusion, obstacle and boundary values k output times before T."""
+    problem, j, rule = run.problem, run.settings.steps - max(k, 1), run.tables.centres
+    t, (states, _) = float(run.settings.times[j]), thinned(run.law.typical(j), 2, j)
+    numbers = np.zeros((3, len(states)))
+    for row, term in enumerate((problem.diffusion, problem.obstacle)):
+        if term is not None:
+            values = np.nan_to_num(
+                evaluate(rule, problem.call(term, t, states)), posinf=0, neginf=0
+            )
+            weights = rule.weights * (1 + np.sin(rule.data["x"].sum(axis=0)) / 2)
+            numbers[row] = total(rule.comm, np.tensordot(weights, values, 1)) @ np.arange(
+                1, term.width + 1
+            )
+    numbers[2] = row_norms(run.system.lifting(t, states))
+    return numbers
+
+
+def _dates(run: Run) -> str:
+    """A digest of the times at which an obstacle holds."""
+    problem = run.problem
+    if problem.dates is None:
+        return "all" * problem.is_american
+    return hashlib.sha256(problem.dates.tobytes()).hexdigest()
+
+
+def _write_history(writer: Writer, history: dict[int, Fits]) -> None:
+    levels = sorted(history)
+    write_fits(
+        writer, "latest", **{name: [getattr(history[j], name) for j in levels] for name in "qrf"}
+    )
+    for name in Fits._field_defaults:
+        fits = {j: fit for j in levels if (fit := getattr(history[j], name))}
+        write_some_fits(writer, f"latest/{name}", fits)
+
+
+def _read_history(
+    file: h5py.File, regression: Regression, turned: Callable[[str, Fit], Fit]
+) -> dict[int, Fits]:
+    first, always = int(file.attrs["j"]), read_fits(file["latest"], regression, *"qrf")
+    series = {name: dict(enumerate(fits, first)) for name, fits in zip("qrf", always, strict=True)}
+    series |= {
+        name: read_some_fits(file["latest"], name, regression) for name in Fits._field_defaults
+    }
+    return {
+        j: Fits(**{name: turned(name, fits[j]) for name, fits in series.items() if j in fits})
+        for j in series["q"]
+    }
 
 
 def _signature(basis: BasisData) -> Array:

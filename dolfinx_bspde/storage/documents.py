@@ -7,13 +7,26 @@ import numpy as np
 
 from ..accuracy.estimate import CURES, ErrorEstimate
 from ..accuracy.norms import Errors
+from ..accuracy.region import ExerciseRegion
 from ..accuracy.solution import SolutionData
+from ..backward.settings import Settings
 from ..space.basis import BasisData
 from ..stochastic.trajectory import Trajectory
+from ..support.arrays import Array
 from ..support.parallel import Comm
 from .archive import Reader, Writer, reading, writing
 from .space import StoredSpace, write_space
-from .sweep import read_fits, read_law, read_settings, write_fits, write_law, write_settings
+from .sweep import (
+    read_fits,
+    read_law,
+    read_settings,
+    read_some_fits,
+    with_lifting,
+    write_fits,
+    write_law,
+    write_settings,
+    write_some_fits,
+)
 
 
 def save_basis(path: Path, basis: BasisData) -> None:
@@ -30,11 +43,17 @@ def save_solution(path: Path, solution: SolutionData) -> None:
         write_settings(writer, solution.settings)
         write_law(writer, trajectory.law)
         write_fits(writer, "fits", q=trajectory.q, r=trajectory.r)
-        writer.attributes("fits", linear=trajectory.rates is None, glides=trajectory.glides)
+        writer.attributes("fits", glides=trajectory.glides)
         for name in ("check", "estimate"):
             _write_estimate(writer, name, getattr(solution, name))
-        if solution.lifting is not None:
-            writer.rows("lifting", solution.lifting[: basis.V.dofmap.index_map.size_local])
+        if trajectory.rates is not None:
+            writer.array("fits/rates", trajectory.rates)
+        for name in "qr":
+            fits = {j: raised[name] for j, raised in trajectory.raised.items()}
+            write_some_fits(writer, f"raised/{name}", fits)
+        _write_columns(writer, "boundary_modes", basis, solution.modes[:, len(basis) :])
+        if solution.exercise is not None:
+            _write_exercise(writer, basis, solution.exercise)
         writer.attributes("timings", **solution.timings)
         writer.attributes(
             "/",
@@ -50,24 +69,38 @@ def read_document(comm: Comm, path: Path) -> tuple[BasisData, SolutionData | Non
         basis = _read_basis(reader, space)
         if reader.file.attrs["kind"] == "basis":
             return basis, None
-        lifting = space.columns("lifting") if "lifting" in reader.file else None
+        boundary, lifting, shapes = (
+            space.columns(name) if name in reader.file else basis.modes[:, :0]
+            for name in ("boundary_modes", "lifting", "exercise/shapes")
+        )
         with reader.guarded() as file:
             settings = read_settings(file)
             q, r = read_fits(file["fits"], settings.regression, "q", "r")
-            between = file["fits"].attrs
-            rates = None if between.get("linear", True) else basis.eigenvalues
+            if count := lifting.shape[1]:  # version 1 has one for each component, and no factors
+                n, ones = len(basis), np.eye(count, len(basis) + count, len(basis))
+                q, r = (
+                    [with_lifting(f, n, ones) for f in q],
+                    [with_lifting(f, n, 0 * ones[0]) for f in r],
+                )
+            rates = file["fits/rates"][()] if "rates" in file["fits"] else None
+            raised_q, raised_r = (
+                read_some_fits(file, f"raised/{name}", settings.regression) for name in "qr"
+            )
+            raised = {j: {"q": raised_q[j], "r": raised_r[j]} for j in raised_q}
+            glides = bool(file["fits"].attrs.get("glides", False))
             solution = SolutionData(
                 basis,
-                Trajectory(
-                    q, r, read_law(file, settings.times), rates, bool(between.get("glides", False))
-                ),
+                Trajectory(q, r, read_law(file, settings.times), rates, glides, raised=raised),
                 settings,
-                lifting,
+                np.c_[basis.modes, boundary, lifting]
+                if count or boundary.shape[1]
+                else basis.modes,
                 int(file.attrs["quadrature_points"]),
                 float(file.attrs["missed_variance"]),
                 {name: float(value) for name, value in file["timings"].attrs.items()},
                 check=_read_estimate(file, "check"),
                 estimate=_read_estimate(file, "estimate"),
+                exercise=_read_exercise(file, settings, shapes),
             )
     return basis, solution
 
@@ -76,7 +109,12 @@ def _write_basis(writer: Writer, basis: BasisData) -> None:
     write_space(writer, basis.mesh_data, basis.operator, basis.V)
     writer.attributes("basis", factorise=basis.factorise, adapted=basis.is_adapted)
     writer.array("basis/eigenvalues", basis.eigenvalues)
-    writer.rows("basis/modes", basis.modes[: basis.V.dofmap.index_map.size_local])
+    _write_columns(writer, "basis/modes", basis, basis.modes)
+
+
+def _write_columns(writer: Writer, name: str, basis: BasisData, columns: Array) -> None:
+    if columns.shape[1]:
+        writer.rows(name, columns[: basis.V.dofmap.index_map.size_local])
 
 
 def _read_basis(reader: Reader, space: StoredSpace) -> BasisData:
@@ -102,3 +140,29 @@ def _read_estimate(file: h5py.File, name: str) -> ErrorEstimate | None:
     group = file[name]
     errors = {cause: Errors(*group[cause][()].tolist()) for cause in CURES if cause in group}
     return ErrorEstimate(errors, float(group.attrs["until"]), bool(group.attrs["has_layer"]))
+
+
+def _write_exercise(writer: Writer, basis: BasisData, exercise: ExerciseRegion) -> None:
+    last = len(exercise.times) - 1
+    writer.attributes("exercise", american=exercise.is_american, positive=exercise.is_positive)
+    _write_columns(writer, "exercise/shapes", basis, exercise.shapes)
+    write_some_fits(writer, "exercise/obstacle", exercise.obstacle)
+    writer.array("exercise/slack", np.array([exercise.slack[j] for j in exercise.obstacle]))
+    for name, is_last in (("held", False), ("terminal", True)):
+        fits = {j: fit for j, fit in exercise.held.items() if (j == last) == is_last}
+        write_some_fits(writer, f"exercise/{name}", fits)
+
+
+def _read_exercise(file: h5py.File, settings: Settings, shapes: Array) -> ExerciseRegion | None:
+    if "exercise" not in file:
+        return None
+    group = file["exercise"]
+    obstacle, held, terminal = (
+        read_some_fits(group, name, settings.regression)
+        for name in ("obstacle", "held", "terminal")
+    )
+    slack = dict(zip(obstacle, group["slack"][()].tolist(), strict=True))
+    is_american, is_positive = (bool(group.attrs[name]) for name in ("american", "positive"))
+    return ExerciseRegion(
+        settings.times, is_american, shapes, obstacle, slack, held | terminal, is_positive
+    )

@@ -36,15 +36,20 @@ def write_quadrature(writer: Writer, quadrature: Quadrature) -> None:
 
 
 class StoredQuadrature:
-    """What `write_quadrature` stored, with the coefficients turned into the present modes."""
+    """What `write_quadrature` stored, with the coefficients turned into the present modes.
 
-    def __init__(self, group: h5py.Group, turn: Array) -> None:
+    `lifting` is what the stored q lacks.
+    """
+
+    def __init__(self, group: h5py.Group, turn: Array, lifting: Array) -> None:
         self._attributes = dict(group.attrs)
         if self._attributes:
             self._x, self._weights, self._t, self._samples = (
                 group[name][()] for name in ("x", "weights", "t", "samples")
             )
             self._modal = {name: values[()] @ turn for name, values in group["modal"].items()}
+            if "q" in self._modal:
+                self._modal["q"] += lifting.reshape(self._modal["q"].shape[1:])
             self._plain = {name: values[()] for name, values in group["plain"].items()}
 
     def restore(self, run: Run) -> None:

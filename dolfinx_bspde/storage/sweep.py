@@ -1,6 +1,7 @@
 """Stores settings, fits and laws. docs/storage.md describes the format."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -67,6 +68,11 @@ def write_fits(writer: Writer, group: str, **series: Sequence[Fit]) -> None:
     writer.array(f"{group}/closed", np.concatenate(closed, axis=1).T.astype(np.int8))
     for name, fits in series.items():
         writer.array(f"{group}/{name}", np.concatenate([fit.coefficients for fit in fits]))
+        if any(fit.envelope is not None for fit in fits):
+            envelopes = [
+                0 * f.coefficients[:, 0, :, 0] if f.envelope is None else f.envelope for f in fits
+            ]
+            writer.array(f"{group}/{name}_envelope", np.concatenate(envelopes))
 
 
 def read_fits(group: h5py.Group, regression: Regression, *names: str) -> list[list[Fit]]:
@@ -80,13 +86,40 @@ def read_fits(group: h5py.Group, regression: Regression, *names: str) -> list[li
     )
     charts = [Chart(*part) for part in parts]
     sizes = [regression.size(rank) for rank in ranks]
-    return [
-        [
-            Fit(regression.space(chart), chart, coefficients)
-            for chart, coefficients in zip(charts, _cut(group[name][()], sizes), strict=True)
+
+    def series(name: str) -> list[Fit]:
+        key, parts = f"{name}_envelope", _cut(group[name][()], sizes)
+        envelopes = _cut(group[key][()] if key in group else np.zeros(sum(sizes)), sizes)
+        return [
+            Fit(regression.space(chart), chart, coefficients, envelope if envelope.any() else None)
+            for chart, coefficients, envelope in zip(charts, parts, envelopes, strict=True)
         ]
-        for name in names
-    ]
+
+    return [series(name) for name in names]
+
+
+def write_some_fits(writer: Writer, group: str, fits: Mapping[int, Fit]) -> None:
+    """Store fits at some of the times, by their indices, if there are any."""
+    if fits:
+        writer.array(f"{group}/levels", np.array([*fits]))
+        write_fits(writer, group, values=[*fits.values()])
+
+
+def read_some_fits(file: h5py.Group, group: str, regression: Regression) -> dict[int, Fit]:
+    """Read what `write_some_fits` stored."""
+    if group not in file:
+        return {}
+    (fits,) = read_fits(file[group], regression, "values")
+    return dict(zip(file[group]["levels"][()].tolist(), fits, strict=True))
+
+
+def with_lifting(fit: Fit, n: int, lifting: Array) -> Fit:
+    """A fit of version 1, whose n modes held q less a `lifting` (..., n + p), made whole."""
+    coefficients = np.zeros((*fit.coefficients.shape[:-1], lifting.shape[-1]))
+    coefficients[..., :n] = fit.coefficients
+    # The B-splines add up to 1, and the first polynomial is 1.
+    coefficients[: None if fit.space.is_local else 1] += lifting
+    return replace(fit, coefficients=coefficients)
 
 
 def write_law(writer: Writer, law: Law) -> None:

@@ -110,6 +110,6 @@ def test_a_rule_that_cannot_be_reduced_falls_back(small_basis, caplog):
 
 
 def test_auto_picks_the_cheaper_rule(disc_basis, sines):
-    problem = bspde.Problem(0.1, lambda x: np.sin(x[0]), lambda q: np.sin(q))
+    problem = bspde.Problem(0.1, lambda x, w: np.sin(x[0] + w), lambda q: np.sin(q))
     assert bspde.solve(problem, disc_basis, steps=8).quadrature_points < 1000
     assert bspde.solve(problem, sines, steps=8).quadrature_points == 3 * 63

@@ -1,0 +1,129 @@
+"""What a problem needs of a finite-element space, whatever the modes."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from ..backward.boundary import BoundaryValues
+from ..backward.positivity import stays_positive
+from ..backward.problem import ProblemData
+from ..backward.survey import Survey, survey_of
+from ..space.basis import BasisData
+from ..space.operator import Matrices, Operator
+from ..space.petsc import LinearSolver
+from ..space.resolvent import lift, shifted_solver, stiffness_solver
+from ..space.tabulation import MeshQuadrature, at_nodes, both_rules
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import anywhere, collective
+from .diffusion import typical_operator, with_shaped_diffusion
+
+SHIFT = 16.0
+"""Over T: the fastest rate that matters where `tol` holds, up to 15T/16."""
+
+
+class Elements:
+    """Makes each part when it is first needed. All of them are collective."""
+
+    def __init__(
+        self, problem: ProblemData, basis: BasisData, coefficients: dict[str, Expr]
+    ) -> None:
+        self.problem, self.coefficients, self.shift = problem, coefficients, SHIFT / problem.T
+        self._basis = basis
+        if problem.diffusion is not None:
+            rule = self.points[1].rule(basis.modes, coefficients)
+            self.problem = with_shaped_diffusion(
+                problem, rule, self.survey, basis.V.mesh.geometry.dim
+            )
+        if problem.obstacle is not None:
+            self.problem = replace(self.problem, is_positive=self._stays_positive())
+
+    @cached_property
+    def survey(self) -> Survey:
+        """Some paths of the state."""
+        with collective(self._basis.comm):
+            return survey_of(self.problem)
+
+    @cached_property
+    def boundary(self) -> BoundaryValues | None:
+        """The boundary values, unless they are 0."""
+        basis, problem, values = self._basis, self.problem, self.problem.boundary
+        if values is None:
+            return None
+        if not anywhere(basis.comm, len(fixed := basis.matrices.fixed)):
+            if not problem.has_boundary_values:
+                return None
+            raise InputError(
+                "The problem has boundary_values, but the basis has no Dirichlet boundary."
+            )
+        named = {name: value for name, value in self.coefficients.items() if name in values.names}
+        nodes = at_nodes(basis.V, fixed, np.ones((len(fixed), 1)), named)
+        boundary = BoundaryValues(problem, values, nodes, lambda: self.survey)
+        return boundary if boundary.shapes.shape[1] or boundary.moves else None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the equation is a heat equation once its driver is frozen."""
+        problem, boundary = self.problem, self.boundary
+        return not (problem.diffusion or problem.obstacle or (boundary and boundary.moves))
+
+    @cached_property
+    def liftings(self) -> Array | None:
+        """The functions with the boundary's shapes that the basis's operator maps to 0."""
+        basis, boundary = self._basis, self.boundary
+        if boundary is None or not boundary.shapes.shape[1]:
+            return None
+        solver = stiffness_solver(basis.matrices, basis.eigenvalues[0] == 0, basis.factorise)
+        try:
+            return lift(basis.matrices, solver, boundary.shapes)
+        finally:
+            solver.destroy()
+
+    @cached_property
+    def points(self) -> tuple[MeshQuadrature, MeshQuadrature]:
+        """The full rule's points and the cells' centres."""
+        return both_rules(self._basis.V)
+
+    @cached_property
+    def operator(self) -> Operator:
+        """The basis's, or a typical one if the problem has its own diffusion."""
+        if self.problem.diffusion is None:
+            return self._basis.operator
+        return typical_operator(self.problem, self._basis, self.coefficients, self.survey)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        """Those of `operator`."""
+        basis = self._basis
+        return (
+            basis.matrices if self.operator is basis.operator else self.operator.assemble(basis.V)
+        )
+
+    @cached_property
+    def undiffused(self) -> Matrices:
+        """Those of the potential and the Robin conditions alone."""
+        nothing = fem.Constant(self._basis.V.mesh, 0.0)
+        return replace(self._basis.operator, diffusion=nothing).assemble(self._basis.V)
+
+    @cached_property
+    def solver(self) -> LinearSolver:
+        """Inverts `operator` plus `shift`."""
+        return shifted_solver(self.matrices, self.shift, self._basis.factorise)
+
+    def _stays_positive(self) -> bool:
+        problem, modes = self.problem, self._basis.modes
+        modes = modes if "y" in problem.state.names else modes[:, :1]
+        rule = self.points[1].rule(modes, self.coefficients, problem.needs_gradients)
+        return stays_positive(
+            problem, rule, self.survey, self.boundary.least if self.boundary else 0.0
+        )
+
+    def release(self) -> None:
+        """Free the factor and the points."""
+        for name in ("points", "matrices", "undiffused"):
+            self.__dict__.pop(name, None)
+        if solver := self.__dict__.pop("solver", None):
+            solver.destroy()

@@ -1,0 +1,67 @@
+"""Raises q to the obstacle on given dates."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from ..stochastic.level import Level
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.validation import finite_array
+from .obstacle import shortfall
+from .scheme import Fits, Scheme, Step
+from .system import System
+
+_SAME_TIME = 1e-9  # of T: a step so short would only magnify rounding
+
+
+class Exercising:
+    """A scheme whose steps end with the exercise, if they end on a date."""
+
+    def __init__(self, scheme: Scheme, system: System) -> None:
+        self._scheme, self._system = scheme, system
+
+    def step(self, level: Level, later: Fits) -> Step:
+        step = self._scheme.step(level, later)
+        if level.t not in self._system.problem.early_dates:
+            return step
+        (q,) = level.fit(raised(self._system, level, step.fits))
+        r = level.fit_derivative(q)
+        return step._replace(fits=step.fits._replace(raised_q=q, raised_r=r))
+
+
+def raised(system: System, level: Level, fits: Fits) -> Array:
+    """q at a level's states after the exercise. Collective."""
+    q = fits.q(level.states)
+    return q + shortfall(system, level.t, level.states, q)
+
+
+def checked_dates(exercise: object, T: float) -> Array:
+    """The user's dates, sorted, with those that differ by rounding as one."""
+    dates = np.sort(finite_array("exercise", exercise).ravel())
+    if not len(dates) or dates[0] < -_SAME_TIME * T or dates[-1] > (1 + _SAME_TIME) * T:
+        raise InputError(
+            f"exercise must hold at least one time, and all between 0 and T = {T:g}. Leave it out"
+            " for an obstacle at all times."
+        )
+    dates[dates < _SAME_TIME * T], dates[dates > (1 - _SAME_TIME) * T] = 0.0, T
+    return dates[np.r_[np.diff(dates) > _SAME_TIME * T, True]]
+
+
+def with_dates(times: Array, dates: Array) -> Array:
+    """The times and the dates."""
+    gaps = abs(times[:, None] - dates).min(axis=1, initial=np.inf)
+    return np.union1d(times[gaps > _SAME_TIME * times[-1]], dates)
+
+
+def through_dates(times: Array, dates: Array, multiple: int = 1) -> Array:
+    """A like partition that meets the dates, with a `multiple` of steps between any two."""
+    if not len(dates):
+        return times
+    ends, index = np.union1d(dates, times[[0, -1]]), np.arange(len(times))
+    places, parts = np.interp(ends, times, index), [ends]
+    for first, last in pairwise(places):
+        count = multiple * math.ceil((last - first) / multiple * (1 - 1e-6))
+        parts.append(np.interp(np.linspace(first, last, count + 1)[1:-1], index, times))
+    return np.sort(np.concatenate(parts))

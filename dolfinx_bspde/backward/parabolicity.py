@@ -1,0 +1,111 @@
+"""Refuses a term σ·grad r in the driver that the diffusion κ does not dominate.
+
+Unless 2κ - σσᵀ is positive semidefinite, fine detail in x and the state grows without bound.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..space.reduction import scattered
+from ..space.rule import Rule
+from ..stochastic.level import Level
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import collective
+from .kernel import Call, evaluate
+from .problem import ProblemData
+from .quadrature import probes
+
+OWN_DIFFUSION = "the basis's diffusion"
+"""The name under which a rule holds it. No coefficient of the user's can have that name."""
+
+_CHECKS = 8  # in a sweep
+_POINTS, _STATES = 256, 8
+_NUDGE = 1e-3  # of the gradients' size
+_MARGIN = 1e-3  # of σσᵀ: a correlation of 1 is well posed, and differences are not exact
+_ROUNDING = 1e-13  # of the driver's values
+
+
+class ParabolicityCheck:
+    """Measures σ at some points and samples, now and then."""
+
+    def __init__(self, problem: ProblemData, centres: Rule) -> None:
+        self._problem, self._centres = problem, centres
+
+    def verify(self, calls: Sequence[Call], level: Level) -> bool:
+        """True, unless it raises. Collective."""
+        problem, interval = self._problem, len(level.process.times) // _CHECKS + 1
+        is_due = level.is_first or level.j % interval == 0
+        if not (is_due and problem.driver and "grad_r" in problem.driver.names):
+            return True
+        if problem.diffusion is not None:
+            calls = [*calls, problem.call(problem.diffusion, level.t, level.states)]
+        (driver, *diffusion), points = probes(calls, level, _STATES), self._points
+        with collective(level.comm), np.errstate(all="ignore"):
+            kappa = points.data.get(OWN_DIFFUSION, np.empty((1, 0))).T[:, None]
+            kappa = evaluate(points, diffusion[0]) if diffusion else kappa
+            self._require_dominance(kappa, self._squared_slopes(driver, level.scale), level.t)
+        return True
+
+    @cached_property
+    def _points(self) -> Rule:
+        return scattered(self._centres, _POINTS).gathered(MPI.COMM_SELF)
+
+    def _squared_slopes(self, call: Call, scale: float) -> Array:
+        """σσᵀ (points, samples, components, gdim, gdim), for each component's own grad r."""
+        points, problem = self._points, self._problem
+        shape = len(points.gradients), problem.components, problem.state.noises
+        size = abs(call.modal["r"]).max() + scale / np.sqrt(problem.T) or 1.0
+        nudge = _NUDGE * size * (np.sqrt(np.mean(points.gradients[..., 0] ** 2)) or 1.0)
+        slopes = np.empty((len(points), call.samples, *shape))
+        for index in np.ndindex(shape):
+            unit = np.zeros((*shape, len(points)))
+            unit[index] = nudge
+            unit = unit.reshape(shape[0], *(k for k in shape[1:] if k > 1), -1)
+            up, down = (
+                evaluate(replace(points, data=points.data | {"grad_r": s * unit}), call)[
+                    ..., index[1]
+                ]
+                for s in (1, -1)
+            )
+            is_seen = abs(up - down) > _ROUNDING / _MARGIN * abs(up)
+            slopes[:, :, *index] = np.where(is_seen, (up - down) / (2 * nudge), 0.0)
+        slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+        return np.einsum("pmack,pmbck->pmcab", slopes, slopes)
+
+    def _require_dominance(self, kappa: Array, squares: Array, t: float) -> None:
+        points, dim = self._points, squares.shape[-1]
+        kappa = kappa.reshape(*kappa.shape[:2], 1, -1)
+        tensors = (
+            kappa[..., None] * np.eye(dim)
+            if kappa.shape[3] == 1
+            else kappa.reshape(*kappa.shape[:3], dim, dim)
+        )
+        # On a surface, only the directions along it count.
+        slopes = points.gradients.swapaxes(0, 1)
+        along = (slopes @ np.linalg.pinv(slopes, rtol=1e-8))[:, None, None]
+        margins, directions = np.linalg.eigh(
+            along @ (2 * tensors - (1 - _MARGIN) * squares) @ along
+        )
+        excess = (
+            -margins[..., 0]
+            - _MARGIN * np.einsum("...aa", squares)
+            - _ROUNDING * abs(tensors).max()
+        )
+        if excess.max() > 0:
+            worst = np.unravel_index(excess.argmax(), excess.shape)
+            direction = directions[worst][:, 0]
+            square = direction @ squares[worst] @ direction
+            twice = margins[worst][0] + (1 - _MARGIN) * square
+            x = np.array2string(points.data["x"][:dim, worst[0]], precision=3)
+            raise InputError(
+                "The diffusion κ does not dominate the driver's term σ·grad_r, so the equation is"
+                f" ill-posed: at t = {t:.6g} and x = {x}, σ² = {square:.3g} exceeds 2κ ="
+                f" {twice:.3g}. Raise the diffusion or lower σ; in a model of prices, a"
+                " correlation must lie between -1 and 1."
+            )
