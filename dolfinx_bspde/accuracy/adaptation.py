@@ -4,17 +4,15 @@ from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
-from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 
-from ..space.basis import BasisData, adapted_basis, assembled, memory_needs
-from ..space.operator import Matrices, Operator
+from ..space.basis import BasisData, adapted_basis, assembled, fits_in_memory
+from ..space.operator import Operator
 from ..space.petsc import multiply
 from ..space.subspace import Subspace
-from ..support.arrays import Array, slices
-from ..support.errors import TooLargeError
-from ..support.memory import require_memory
+from ..support.arrays import Array
 from ..support.parallel import on_root, total
+from .degree import in_higher_degree
 from .discretisation import Discretisation
 from .elements import SHIFT
 from .norms import Errors
@@ -65,7 +63,7 @@ class Adapter:
         """The given modes, and the fewest more that hold the snapshots of the whole solution."""
         space, snapshots, whole = remainder.space, remainder.snapshots, remainder.whole
         if not remainder.is_compressible:
-            return _basis_of(basis, basis.matrices, space)
+            return _basis_of(basis, space)
         rates, vectors = space.diagonalised()
         kept = vectors[:, :1] if self._given is None else space.coordinates(self._given.dual_modes)
         sizes = Errors(*np.maximum(sizes, snapshots.norms(whole, remainder.until)))
@@ -95,26 +93,15 @@ class Adapter:
             return with_more(ranked, bisect_left(counts, True, key=suffices))
 
         remainder.solved_in(rates, vectors)  # all its collective work, before rank 0 goes alone
-        return _basis_of(basis, basis.matrices, space, on_root(basis.comm, fewest))
+        return _basis_of(basis, space, on_root(basis.comm, fewest))
 
     def raised(self, basis: BasisData) -> BasisData | None:
         """The same modes in elements of one degree more, if that is up to the solve and fits."""
-        degree = basis.V.ufl_element().degree + 1
-        if self._given is not None or degree > DEGREES[1]:
+        if self._given is not None or basis.V.ufl_element().degree >= DEGREES[1]:
             return None
-        V = fem.functionspace(basis.V.mesh, ("Lagrange", degree))
-        if not _fits(V, len(basis), basis.factorise):
-            return None
-        matrices, (lower, higher) = basis.operator.assemble(V), map(fem.Function, (basis.V, V))
-        columns, space = np.empty((len(matrices.free), len(basis))), Subspace.empty(matrices)
-        for k, mode in enumerate(basis.modes.T):
-            lower.x.array[:] = mode
-            higher.interpolate(lower)
-            columns[:, k] = higher.x.array[matrices.free]
-        for some in slices(len(basis), 32):
-            space.add(columns[:, some], 0.0)
-        self._errors, self._cut = [], _CUT * self.goal
-        return _basis_of(basis, matrices, space)
+        if (higher := in_higher_degree(basis)) is not None:
+            self._errors, self._cut = [], _CUT * self.goal
+        return higher
 
 
 def bare_basis(data: MeshData, make_operator: Callable[[], Operator]) -> BasisData:
@@ -123,7 +110,7 @@ def bare_basis(data: MeshData, make_operator: Callable[[], Operator]) -> BasisDa
     space = Subspace.empty(matrices)
     space.add(np.ones((len(matrices.free), 1)), 0.0)
     values, vectors = space.diagonalised()
-    factorise = _fits(matrices.V, 1, True)
+    factorise = fits_in_memory(matrices.V, 1, True)
     return adapted_basis(data, operator, matrices, values, space.functions(vectors), factorise)
 
 
@@ -139,19 +126,9 @@ def seeded(source: Discretisation) -> Discretisation:
         multiply(matrices.mass, np.c_[np.ones(len(x)), x / extent]),
     )
     space.add_responses(elements.solver, elements.shift, loads, 0.0, _SEED_DEPTH)
-    return source.in_basis(_basis_of(basis, matrices, space))
+    return source.in_basis(_basis_of(basis, space))
 
 
-def _basis_of(
-    like: BasisData, matrices: Matrices, space: Subspace, within: Array | None = None
-) -> BasisData:
+def _basis_of(like: BasisData, space: Subspace, within: Array | None = None) -> BasisData:
     values, vectors = space.diagonalised(within)
-    return like.adapted(matrices, values, space.functions(vectors))
-
-
-def _fits(V: fem.FunctionSpace, n: int, factorise: bool) -> bool:
-    try:
-        require_memory(V.mesh.comm, memory_needs(V, n, factorise))
-    except TooLargeError:
-        return False
-    return True
+    return like.adapted(like.matrices, values, space.functions(vectors))

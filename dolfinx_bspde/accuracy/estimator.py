@@ -10,6 +10,7 @@ import numpy as np
 from ..stochastic.trajectory import FieldName
 from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError, NonFiniteError, TooLargeError
+from .degree import swept_mesh_error
 from .estimate import CURES, ErrorEstimate
 from .mesh_error import mesh_errors
 from .norms import (
@@ -33,6 +34,7 @@ _JITTER = 0.4  # of their spacing, so that no two measurements share their times
 _FINEST = 1e-5  # relative errors of the modes and the rule are resolved down to this
 _GLANCE_PATHS, _GLANCE_TIMES, _GLANCE_PRECISION = 6, 4, 1e-2  # enough to see some percent
 _BESIDE_OBSTACLE = 0.01  # times the precision: an obstacle turns ripples into a lasting error
+_BEYOND = 1.3  # times what one degree more changes: at a layer, that leaves much of the error
 _POSTPROCESSED = 1e-4  # the precision of a second sweep, whose other errors are seldom smaller
 _LEAST_HELD = 0.01  # of the terminal value's variance, whatever the state is said to miss
 _FAILURES = NonFiniteError, ConvergenceError, TooLargeError
@@ -132,7 +134,7 @@ class Estimator:
 
     @cached_property
     def _squares(self) -> tuple[Array, Array, Array]:
-        """Mean squares at the levels: of q and r by mode, less their liftings; and of both whole."""
+        """Mean squares at the levels: of q and r by mode, without liftings; and of both whole."""
         q, r, whole, inner = [], [], [], self._source.span.split[:, : len(self._rates)]
         for j in self._levels:
             states, weights = fresh_states(self._trajectory.law, j)
@@ -178,6 +180,14 @@ class Estimator:
         errors = np.hypot(over_time(times, self._levels, *drifts).times(of_rates), shapes)
         if self._last == self._settings.steps:
             errors[0] = max(errors[0], self.remainder.terminal_gaps[1])
+        remainder = None if elements.is_plain else self.remainder
+        if (
+            isinstance(remainder, SweptRemainder)
+            and (gaps := swept_mesh_error(self._solution, remainder)) is not None
+        ):
+            errors = np.maximum(
+                errors, _BEYOND * np.array(remainder.snapshots.norms(gaps, self._until))
+            )
         return Errors(*errors.tolist()).over(self.sizes)
 
     def _typical(self, field: FieldName, levels: list[int]) -> Array:

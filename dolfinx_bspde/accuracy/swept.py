@@ -20,6 +20,7 @@ from .discretisation import Discretisation
 from .norms import Errors
 from .remainder import Remainder
 from .residual import Residual
+from .solution import SolutionData
 
 _PATHS = 4  # at each time, in turn
 _DEPTH = 3  # of the Krylov sequence; the next round's residual is a better guide than a longer one
@@ -59,11 +60,11 @@ class SweptRemainder(Remainder):
     @cached_property
     def whole(self) -> Array:
         source, trajectory, vectors = self.richer
-        return self._at_snapshots(trajectory) @ source.span.split[:, : len(vectors)] @ vectors.T
+        return self.at_snapshots(trajectory) @ source.span.split[:, : len(vectors)] @ vectors.T
 
     @cached_property
     def missed(self) -> Array:
-        missed, own = self.whole.copy(), self._inner(self._at_snapshots(self._solution.trajectory))
+        missed, own = self.whole.copy(), self._inner(self.at_snapshots(self._solution.trajectory))
         if len(self.space) == len(self.rates):
             return 0 * missed
         missed[..., : len(self.rates)] -= own + self.quadrature
@@ -103,6 +104,10 @@ class SweptRemainder(Remainder):
             space.add_responses(elements.solver, elements.shift, loads, least, _DEPTH, most)
         return space
 
+    def of(self, solution: SolutionData) -> "SweptRemainder":
+        """The same for another solution of this problem."""
+        return SweptRemainder(solution, self.snapshots, self._scales, self._precision, self.until)
+
     def _misfit(self, vectors: Array) -> Array:
         return self.whole @ vectors @ vectors.T - self.whole
 
@@ -113,7 +118,7 @@ class SweptRemainder(Remainder):
         least, seen = (max(norms(errors, self.until).over(sizes)) for errors in (best, self.missed))
         return _CAUTION * max(seen / (least + 1e-300), 1.0)
 
-    def _at_snapshots(self, trajectory: Trajectory) -> Array:
+    def at_snapshots(self, trajectory: Trajectory) -> Array:
         """The coefficients of q, by one formula for both sweeps; at a date, just after it."""
         snapshots, alike = self.snapshots, replace(trajectory, raised={}, rates=None)
         pairs = zip(snapshots.times.tolist(), snapshots.states, strict=True)

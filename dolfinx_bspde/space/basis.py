@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from ..geometry.quality import check_cells
 from ..support.arrays import Array
-from ..support.errors import InputError, MeshError
+from ..support.errors import InputError, MeshError, TooLargeError
 from ..support.memory import require_memory
 from ..support.parallel import Comm, total
 from ..support.reporting import Stopwatch, info, warn
@@ -167,3 +167,12 @@ def _require_unknowns(mesh: Mesh, unknowns: int, n: int) -> None:
             f"{describe(mesh)} is too coarse for n = {n} modes: it has only {unknowns} unknowns"
             " (interior degrees of freedom). Refine it, raise the degree or lower n."
         )
+
+
+def fits_in_memory(V: fem.FunctionSpace, n: int, factorise: bool) -> bool:
+    """Whether such a basis would. Collective."""
+    try:
+        require_memory(V.mesh.comm, memory_needs(V, n, factorise))
+    except TooLargeError:
+        return False
+    return True

@@ -55,11 +55,12 @@ class Trajectory:
 
     def in_modes(self, overlap: Array) -> "Trajectory":
         """Roughly the same in other modes, whose products with these are (n, others)."""
-        q, r = (
-            [replace(fit, coefficients=fit.coefficients @ overlap) for fit in fits]
-            for fits in (self.q, self.r)
-        )
-        return replace(self, q=q, r=r, rates=None, raised={})
+        q, r = ([in_modes(fit, overlap) for fit in fits] for fits in (self.q, self.r))
+        raised = {
+            j: {name: in_modes(fit, overlap) for name, fit in fits.items()}
+            for j, fits in self.raised.items()
+        }
+        return replace(self, q=q, r=r, rates=None, raised=raised)
 
     def glide(self, t: float, j: int) -> Array:
         """What takes states of the j-th time, which is in the stencil of t, along to t."""
@@ -122,6 +123,11 @@ class Trajectory:
     def _shifts(self, nodes: list[int], weights: Array) -> Array:
         centres = _thin_centres([self.q[j].chart for j in nodes]) * self.glides
         return centres - weights @ centres
+
+
+def in_modes(fit: Fit, overlap: Array) -> Fit:
+    """As `Trajectory.in_modes`, for one fit."""
+    return replace(fit, coefficients=fit.coefficients @ overlap)
 
 
 def locate(times: Array, t: float) -> list[tuple[int, float]]:
