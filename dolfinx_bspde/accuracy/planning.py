@@ -8,9 +8,8 @@ import numpy as np
 
 from ..backward.problem import ProblemData
 from ..backward.run import Run
-from ..backward.settings import SCHEMES, Settings, check_samples, samples_each
+from ..backward.settings import SCHEMES, Settings
 from ..stochastic.protocols import Regression
-from ..stochastic.splines import Splines
 from ..support.errors import BSPDEError, LongStepError, NonFiniteError, TooLargeError
 from .advice import POOR, WORTHWHILE
 from .estimate import ErrorEstimate
@@ -21,6 +20,7 @@ SAFETY = 0.8
 
 _DEFAULT_GOAL = 3e-3  # of the self-check, which leaves a margin to 1%
 _COSTLY = 3e4  # steps times functions: beyond it, an error that draws no warning is good enough
+_FREE_BOUNDARY_WORK = 2e4  # the most with one, which needs a hundred modes and the full rule
 _NO_ROOM = 0.97  # fixed errors above this share of the goal leave none for the others
 _MINOR_SHARE = 0.5  # of the budget, for regression and for quadrature; the steps get the rest
 _AIM = 0.7  # of a goal, so that the next attempt meets it
@@ -32,7 +32,6 @@ _WILD = 16  # times the steps: a call for more may come from a poor fit, so it i
 _RESCUES = 2  # quadruplings of the steps after a failure; if it stays, they are not its cause
 _FIRST_STEPS = {1: 16, 2: 8}  # by order: the fewest from which the estimate can extrapolate
 _FIRST_SAMPLES_EACH = 3  # enough for smooth functions of a Gaussian state
-_FIRST_SPLINES = Splines(24)  # for a state that acts through the diffusion, and not at T
 _TERMINAL_SHARE = 0.02  # of the tolerance, which the first space may miss of the terminal value
 _LOOSEST_RULE = 3e-3  # a looser rule is hardly smaller
 _SETTINGS = {
@@ -53,12 +52,16 @@ class Planner:
         self, problem: ProblemData, scheme: str, given: Collection[str], tol: float | None
     ) -> None:
         self._state = state = problem.state
-        self._given, self._tol, self._is_american = given, tol, problem.is_american
+        self._given, self._tol = given, tol
+        # r has a kink at a free boundary, and converges too slowly to be chased unasked.
+        self._costly = 0.0 if problem.has_free_boundary else _COSTLY
         self._order, self._rescues = SCHEMES[scheme].order, 0
         self._misfit: tuple[Regression | None, float] = None, 0.0  # of the last space to be refined
         limits = WITH_TOL if tol else UNASKED
         if state.is_simulated and state.dim == 2:  # a step's cubature costs ten times as much
             limits = replace(limits, work=UNASKED.work)
+        if problem.has_free_boundary:
+            limits = replace(limits, work=_FREE_BOUNDARY_WORK)
         self.remedies = Remedies(problem, given, limits)
         self.causes = {cause for cause, names in _SETTINGS.items() if names - set(given)}
         if tol is None and self._order == 1:
@@ -70,15 +73,6 @@ class Planner:
         """Less than the defaults, which is enough for many smooth problems and a loose `tol`."""
         changed = self.remedies.changed
         settings = changed(run.settings, quadrature_tolerance=min(tol / 3, _LOOSEST_RULE))
-        is_smooth = run.problem.diffusion and not run.problem.is_random(run.problem.terminal)
-        if (
-            is_smooth
-            and settings.regression.is_local
-            and _SETTINGS["regression"].isdisjoint(self._given)
-        ):
-            each, dim = samples_each(self._state, _FIRST_SPLINES), self._state.dim
-            samples = check_samples(None, _FIRST_SPLINES, dim, each)
-            return replace(settings, regression=_FIRST_SPLINES, samples=samples)
         if self._state.is_simulated or settings.regression.is_local:
             return settings
         fit, times = run.terminal.fits.q, partition(run.problem.T, _FIRST_STEPS[self._order], False)
@@ -119,7 +113,7 @@ class Planner:
         goal = WORTHWHILE * fixed if self.is_blocked(errors) else self._wanted()
         if (
             self._tol is None
-            and settings.steps * settings.regression.size(self._state.dim) > _COSTLY
+            and settings.steps * settings.regression.size(self._state.dim) > self._costly
         ):
             goal = max(goal, POOR)
         if max(errors.total()) <= goal:
@@ -165,10 +159,7 @@ class Planner:
         if "regression" in self._given:
             return remedies.changed(settings, samples=4 * settings.samples)
         # A kink in the driver puts one as large as the step into q, which no knots resolve.
-        # An obstacle is such a kink, so there the steps are tried first.
-        has_failed = space is not None and space.is_local and error > _KINK_GAIN * earlier
-        is_kink = has_failed and space != settings.regression
-        is_kink |= self._is_american and settings.regression.is_local and not has_failed
-        if is_kink and "time" in self.causes:
+        is_kink = space is not None and space.is_local and space != settings.regression
+        if is_kink and error > _KINK_GAIN * earlier and "time" in self.causes:
             return remedies.more_steps(settings, min(error / goal, 4))
         return remedies.richer(settings, error, goal)

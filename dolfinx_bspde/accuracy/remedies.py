@@ -75,7 +75,7 @@ class Remedies:
     """
 
     def __init__(self, problem: ProblemData, given: Collection[str], limits: Limits) -> None:
-        self._state, self._dates = problem.state, problem.early_dates
+        self._problem, self._state = problem, problem.state
         self._given, self._limits = given, limits
         self._tried: list[Regression] = []
 
@@ -83,7 +83,9 @@ class Remedies:
         """With those of the changes that the user allows."""
         allowed = {name: value for name, value in changes.items() if name not in self._given}
         if "times" in allowed:  # the estimate leaves out every other one
-            allowed["times"] = through_dates(allowed["times"], self._dates, multiple=2)
+            allowed["times"] = through_dates(
+                allowed["times"], self._problem.early_dates, multiple=2
+            )
         return replace(settings, **allowed) if allowed else settings
 
     def more_steps(self, settings: Settings, factor: float) -> Settings:
@@ -107,7 +109,7 @@ class Remedies:
     def local(self, settings: Settings) -> Settings:
         """With splines in place of a global space. What needs them changes fast near T."""
         samples = settings.samples if "samples" in self._given else None
-        splines = None if settings.regression.is_local else default_splines(self._state, samples)
+        splines = None if settings.regression.is_local else default_splines(self._problem, samples)
         local = settings if splines is None else self._with_space(settings, splines)
         return settings if local is settings else self.graded(local)
 
@@ -120,9 +122,11 @@ class Remedies:
             # On simulated paths, a degree above the default is ill-conditioned.
             is_spent = space.size(dim) + self._state.is_simulated > default.size(dim)
             is_spent |= error > _NEARLY * goal
+            is_worth_it = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
+            is_worth_it |= self._problem.has_costly_samples  # whose splines start small
             if space.size(dim) < default.size(dim) and error > _NEARLY * goal:
                 candidates.insert(0, default)
-            elif is_spent and local.regression.size(dim) > _SPLINE_PRICE * space.size(dim):
+            elif is_spent and local is not settings and is_worth_it:
                 return local
             elif error > _UNSTABLE:
                 candidates.insert(0, space.coarsened())

@@ -49,7 +49,9 @@ class Rivals:
         (_, settings, trajectory), state = self._other_step, self._source.problem.state
         checked, errors = self._checked("regression"), None
         spaces = [settings.regression.refined(state.dim)]
-        if not settings.regression.is_local and (splines := default_splines(state, None)):
+        if not settings.regression.is_local and (
+            splines := default_splines(self._source.problem, None)
+        ):
             # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths.
             is_high = settings.regression.size(state.dim) >= default_polynomials(state, None).size(
                 state.dim

@@ -56,6 +56,21 @@ class ProblemData:
         return self.obstacle is not None and self.dates is None
 
     @property
+    def has_free_boundary(self) -> bool:
+        """Whether that obstacle varies in space."""
+        return (
+            self.obstacle is not None and self.is_american and self.varies_in_space(self.obstacle)
+        )
+
+    @property
+    def has_costly_samples(self) -> bool:
+        """Whether each needs its own operator, or an obstacle at all of the mesh's points."""
+        diffusion, obstacle = self.diffusion, self.obstacle
+        return bool(diffusion and self.is_random(diffusion)) or bool(
+            obstacle and self.varies_in_space(obstacle)
+        )
+
+    @property
     def early_dates(self) -> Array:
         """The dates before T."""
         return np.empty(0) if self.dates is None else self.dates[self.dates < self.T]

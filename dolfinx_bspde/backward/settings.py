@@ -32,6 +32,7 @@ LEAST_EACH = (
     2.4  # a space that is not the user's leaves this many of the user's samples to each function
 )
 _KNOTS = (96, 28)  # in 1 and 2 dimensions: a kink's error is then about that of the default steps
+_LEAN_KNOTS = (24, 14)  # to start with, where samples are costly; the diffusion in x smooths kinks
 _SPLINE_SAMPLES_EACH = 6  # fewer leave cells empty
 _FEWEST_KNOTS = 12  # fewer are no better than polynomials
 
@@ -87,7 +88,7 @@ def choose_settings(
     samples = None if samples is None else integer("samples", samples)
     if regression is None:
         is_random = problem.is_random(*problem.terms)
-        regression = default_regression(state, samples) if is_random else Polynomials(0)
+        regression = default_regression(problem, samples) if is_random else Polynomials(0)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
     samples = check_samples(samples, regression, state.dim, samples_each(state, regression))
     if quadrature_tolerance is None:
@@ -116,10 +117,11 @@ def least_samples(size: int) -> int:
     return size + (size + 1) // 2
 
 
-def default_regression(state: State, samples: int | None) -> Regression:
+def default_regression(problem: ProblemData, samples: int | None) -> Regression:
     """Polynomials; but on paths their tails are free, and for one entry splines cost no more."""
+    state = problem.state
     is_single = state.is_simulated and state.dim == 1 and state.leading is None
-    return (is_single and default_splines(state, samples)) or default_polynomials(state, samples)
+    return (is_single and default_splines(problem, samples)) or default_polynomials(state, samples)
 
 
 def default_polynomials(state: State, samples: int | None) -> Polynomials:
@@ -133,11 +135,12 @@ def default_polynomials(state: State, samples: int | None) -> Polynomials:
     return space
 
 
-def default_splines(state: State, samples: int | None) -> Splines | None:
+def default_splines(problem: ProblemData, samples: int | None) -> Splines | None:
     """The splines to try on a rough terminal value, if the state and the samples allow any."""
+    state = problem.state
     if state.dim > 2 or state.paths is not None:
         return None
-    knots = _KNOTS[state.dim - 1]
+    knots = (_LEAN_KNOTS if problem.has_costly_samples else _KNOTS)[state.dim - 1]
     if samples is not None:
         knots = min(knots, int((samples / _SPLINE_SAMPLES_EACH) ** (1 / state.dim)) - 2)
     return Splines(knots) if knots >= _FEWEST_KNOTS else None
