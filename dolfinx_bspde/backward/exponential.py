@@ -32,6 +32,7 @@ class ExponentialTrapezoid:
 
     def __init__(self, system: System, driver: ProjectedDriver, slope: Array) -> None:
         self._system, self._driver, self.drift = system, driver, -slope
+        self._has_free_boundary = system.problem.has_free_boundary
 
     @staticmethod
     def partition(times: Array, dates: Array) -> Array:
@@ -76,7 +77,8 @@ class ExponentialTrapezoid:
             beta = level.derivative(fitted(x)[0])
         x, pushed = held_up(self._system, level, frame, gain, solved(beta, x, rough=False), push)
         q, f, softened = fitted(x)
-        r = level.fit_derivative(q)
+        # Each Gauss point that meets an obstacle puts a small kink into q, and would a jump into r.
+        r = level.fit_derivative(level.smoothed(q, _SOFTENING) if self._has_free_boundary else q)
         applied = None
         if frame.varies:
             (applied,) = level.fit(frame.outward(frame.rates * softened + frame.boundary_load()))

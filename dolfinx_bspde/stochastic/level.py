@@ -129,6 +129,15 @@ class Level:
             fit, coefficients=fit.space.softened(fit.coefficients, share**0.5 * strides)
         )
 
+    def smoothed(self, fit: Fit, share: float) -> Fit:
+        """A fit less such a sharp part, but changed only to second order where it is smooth.
+
+        It stays whole if the noise dies out at an end of the chart, and so erases nothing there.
+        """
+        if fit.chart.closed is not None and fit.chart.closed.any():
+            return fit
+        return fit - self.sharp_part(self.sharp_part(fit, share), share)
+
     def derivative(self, fit: Fit) -> Array:
         """The factor of dW in Itô's formula for a fit at this time, shaped as in `expect`."""
         with collective(self.comm):
