@@ -10,6 +10,7 @@ import numpy as np
 from ..stochastic.trajectory import FieldName
 from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError, NonFiniteError, TooLargeError
+from ..support.reporting import Stopwatch, withheld
 from .degree import swept_mesh_error
 from .estimate import CURES, ErrorEstimate
 from .mesh_error import mesh_errors
@@ -36,6 +37,7 @@ _GLANCE_PATHS, _GLANCE_TIMES, _GLANCE_PRECISION = 6, 4, 1e-2  # enough to see so
 _BESIDE_OBSTACLE = 0.01  # times the precision: an obstacle turns ripples into a lasting error
 _BEYOND = 1.3  # times what one degree more changes: at a layer, that leaves much of the error
 _POSTPROCESSED = 1e-4  # the precision of a second sweep, whose other errors are seldom smaller
+_GLANCE_STEPS = 8
 _LEAST_HELD = 0.01  # of the terminal value's variance, whatever the state is said to miss
 _FAILURES = NonFiniteError, ConvergenceError, TooLargeError
 _NOT_MEASURABLE = Errors(*[np.inf] * 4)  # where a callable gives NaN just off the solution
@@ -92,7 +94,7 @@ class Estimator:
         shares = (np.arange(count) + np.r_[0, jitter]) / count
         early = self._comm.bcast(eventful_times(self._trajectory, shares))
         problem = self._source.problem
-        paths = _PATHS if problem.is_random(*problem.terms) else 1
+        paths = 1 if problem.is_deterministic else _PATHS
         snapshots = Snapshots.along_paths(self._comm, law, early, paths, self._stream)
         scales = snapshots.scales(self.sizes, self._rates[0])
         # What is fed back grows like the square of what is missed, times its rate and T.
@@ -205,6 +207,8 @@ class Estimator:
 
 def glance_at_modes(solution: SolutionData, sizes: Errors) -> Errors:
     """The modes' error before the layer at T, if it is some percent. It is cheap. Collective."""
+    if not solution.require_source("").elements.is_plain:  # which takes a second sweep
+        solution = _with_few_steps(solution)
     law, comm = solution.trajectory.law, solution.basis.comm
     until = HORIZON * law.times[-1]
     early = comm.bcast(
@@ -219,6 +223,18 @@ def glance_at_modes(solution: SolutionData, sizes: Errors) -> Errors:
     with suppress(*_FAILURES), np.errstate(all="ignore"):
         return comm.bcast(snapshots.norms(remainder.missed, until).over(sizes))
     return Errors(0.0, 0.0, 0.0, 0.0)
+
+
+def _with_few_steps(solution: SolutionData) -> SolutionData:
+    """A sweep at some of its times, if that is stable and saves time."""
+    source, settings = solution.require_source(""), solution.settings
+    ends = np.r_[source.problem.early_dates, settings.times[-1]]
+    times = np.union1d(settings.times[:: max(settings.steps // _GLANCE_STEPS, 1)], ends)
+    if 2 * len(times) < settings.steps:
+        with suppress(*_FAILURES), withheld():
+            run = source.run(replace(settings, times=times), Stopwatch(), limit=1.0)
+            return SolutionData.of(source, run, run.sweep(solution.rule))
+    return solution
 
 
 def postprocessed(solution: SolutionData, field: FieldName, t: float, state: Array) -> Array:

@@ -56,7 +56,7 @@ def record_exercise(solution: SolutionData) -> ExerciseRegion:
         return [call, problem.terminal_call(states)] if k == last else [call]
 
     indices, law = [*held, *[last] * bool(is_final)], solution.trajectory.law
-    is_random = problem.is_random(obstacle, problem.terminal)
+    is_random = problem.is_random(obstacle) or problem.is_random(problem.terminal)
     count = max(_LESSONS // len(indices), 2) if is_random else 1
     paths = law.bundle(min(count, _MOST_PATHS), 0)[0]
     taught = indices if problem.is_random(obstacle) or "t" in obstacle.names else indices[-1:]

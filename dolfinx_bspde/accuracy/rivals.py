@@ -46,6 +46,8 @@ class Rivals:
 
     def regression(self) -> Errors:
         """The distance from a sweep with a richer space and other samples."""
+        if self._source.problem.is_deterministic:
+            return Errors(0.0, 0.0, 0.0, 0.0)
         (_, settings, trajectory), state = self._other_step, self._source.problem.state
         checked, errors = self._checked("regression"), None
         spaces = [settings.regression.refined(state.dim)]

@@ -42,13 +42,10 @@ class ProblemData:
     embedding: Array | None = None
 
     @property
-    def terms(self) -> list[Integrand]:
-        """All callables of the data."""
-        return [
-            *filter(
-                None, [self.terminal, self.driver, self.boundary, self.diffusion, self.obstacle]
-            )
-        ]
+    def is_deterministic(self) -> bool:
+        """Whether no callable names the state."""
+        terms = self.terminal, self.driver, self.boundary, self.diffusion, self.obstacle
+        return not any(self.is_random(term) for term in terms if term)
 
     @property
     def is_american(self) -> bool:
@@ -87,9 +84,9 @@ class ProblemData:
         """Whether a term names x or a field."""
         return bool({"x", "y", *self.coefficients} & {*term.names})
 
-    def is_random(self, *terms: Integrand) -> bool:
-        """Whether one of the terms names the state."""
-        return any({*self.state.names, "path"} & {*term.names} for term in terms)
+    def is_random(self, term: Integrand) -> bool:
+        """Whether a term names the state."""
+        return bool({*self.state.names, "path"} & {*term.names})
 
     @property
     def needs_gradients(self) -> bool:

@@ -86,9 +86,10 @@ def choose_settings(
         times, problem.early_dates
     )
     samples = None if samples is None else integer("samples", samples)
-    if regression is None:
-        is_random = problem.is_random(*problem.terms)
-        regression = default_regression(problem, samples) if is_random else Polynomials(0)
+    if regression is None and problem.is_deterministic:
+        regression, samples = Polynomials(0), samples or least_samples(1)
+    elif regression is None:
+        regression = default_regression(problem, samples)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
     samples = check_samples(samples, regression, state.dim, samples_each(state, regression))
     if quadrature_tolerance is None:

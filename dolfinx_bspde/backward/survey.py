@@ -46,7 +46,7 @@ class Survey(NamedTuple):
 
 def survey_of(problem: ProblemData) -> Survey:
     """The same on every rank. Run it inside `collective`."""
-    if not problem.is_random(*problem.terms):
+    if problem.is_deterministic:
         times, paths = (
             np.linspace(0, problem.T, _STEPS + 1),
             (_STEPS + 1, _PATHS, problem.state.dim),
