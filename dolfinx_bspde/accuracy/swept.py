@@ -27,6 +27,7 @@ _DEPTH = 3  # of the Krylov sequence; the next round's residual is a better guid
 _FEWEST = 8  # functions in each of its blocks, beside an obstacle
 _MARGIN = 0.1  # of the least load that counts: many weaker ones may add up to it
 _CAUTION = 4.0  # a few modes more cost less than another round, with its two sweeps
+_EXERCISE = 0.25  # the weight of its kink, which is soon smoothed
 _TIGHTER = 0.25  # times the rule's tolerance, so that the second sweep's rule adds little
 
 
@@ -59,12 +60,21 @@ class SweptRemainder(Remainder):
 
     @cached_property
     def whole(self) -> Array:
-        source, trajectory, vectors = self.richer
-        return self.at_snapshots(trajectory) @ source.span.split[:, : len(vectors)] @ vectors.T
+        """With dates, what the exercise adds at the nearest follows as more components."""
+        (source, trajectory, vectors), snapshots = self.richer, self.snapshots
+        whole = self.at_snapshots(trajectory)
+        if trajectory.raised:
+            pairs = zip(self._nearest_dates, snapshots.states, strict=True)
+            added = [
+                snapshots.mixed((trajectory.raised[j]["q"] - trajectory.q[j])(x)) for j, x in pairs
+            ]
+            whole = np.concatenate([whole, _EXERCISE * np.array(added)], axis=2)
+        return whole @ source.span.split[:, : len(vectors)] @ vectors.T
 
     @cached_property
     def missed(self) -> Array:
-        missed, own = self.whole.copy(), self._inner(self.at_snapshots(self._solution.trajectory))
+        own = self._inner(self.at_snapshots(self._solution.trajectory))
+        missed = self.whole[:, :, : self._problem.components].copy()
         if len(self.space) == len(self.rates):
             return 0 * missed
         missed[..., : len(self.rates)] -= own + self.quadrature
@@ -124,10 +134,16 @@ class SweptRemainder(Remainder):
         pairs = zip(snapshots.times.tolist(), snapshots.states, strict=True)
         return np.array([snapshots.mixed(alike.at("q", t, states)) for t, states in pairs])
 
+    @cached_property
+    def _nearest_dates(self) -> list[int]:
+        """For each of the snapshots' times, the index of a date."""
+        dates, times = np.array([*self._solution.trajectory.raised]), self._solution.settings.times
+        return dates[abs(times[dates] - self.snapshots.times[:, None]).argmin(axis=1)].tolist()
+
     def _residuals(self) -> Iterator[Array]:
         """Loads (free, count) at the solution's times next to the snapshots', in relative sizes."""
         snapshots, solution, elements = self.snapshots, self._solution, self._source.elements
-        residual, dates = Residual(solution), np.array([*solution.trajectory.raised])
+        residual = Residual(solution)
         factors, count = snapshots.shares / self._scales, len(snapshots.is_r)
         stride = max(count // (2 * _PATHS), 1)
         times = snapshots.times[: snapshots.driven]
@@ -141,7 +157,6 @@ class SweptRemainder(Remainder):
             parts = [residual.of_equation(j, states)]
             if elements.boundary and elements.boundary.moves:
                 parts.append(elements.shift * residual.of_boundary(j, states))
-            if len(dates):
-                date = int(dates[abs(dates - j).argmin()])
-                parts.append(elements.shift * residual.of_exercise(date, states))
+            if solution.trajectory.raised:
+                parts.append(elements.shift * residual.of_exercise(self._nearest_dates[k], states))
             yield np.hstack([flatten_rows(np.moveaxis(loads, 1, -1) @ mix) for loads in parts])
