@@ -8,6 +8,8 @@ from ..stochastic.fit import Fit
 from ..stochastic.trajectory import locate
 from ..support.arrays import Array
 
+_TIE = 1e-6  # a boundary value that is the obstacle is held to about this share
+
 
 @dataclass(frozen=True)
 class ExerciseRegion:
@@ -48,7 +50,7 @@ class ExerciseRegion:
         if j == len(self.times) - 1:
             is_better = self.held[j](states) @ self.shapes.T <= obstacle + 2 * slack
         else:
-            is_better = self.held[j](states) @ modes.T <= obstacle
+            is_better = self.held[j](states) @ modes.T <= obstacle + _TIE * abs(obstacle)
         # Far out of the money q and the payoff are both 0, and only errors would tell them apart.
         return is_better & (obstacle > slack) if self.is_positive else is_better
 
