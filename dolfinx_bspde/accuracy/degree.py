@@ -32,7 +32,7 @@ def in_higher_degree(basis: BasisData) -> BasisData | None:
 def swept_mesh_error(solution: SolutionData, remainder: SweptRemainder) -> Array | None:
     """The error at the remainder's snapshots, in orthonormal coordinates. Collective.
 
-    A layer where the diffusion is small, or a free boundary, is finer than a typical operator tells.
+    A layer where the diffusion is small, or a free boundary, escapes a typical operator.
     """
     if (basis := in_higher_degree(solution.basis)) is None:
         return None

@@ -258,7 +258,7 @@ class Search:
 
     def _warn_of_modes(self, solution: SolutionData) -> None:
         errors = solution.known.get("modes")
-        if errors is None and solution.sizes is not None:
+        if errors is None and solution.sizes is not None and not solution.basis.is_complete:
             with self._watch.stage("self-check"):
                 errors = glance_at_modes(solution, solution.sizes)
         assert solution.check is not None

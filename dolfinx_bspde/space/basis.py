@@ -55,9 +55,14 @@ class BasisData:
         """The mesh's communicator."""
         return self.V.mesh.comm
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether the modes span all of the elements. Collective, as are the next two."""
+        return len(self) == self.matrices.mass.size[0]
+
     @cached_property
     def matrices(self) -> Matrices:
-        """Stiffness and mass. Collective, as is the next."""
+        """Stiffness and mass."""
         return self.operator.assemble(self.V)
 
     @cached_property
