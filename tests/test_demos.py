@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import j0, j1, jn_zeros
 
 from tests.helpers.launch import ROOT, run
+from tests.reference.options import heston_puts
 
 DEMOS = sorted(p for p in (ROOT / "demos").glob("*.py") if "argparse" in p.read_text())
 
@@ -112,3 +113,11 @@ def test_heated_plate(tmp_path):
     costs = [figures[f"cost with {name} control"] for name in ("optimal", "clipped", "no")]
     assert costs == sorted(costs)
     assert (tmp_path / "plate.png").exists()
+
+
+@pytest.mark.validation
+def test_stochastic_volatility(tmp_path):
+    figures = demo("stochastic_volatility", tmp_path, ranks=2)
+    assert figures.pop("barrier call") == pytest.approx(4.5836, rel=5e-4)
+    assert list(figures.values()) == pytest.approx(heston_puts().values, abs=3e-4)
+    assert 'Name="exercise_mean"' in next(tmp_path.glob("american_put*.vtu")).read_text()

@@ -1,0 +1,118 @@
+"""A double-barrier call and an American put in Heston's model, with the put's exercise boundary.
+
+The mesh holds x = log S, and the state is the variance v. docs/finance.md derives the equation.
+The call is worth 4.5836, and the puts 2.000000, 1.107621, 0.520030, 0.213677 and 0.082044.
+"""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.interpolate import CubicSpline
+
+import dolfinx_bspde as bspde
+
+
+@dataclass(frozen=True)
+class Heston:
+    """dS = (rate - dividend) S dt + √v S dB and dv = κ (θ - v) dt + ξ √v dW, d⟨B, W⟩ = ρ dt."""
+
+    v0: float
+    theta: float
+    kappa: float
+    xi: float
+    rho: float
+    rate: float
+    dividend: float = 0.0
+
+    def problem(self, T, payoff, *, american=False):
+        """The price of a claim that pays `payoff(S)`, and nothing once S leaves the mesh."""
+
+        def terminal(x):
+            return payoff(np.exp(x[0]))
+
+        def driver(q, grad_q, grad_r, state):
+            v = state[0]
+            drift = self.rate - self.dividend - v / 2
+            return self.rate * q - drift * grad_q[0] - self.rho * np.sqrt(v) * grad_r[0]
+
+        variance = bspde.Diffusion(
+            self.v0,
+            drift=lambda state: self.kappa * (self.theta - state),
+            volatility=lambda state: self.xi * np.sqrt(state),
+        )
+        return bspde.Problem(
+            T,
+            terminal,
+            driver,
+            state=variance,
+            diffusion=lambda state: state[0] / 2,
+            obstacle=terminal if american else None,
+        )
+
+
+BARRIER_MARKET = Heston(v0=0.04, theta=0.04, kappa=1.5, xi=0.3, rho=-0.5, rate=0.05, dividend=0.02)
+PUT_MARKET = Heston(v0=0.0625, theta=0.16, kappa=5.0, xi=0.9, rho=0.1, rate=0.1)
+
+
+def prices(comm, low, high, cells):
+    """A mesh of log S."""
+    return dolfinx.mesh.create_interval(comm, cells, np.log([low, high]))
+
+
+def along_prices(function):
+    """The nodes' prices S in order, and a function's values there, on every rank."""
+    V = function.function_space
+    own = V.dofmap.index_map.size_local
+    pairs = np.c_[np.exp(V.tabulate_dof_coordinates()[:own, 0]), function.x.array[:own]]
+    pairs = np.concatenate(V.mesh.comm.allgather(pairs))
+    return pairs[np.argsort(pairs[:, 0])].T
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default="out", help="folder for the files")
+    args, comm = parser.parse_args(), MPI.COMM_WORLD
+
+    barrier = BARRIER_MARKET.problem(1.0, lambda S: np.maximum(S - 100, 0))
+    call = bspde.solve(barrier, prices(comm, 80, 130, 100), tol=3e-3)
+    american = PUT_MARKET.problem(0.25, lambda S: np.maximum(10 - S, 0), american=True)
+    put = bspde.solve(american, prices(comm, 10 / 3, 30, 150), tol=1e-2)
+    put.write(args.output / "american_put.pvd")
+
+    variances = 0.02, 0.0625, 0.16, 0.3
+    calls = {v: along_prices(call.q(0.0, v)) for v in (0.02, 0.04, 0.08)}
+    boundaries = {v: [] for v in variances}
+    for v, boundary in boundaries.items():
+        for t in put.times:
+            S, is_exercised = along_prices(put.exercise_region(t, v))
+            boundary.append(S[is_exercised > 0].max())
+    puts = CubicSpline(*along_prices(put.q(0.0)))
+    if comm.rank:
+        return
+    print(f"barrier call: {CubicSpline(*calls[0.04])(100):.5f}")
+    for S in range(8, 13):
+        print(f"American put at {S}: {puts(S):.5f}")
+
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for v, curve in calls.items():
+        left.plot(*curve, label=f"v = {v}")
+    left.set(title="Call at 100, knocked out at 80 and 130", xlabel="stock price", ylabel="value")
+    for v, boundary in boundaries.items():
+        right.plot(put.times, boundary, label=f"v = {v}")
+    right.set(
+        title="American put at 10: exercise below the line", xlabel="time", ylabel="stock price"
+    )
+    left.legend()
+    right.legend()
+    figure.savefig(args.output / "stochastic_volatility.png", dpi=110)
+
+
+if __name__ == "__main__":
+    main()
