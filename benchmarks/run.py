@@ -12,6 +12,7 @@ DEFAULT = [
     "stages",
     "scaling",
     "finance",
+    "options",
     "tolerance",
     "self_check",
     "optimal_control",
