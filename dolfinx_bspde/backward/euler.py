@@ -30,9 +30,12 @@ class BackwardEuler:
         decay = 1 / (1 + level.h * frame.rates)
         gain = level.h * decay
         b = decay * mean - gain * frame.boundary_load()
-        x = self._driver.solve(level, frame, gain, b + gain * push, beta, b - gain * mean_f)
-        x, pushed = held_up(self._system, level, frame, gain, x, push)
+        b += gain * push
+        x = self._driver.solve(level, frame, gain, b, beta, b - gain * mean_f)
+        f_values = (b - x) / gain
+        x, push = held_up(self._system, level, frame, gain, x, push)
         alpha = frame.field(x)
-        q, r, f = level.fit(alpha, beta, frame.outward((b - x) / gain))
+        q, r, f = level.fit(alpha, beta, frame.outward(f_values))
+        pushed = level.fit(frame.outward(push))[0] if self._system.problem.is_american else None
         calls = self._driver.calls(level.t, level.states, alpha, beta)
         return Step(Fits(q, r, f, push=pushed), lambda: alpha, calls)

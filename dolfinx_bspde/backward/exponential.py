@@ -48,47 +48,55 @@ class ExponentialTrapezoid:
         frame = self._system.frame(level)
         z = level.h * frame.rates
         whole = level.h * exprel(-z)
-        gain = whole if level.is_first or later.raised_q else level.h * _near_weight(z)
+        is_fresh = level.is_first or later.raised_q is not None
+        gain = whole if is_fresh else level.h * _near_weight(z)
         far, later_f = whole - gain, later.f + self._along_drift(later.r)
         later_f += level.sharp_part(later_f, _SOFTENING)
-        means, beta = level.expect(
-            later.raised_q or later.q, later_f, later.image, later.push, drift=self.drift
-        )
-        mean, mean_f, image, push = map(frame.inward, means)
+        means, beta = level.expect(later.raised_q or later.q, later_f, later.image, drift=self.drift)
+        mean, mean_f, image = map(frame.inward, means)
         # What the next time's operator does beyond these rates counts as a part of its driver.
         excess = image - frame.rates * mean if frame.varies else frame.boundary_load(means[0])
         b = np.exp(-z) * mean - far * (mean_f + excess) - gain * frame.boundary_load()
+        # An obstacle's push is constant over the step, or it would ring. Of the next time's push,
+        # which is in its f, only what the noise spreads is kept.
+        push = frame.inward(level.without_noise(later.push)) if later.push else np.zeros_like(b)
+        b += gain * push
 
         def solved(beta: Array, guess: Array, rough: bool) -> Array:
-            given = b + gain * (push - frame.inward(np.einsum("mckn,k->mcn", beta, self.drift)))
+            given = b - gain * frame.inward(np.einsum("mckn,k->mcn", beta, self.drift))
             return self._driver.solve(level, frame, gain, given, beta, guess, rough)
 
-        def fitted(x: Array) -> tuple[Fit, Fit, Array]:
+        def fitted(x: Array, f_values: Array) -> tuple[Fit, Fit, Array]:
             """The fits of q and f, and the softened q at the samples."""
-            (f,) = level.fit(frame.outward((b - x) / gain))
+            (f,) = level.fit(frame.outward(f_values))
             if level.space.is_local:
                 x = x + far * frame.inward(level.sharp_part(f, _SOFTENING)(level.states))
             return level.fit(frame.field(x))[0], f, x
 
-        x = b - gain * mean_f
+        x = b - gain * (mean_f + push)
         if self._driver.depends_on_r:
             # Euler's β is of first order, so α from it, and then β from α, are of second.
             x = solved(beta, x, rough=True)
-            beta = level.derivative(fitted(x)[0])
-        x, pushed = held_up(self._system, level, frame, gain, solved(beta, x, rough=False), push)
-        q, f, softened = fitted(x)
+            beta = level.derivative(fitted(x, (b - x) / gain - push)[0])
+        x = solved(beta, x, rough=False)
+        f_values = (b - x) / gain
+        x, push = held_up(self._system, level, frame, whole, x, push)
+        f_values -= push
+        q, f, softened = fitted(x, f_values)
         # Each Gauss point that meets an obstacle puts a small kink into q, and would a jump into r.
         r = level.fit_derivative(level.smoothed(q, _SOFTENING) if self._has_free_boundary else q)
         applied = None
         if frame.varies:
             (applied,) = level.fit(frame.outward(frame.rates * softened + frame.boundary_load()))
 
+        pushed = level.fit(frame.outward(push))[0] if self._system.problem.is_american else None
+
         def values() -> Array:
             """α with all of f's sharp part taken out, also that which the knots miss."""
             if not level.space.is_local:
                 return frame.field(x)
             smooth = frame.inward((f - level.sharp_part(f, _SOFTENING))(level.states))
-            return frame.field(x + far * ((b - x) / gain - smooth))
+            return frame.field(x + far * (f_values - smooth))
 
         calls = self._driver.calls(level.t, level.states, frame.field(x), beta)
         return Step(Fits(q, r, f - self._along_drift(r), applied, pushed), values, calls)

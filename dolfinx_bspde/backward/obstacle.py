@@ -1,6 +1,6 @@
 """Keeps q above an obstacle at all times.
 
-The obstacle ψ pushes q up at a rate μ, which the schemes treat as a part of the driver. For any
+The obstacle ψ pushes q up at a rate μ, which is an unknown of each step. For any
 c > 0, q = max(ψ, q - c μ) says that q ≥ ψ, μ ≥ 0, and that one of the two is an equality. That
 equation is projected onto the modes.
 """
@@ -62,10 +62,10 @@ def shortfall(system: System, t: float, states: Array, q: Array) -> Array:
 
 def held_up(
     system: System, level: Level, frame: Frame, gain: Array, x: Array, push: Array
-) -> tuple[Array, Fit | None]:
-    """A step's result and the fit of μ, from its result x under a guess `push`. Collective."""
+) -> tuple[Array, Array]:
+    """A step's result and μ, from its result x under a guess `push`. Collective."""
     if not system.problem.is_american:
-        return x, None
+        return x, push
     # The unknown is y = q - c μ, so q = y + gaps(y), and the step is q = b + gain μ.
     c, b = LAG * level.h, flatten_rows(x - gain * push)
     ratio = flatten_rows(np.broadcast_to(gain / c, x.shape))
@@ -84,8 +84,7 @@ def held_up(
             past.record(now, residual)
         going = row_norms(residual) > least
         if not anywhere(level.comm, going.any()):
-            (pushed,) = level.fit(frame.outward(gaps.reshape(x.shape) / c))
-            return (y + gaps).reshape(x.shape), pushed
+            return (y + gaps).reshape(x.shape), gaps.reshape(x.shape) / c
         past.keep(going)
         rows = rows[going]
         y[rows] -= past.update(np.ones((1, 1))) if iteration < _ACCELERATED else past.residual

@@ -122,6 +122,12 @@ class Level:
         means = [next(found) if fit else np.zeros_like(mean[:, 0]) for fit in (first, *others)]
         return means, np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
 
+    def without_noise(self, fit: Fit) -> Array:
+        """A fit of the next time, at the states that a step with no noise leads to. Collective."""
+        with collective(self.comm):
+            step = self.process.transition(self.j, self.next)
+            return fit(step(self.states, np.zeros((1, 1, step.normals)))[:, 0], along_chords=True)
+
     def sharp_part(self, fit: Fit, share: float) -> Fit:
         """What the noise erases of a local fit in this share of the step, roughly."""
         strides = self.process.transition(self.j, self.next).strides(fit.chart)
