@@ -34,7 +34,8 @@ def swept_mesh_error(solution: SolutionData, remainder: SweptRemainder) -> Array
 
     A layer where the diffusion is small, or a free boundary, escapes a typical operator.
     """
-    if (basis := in_higher_degree(solution.basis)) is None:
+    is_field = "y" in solution.require_source("").problem.state.names  # which the modes define
+    if is_field or (basis := in_higher_degree(solution.basis)) is None:
         return None
     source = solution.require_source("").in_basis(basis)
 

@@ -74,3 +74,13 @@ def test_an_unstable_step_or_a_blow_up_is_reported(sines, drift):
     equation = control.HeatEquation(1.0, lambda x: 3 * sine(x), drift)
     with pytest.raises(bspde.BSPDEError, match="more steps"):
         control.simulate(equation, sines, steps=16, samples=4)
+
+
+def test_the_forward_field_may_be_an_obstacle(sines):
+    """y decays faster than q would, so it is exercised at once."""
+    state = control.ForwardField(
+        control.HeatEquation(0.5, sine, lambda y: -y, lambda y: 0.2 * y), sines
+    )
+    problem = bspde.Problem(0.5, lambda: 0.0, state=state, obstacle=lambda y: y)
+    solution = bspde.solve(problem, sines, steps=8, regression=bspde.Polynomials(1))
+    assert abs(at_middle(solution)[0] - 1) < 3 * solution.estimate_error().q < 0.3
