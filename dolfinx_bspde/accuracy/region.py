@@ -33,12 +33,18 @@ class ExerciseRegion:
     held: dict[int, Fit]
     is_positive: bool
 
-    def floor(self, t: float, states: Array) -> Array | float:
-        """A lower bound (components, dofs) for the obstacle at one state (1, dim)."""
-        floors = [
-            self.obstacle[j](states)[0] @ self.shapes.T - self.slack[j] for j in self._levels(t)
-        ]
-        return np.min(floors, axis=0) if floors else -np.inf
+    def corrected(self, q: Array, modes: Array, t: float, state: Array) -> Array:
+        """The degrees of freedom of q at one state (1, dim), less the ripples that are known."""
+        levels = self._levels(t)
+        obstacles = [self.obstacle[j](state)[0] @ self.shapes.T for j in levels]
+        if not levels:
+            return q
+        floor = np.min([o - self.slack[j] for j, o in zip(levels, obstacles, strict=True)], axis=0)
+        if self.is_american or (j := levels[0]) == len(self.times) - 1:
+            return np.maximum(q, floor)
+        # On a date, q is the larger of the two.
+        held = self.held[j](state)[0] @ modes.T
+        return q.clip(np.maximum(held, floor), np.maximum(held, floor + 2 * self.slack[j]))
 
     def __call__(self, modes: Array, t: float, states: Array) -> Array:
         """Whether it is exercised, (m, components, dofs); between two times, as at the earlier."""

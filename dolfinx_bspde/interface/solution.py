@@ -188,8 +188,8 @@ class Solution:
             with single_threaded():
                 missed = postprocessed(self._data, _field_name(field), float(t), states[0])
             dofs += missed.reshape(dofs.shape)
-        if field == "q" and self._data.exercise is not None:  # the modes' error may undercut it
-            dofs = np.maximum(dofs, self._data.exercise.floor(t, states))
+        if field == "q" and self._data.exercise is not None:
+            dofs = self._data.exercise.corrected(dofs, self._data.modes, t, states)
         return dofs
 
     def _exercised(self, t: float, states: Array) -> Array:

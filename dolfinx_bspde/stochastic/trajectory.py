@@ -31,8 +31,8 @@ class Trajectory:
         glides: Whether an entry that moves faster than it spreads, as a running integral does, is
             taken along to the times between which it is interpolated.
         nodes: The times in a stencil. With four, it errs less than a second-order scheme.
-        raised: By the index of a date of exercise, the fields there and just before it. The fits
-            `q` and `r` hold just after it, and no stencil crosses it.
+        raised: By the index of a date of exercise, the fields just before it, and q on it. The
+            fits `q` and `r` hold just after it, and no stencil crosses it.
     """
 
     q: list[Fit]
@@ -116,7 +116,7 @@ class Trajectory:
 
     def _fits(self, field: FieldName, nodes: list[int]) -> dict[int, Fit]:
         fits = {j: getattr(self, field)[j] for j in nodes}
-        if nodes[-1] in self.raised:
+        if nodes[-1] in self.raised and (field == "q" or len(nodes) > 1):
             fits[nodes[-1]] = self.raised[nodes[-1]][field]
         return fits
 
