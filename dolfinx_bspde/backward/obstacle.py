@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ..stochastic.fit import Fit
 from ..stochastic.level import Level
 from ..support.arrays import Array, flatten_rows, row_norms
 from ..support.errors import ConvergenceError
@@ -46,7 +45,7 @@ class Shortfall:
         return np.maximum(gaps, 0.0, out=gaps)
 
     def require_finite(self, values: Array, t: float) -> None:
-        self._obstacle.require_finite(values, t)
+        self._obstacle.function.require_finite(values, t, "Only -np.inf is allowed, for no limit.")
 
 
 def shortfall(system: System, t: float, states: Array, q: Array) -> Array:

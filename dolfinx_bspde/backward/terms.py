@@ -75,8 +75,8 @@ class Diffusivity:
         size = float(abs(tensors).max(initial=0.0))
         if abs(tensors - tensors.mT).max(initial=0.0) > _ROUNDING * size:
             raise InputError(
-                f"diffusion must be symmetric, but is not at t = {arguments['t']:.6g}. Advection"
-                " belongs in the driver, through grad_q."
+                f"diffusion must be symmetric, but is not at t = {arguments['t']:.6g}. Give all of"
+                " its rows; advection belongs in the driver, through grad_q."
             )
         try:  # much faster than the eigenvalues
             np.linalg.cholesky(tensors + (_ROUNDING * size + 1e-300) * np.eye(self.dim))
@@ -113,6 +113,6 @@ def _require_not_negative(values: Array, size: float, t: float) -> None:
     if (values < -_ROUNDING * size).any():
         raise InputError(
             f"diffusion must not be negative, but it or an eigenvalue is {np.nanmin(values):.3g} at"
-            f" t = {t:.6g}; the equation is then ill-posed. It is called at states up to 5.5"
-            " deviations from their mean: keep the state within bounds=, or use np.maximum(..., 0)."
+            f" t = {t:.6g}; the equation is then ill-posed. Use np.maximum(..., 0). If it names"
+            " the state, note that samples lie up to 5.5 deviations from the mean."
         )
