@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..space.rule import Tables
+from ..backward.system import System
 from ..stochastic.cubature import Cubature
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import REACH, SPREAD
@@ -22,6 +22,7 @@ NEARBY = 0.15  # of √T: errors at t = 0 count this far around, as one may cros
 # A field that vanishes has no relative error, so each size has floors. They are shares of:
 _AROUND_FLOORS = 0.1, 0.3  # q and r at t = 0, one deviation of the samples from the initial state
 _DECAY_FLOOR = 1e-4  # q's largest norm, after the operator's decay by no more than this again
+_OBSTACLE_FLOOR = 1e-2  # the same with an obstacle, where errors do not decay with q
 _R_FLOOR, _INITIAL_R_FLOOR = 1e-4, 5e-2  # q / √T, for r at all times and at t = 0
 
 
@@ -104,7 +105,7 @@ def over_time(times: Array, levels: Array, q_squares: Array, r_squares: Array) -
     return Errors(*np.sqrt([q_squares.max(), r, q_squares[0], r_squares[0]]).tolist())
 
 
-def floored_sizes(trajectory: Trajectory, tables: Tables, q: float, r: float) -> Errors:
+def floored_sizes(trajectory: Trajectory, system: System, q: float, r: float) -> Errors:
     """What errors are relative to, given the norms of q and r over time. Collective."""
     law = trajectory.law
     states, weights = around_initial(law, np.sqrt(SPREAD))
@@ -116,8 +117,9 @@ def floored_sizes(trajectory: Trajectory, tables: Tables, q: float, r: float) ->
         float(np.sqrt(max(s[0], floor**2 * weights @ s)))
         for s, floor in zip(squares, _AROUND_FLOORS, strict=True)
     )
-    decay = max(np.exp(-tables.rates[0] * law.times[-1]), _DECAY_FLOOR)
-    q0, root = max(q0, _DECAY_FLOOR * decay * q), np.sqrt(law.times[-1])
+    decay = max(np.exp(-system.tables.rates[0] * law.times[-1]), _DECAY_FLOOR)
+    floor = _DECAY_FLOOR * decay if system.problem.obstacle is None else _OBSTACLE_FLOOR
+    q0, root = max(q0, floor * q), np.sqrt(law.times[-1])
     sizes = q, max(r, _R_FLOOR * q / root), q0, max(r0, _INITIAL_R_FLOOR * q0 / root)
     return Errors(*np.maximum(sizes, 1e-300).tolist())
 

@@ -99,7 +99,7 @@ def _check(
     times = run.levels.process.times
     levels = np.arange(last_level(times, until) + 1)
     r = np.exp(np.interp(levels, [*windows] or [0], np.log(squares[:, 1] + 1e-300)))
-    sizes = floored_sizes(trajectory, run.tables, q, over_time(times, levels, r, r).r)
+    sizes = floored_sizes(trajectory, run.system, q, over_time(times, levels, r, r).r)
     return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift(), sizes
 
 
@@ -111,7 +111,7 @@ def _window_starts(run: Run, history: Mapping[int, Fits]) -> tuple[list[int], li
     few, more = (steps // each for each in _STEPS_EACH)
     count = int(np.clip(max(min(few, 3), more), 2, _MOST_WINDOWS))
     starts = np.unique(np.rint(top * (1 - np.linspace(0, 1, count) ** _CROWDING)).astype(int))
-    is_cut = np.isin(run.levels.process.times, run.problem.early_dates) & (run.scheme.order > 1)
+    is_cut = np.isin(run.levels.process.times, run.problem.breaks) & (run.scheme.order > 1)
 
     def is_usable(j: int) -> bool:
         return j >= 0 and j + 2 in history and not is_cut[j + 1 : j + 3].any()
