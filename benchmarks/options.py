@@ -18,8 +18,8 @@ SCHEMES = {
     "modified Craig-Sneyd": ql.FdmSchemeDesc.ModifiedCraigSneyd(),
     "Douglas": ql.FdmSchemeDesc.Douglas(),
 }
-# Steps, prices and variances. The barrier's error is of first order in the step, and on some of these
-# grids cancels against that of the others.
+# Steps, prices and variances. The barrier's error is of first order in the step, and on some of
+# these grids cancels against that of the others.
 BARRIER_GRIDS = [
     (800, 100, 25),
     (1600, 200, 50),
@@ -89,7 +89,7 @@ def rows():
         "barrier call: QuantLib's best error over ours, in equal time", best / error, detail, 10
     )
 
-    seconds, error = ours(options.heston_puts(), 16)
+    seconds, error = ours(options.heston_puts(), 24)
     runs = theirs(their_put_error, PUT_GRIDS)
     time, best, label = min(
         [run for run in runs if run[1] <= error] or [min(runs, key=lambda run: run[1])]

@@ -3,26 +3,34 @@
 from dataclasses import replace
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backward.boundary import BoundaryValues
+from ..backward.events import find_events
+from ..backward.kernel import Integrand, require_pointwise
 from ..backward.positivity import stays_positive
 from ..backward.problem import ProblemData
 from ..backward.survey import Survey, survey_of
 from ..space.basis import BasisData
 from ..space.operator import Matrices, Operator
 from ..space.petsc import LinearSolver
+from ..space.reduction import scattered
 from ..space.resolvent import lift, shifted_solver, stiffness_solver
+from ..space.rule import Rule
 from ..space.tabulation import MeshQuadrature, at_nodes, both_rules
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.parallel import anywhere, collective
+from ..support.parallel import anywhere, collective, on_root
 from .diffusion import typical_operator, with_shaped_diffusion
 
 SHIFT = 16.0
 """Over T: the fastest rate that matters where `tol` holds, up to 15T/16."""
+
+_SCANNED_POINTS = 256
 
 
 class Elements:
@@ -34,10 +42,11 @@ class Elements:
         self.problem, self.coefficients, self.shift = problem, coefficients, SHIFT / problem.T
         self._basis = basis
         if problem.diffusion is not None:
-            rule = self.points[1].rule(basis.modes, coefficients)
+            rule = self._small_rule(self.points[1])
             self.problem = with_shaped_diffusion(
                 problem, rule, self.survey, basis.V.mesh.geometry.dim
             )
+        self._require_pointwise()
         if problem.obstacle is not None:
             self.problem = replace(self.problem, is_positive=self._stays_positive())
 
@@ -113,10 +122,50 @@ class Elements:
         """Inverts `operator` plus `shift`."""
         return shifted_solver(self.matrices, self.shift, self._basis.factorise)
 
+    def find_events(self, in_driver: bool) -> None:
+        """Give `problem` its jumps and marks."""
+        problem, basis, named = self.problem, self._basis, self.coefficients
+        candidates = problem.diffusion, problem.obstacle, problem.driver if in_driver else None
+        terms: list[tuple[Integrand, Rule]] = []
+        if inner := [term for term in candidates if term and "t" in term.names]:
+            points = scattered(self._small_rule(self.points[1]), _SCANNED_POINTS).gathered(
+                MPI.COMM_SELF
+            )
+            terms += [(term, points) for term in inner]
+        if (edge := problem.boundary) and "t" in edge.names and self.boundary:
+            fixed = basis.matrices.fixed
+            nodes = at_nodes(basis.V, fixed, self._few_modes[fixed], named)
+            terms.append((edge, scattered(nodes, _SCANNED_POINTS).gathered(MPI.COMM_SELF)))
+        if terms:
+            is_random = any(problem.is_random(term) for term, _ in terms)
+            states = (
+                self.survey.thinned().paths[0, 2::3]
+                if is_random
+                else np.zeros((1, problem.state.dim))
+            )
+            jumps, marks = on_root(basis.comm, lambda: find_events(problem, terms, states))
+            self.problem = replace(problem, jumps=jumps, marks=marks)
+
+    def _require_pointwise(self) -> None:
+        """Before anything is learnt from the terms."""
+        problem = self.problem
+        edge = (
+            problem.boundary if problem.boundary and problem.is_random(problem.boundary) else None
+        )
+        if terms := [*filter(None, [problem.diffusion, problem.obstacle, edge])]:
+            rule, (times, paths, _) = self._small_rule(self.points[1]), self.survey.thinned()
+            for term in terms:
+                require_pointwise(rule, problem.call(term, float(times[-1]), paths[-1]))
+
+    @property
+    def _few_modes(self) -> Array:
+        return self._basis.modes if "y" in self.problem.state.names else self._basis.modes[:, :1]
+
+    def _small_rule(self, points: MeshQuadrature) -> Rule:
+        return points.rule(self._few_modes, self.coefficients, self.problem.needs_gradients)
+
     def _stays_positive(self) -> bool:
-        problem, modes = self.problem, self._basis.modes
-        modes = modes if "y" in problem.state.names else modes[:, :1]
-        rule = self.points[1].rule(modes, self.coefficients, problem.needs_gradients)
+        problem, rule = self.problem, self._small_rule(self.points[0])
         return stays_positive(
             problem, rule, self.survey, self.boundary.least if self.boundary else 0.0
         )

@@ -106,7 +106,7 @@ class Estimator:
     def sizes(self) -> Errors:
         """What the errors are relative to."""
         norms = over_time(self._settings.times, self._levels, *self._squares[2].T)
-        return floored_sizes(self._trajectory, self._source.tables, norms.q, norms.r)
+        return floored_sizes(self._trajectory, self._source.system, norms.q, norms.r)
 
     @property
     def _in_modes(self) -> dict[str, Callable[[], Errors]]:
@@ -228,7 +228,7 @@ def glance_at_modes(solution: SolutionData, sizes: Errors) -> Errors:
 def _with_few_steps(solution: SolutionData) -> SolutionData:
     """A sweep at some of its times, if that is stable and saves time."""
     source, settings = solution.require_source(""), solution.settings
-    ends = np.r_[source.problem.early_dates, settings.times[-1]]
+    ends = np.r_[source.problem.breaks, source.problem.marks, settings.times[-1]]
     times = np.union1d(settings.times[:: max(settings.steps // _GLANCE_STEPS, 1)], ends)
     if 2 * len(times) < settings.steps:
         with suppress(*_FAILURES), withheld():

@@ -52,6 +52,7 @@ class Planner:
         self, problem: ProblemData, scheme: str, given: Collection[str], tol: float | None
     ) -> None:
         self._state = state = problem.state
+        given = {*given, *_SETTINGS["regression"]} if problem.is_deterministic else given
         self._given, self._tol = given, tol
         # r has a kink at a free boundary, and converges too slowly to be chased unasked.
         self._costly = 0.0 if problem.has_free_boundary else _COSTLY

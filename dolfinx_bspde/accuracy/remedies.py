@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backward.exercise import through_dates
+from ..backward.partition import through_breaks
 from ..backward.problem import ProblemData
 from ..backward.settings import (
     LEAST_EACH,
@@ -83,9 +83,7 @@ class Remedies:
         """With those of the changes that the user allows."""
         allowed = {name: value for name, value in changes.items() if name not in self._given}
         if "times" in allowed:  # the estimate leaves out every other one
-            allowed["times"] = through_dates(
-                allowed["times"], self._problem.early_dates, multiple=2
-            )
+            allowed["times"] = through_breaks(allowed["times"], self._problem, multiple=2)
         return replace(settings, **allowed) if allowed else settings
 
     def more_steps(self, settings: Settings, factor: float) -> Settings:

@@ -108,7 +108,7 @@ class Rivals:
 
     def _coarser_partitions(self) -> Iterator[tuple[int, Array]]:
         settings, power = self._solution.settings, self._order + 1
-        dates = self._source.problem.early_dates
+        dates = np.r_[self._source.problem.breaks, self._source.problem.marks]
         is_fine = settings.steps >= _MANY_STEPS and not settings.regression.is_local
         for ratio in (4, 2) if is_fine else (2,) if settings.steps >= _FEWEST_HALVED else ():
             times = np.union1d(settings.times[::ratio], np.r_[dates, settings.times[-1]])

@@ -160,6 +160,10 @@ class Search:
 
         def for_rough_data(settings: Settings) -> Settings:
             needs_it = self._is_rough and not is_resumed
+            if (
+                self._source.problem.is_american and not is_resumed
+            ):  # its boundary starts like a root
+                settings = remedies.graded(settings)
             return remedies.for_rough_data(settings, tables) if needs_it else settings
 
         with withheld() as warnings, self._watch.stage("terminal"):
@@ -167,7 +171,7 @@ class Search:
             self._is_rough = self._is_rough or is_rough(run.problem, centres, run.last_level)
         settings = for_rough_data(run.settings)
         if self._tol is not None and cheaply and not self._is_rough:
-            settings = self._planner.cheapened(run, self._tol)
+            settings = for_rough_data(self._planner.cheapened(run, self._tol))
         if not is_resumed and (drift := covering_drift(run, [(T, -run.slope, 0 * run.slope)])):
             settings = replace(settings, drift=drift)
         if settings == run.settings:
@@ -241,7 +245,12 @@ class Search:
             had_steps = (
                 "time" in causes and self._planner.remedies.more_steps(settings, 2) is not settings
             )
-            if warning := doubts(solution.check, settings, causes, had_steps):
+            if warning := doubts(
+                solution.check,
+                settings,
+                causes,
+                had_steps and not self._source.problem.is_deterministic,
+            ):
                 warn(self._comm, warning)
             self._warn_of_modes(solution)
             return ""

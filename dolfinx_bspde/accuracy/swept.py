@@ -136,8 +136,10 @@ class SweptRemainder(Remainder):
 
     @cached_property
     def _nearest_dates(self) -> list[int]:
-        """For each of the snapshots' times, the index of a date."""
+        """For each of the snapshots' times, the index of a date or a jump; -1 if none."""
         dates, times = np.array([*self._solution.trajectory.raised]), self._solution.settings.times
+        if not len(dates):
+            return [-1] * len(self.snapshots.times)
         return dates[abs(times[dates] - self.snapshots.times[:, None]).argmin(axis=1)].tolist()
 
     def _residuals(self) -> Iterator[Array]:
@@ -157,6 +159,6 @@ class SweptRemainder(Remainder):
             parts = [residual.of_equation(j, states)]
             if elements.boundary and elements.boundary.moves:
                 parts.append(elements.shift * residual.of_boundary(j, states))
-            if solution.trajectory.raised:
+            if self._nearest_dates[k] in solution.held:
                 parts.append(elements.shift * residual.of_exercise(self._nearest_dates[k], states))
             yield np.hstack([flatten_rows(np.moveaxis(loads, 1, -1) @ mix) for loads in parts])

@@ -1,7 +1,4 @@
-"""Raises q to the obstacle on given dates."""
-
-import math
-from itertools import pairwise
+"""Raises q to the obstacle on given dates, and where the obstacle jumps."""
 
 import numpy as np
 
@@ -9,22 +6,23 @@ from ..stochastic.level import Level
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.validation import finite_array
+from .events import BEFORE
 from .obstacle import shortfall
 from .scheme import Fits, Scheme, Step
 from .system import System
 
-_SAME_TIME = 1e-9  # of T: a step so short would only magnify rounding
+_SAME_TIME = 1e-8  # of T: a step so short would only magnify rounding
 
 
 class Exercising:
-    """A scheme whose steps end with the exercise, if they end on a date."""
+    """A scheme whose steps end with the exercise, if they end on a date or a jump."""
 
     def __init__(self, scheme: Scheme, system: System) -> None:
         self._scheme, self._system = scheme, system
 
     def step(self, level: Level, later: Fits) -> Step:
         step = self._scheme.step(level, later)
-        if level.t not in self._system.problem.early_dates:
+        if level.t not in self._system.problem.breaks:
             return step
         (q,) = level.fit(raised(self._system, level, step.fits))
         r = level.fit_derivative(q)
@@ -33,8 +31,12 @@ class Exercising:
 
 def raised(system: System, level: Level, fits: Fits) -> Array:
     """q at a level's states after the exercise. Collective."""
-    q = fits.q(level.states)
-    return q + shortfall(system, level.t, level.states, q)
+    problem, q = system.problem, fits.q(level.states)
+    if problem.is_american:  # it may have been higher just before
+        return q + shortfall(system, level.t - BEFORE * problem.T, level.states, q)
+    if problem.dates is not None and level.t in problem.dates:
+        return q + shortfall(system, level.t, level.states, q)
+    return q
 
 
 def checked_dates(exercise: object, T: float) -> Array:
@@ -47,21 +49,3 @@ def checked_dates(exercise: object, T: float) -> Array:
         )
     dates[dates < _SAME_TIME * T], dates[dates > (1 - _SAME_TIME) * T] = 0.0, T
     return dates[np.r_[np.diff(dates) > _SAME_TIME * T, True]]
-
-
-def with_dates(times: Array, dates: Array) -> Array:
-    """The times and the dates."""
-    gaps = abs(times[:, None] - dates).min(axis=1, initial=np.inf)
-    return np.union1d(times[gaps > _SAME_TIME * times[-1]], dates)
-
-
-def through_dates(times: Array, dates: Array, multiple: int = 1) -> Array:
-    """A like partition that meets the dates, with a `multiple` of steps between any two."""
-    if not len(dates):
-        return times
-    ends, index = np.union1d(dates, times[[0, -1]]), np.arange(len(times))
-    places, parts = np.interp(ends, times, index), [ends]
-    for first, last in pairwise(places):
-        count = multiple * math.ceil((last - first) / multiple * (1 - 1e-6))
-        parts.append(np.interp(np.linspace(first, last, count + 1)[1:-1], index, times))
-    return np.sort(np.concatenate(parts))

@@ -52,7 +52,9 @@ class ExponentialTrapezoid:
         gain = whole if is_fresh else level.h * _near_weight(z)
         far, later_f = whole - gain, later.f + self._along_drift(later.r)
         later_f += level.sharp_part(later_f, _SOFTENING)
-        means, beta = level.expect(later.raised_q or later.q, later_f, later.image, drift=self.drift)
+        means, beta = level.expect(
+            later.raised_q or later.q, later_f, later.image, drift=self.drift
+        )
         mean, mean_f, image = map(frame.inward, means)
         # What the next time's operator does beyond these rates counts as a part of its driver.
         excess = image - frame.rates * mean if frame.varies else frame.boundary_load(means[0])

@@ -13,16 +13,16 @@ from .survey import Survey
 
 
 def stays_positive(
-    problem: ProblemData, centres: Rule, survey: Survey, least_on_boundary: float
+    problem: ProblemData, rule: Rule, survey: Survey, least_on_boundary: float
 ) -> bool:
     """By the maximum principle, which holds for one component. Collective."""
     if problem.components > 1 or least_on_boundary < 0:
         return False
-    with collective(centres.comm):
-        is_negative = not (evaluate(centres, problem.terminal_call(survey.paths[-1])) >= 0).all()
+    with collective(rule.comm):
+        is_negative = not (evaluate(rule, problem.terminal_call(survey.paths[-1])) >= 0).all()
         for t, states in survey.covering(problem, problem.driver) if problem.driver else ():
             assert problem.driver is not None
-            zero = np.zeros((len(states), 1, problem.state.noises, centres.modes.shape[1]))
+            zero = np.zeros((len(states), 1, problem.state.noises, rule.modes.shape[1]))
             call = problem.call(problem.driver, t, states, q=zero[:, :, 0], r=zero)
-            is_negative = is_negative or not (evaluate(centres, call) <= 0).all()
-    return not anywhere(centres.comm, is_negative)
+            is_negative = is_negative or not (evaluate(rule, call) <= 0).all()
+    return not anywhere(rule.comm, is_negative)

@@ -1,7 +1,7 @@
 """The equation, with no discretisation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class ProblemData:
         dates: The times at which the obstacle holds, if not at all.
         has_boundary_values: Whether the user gave any.
         is_positive: Whether q is known to stay at or above 0 even with no obstacle.
+        jumps: The times just after the data jump.
+        marks: Further times that a partition needs, to see what the data do briefly.
         embedding: Takes the coefficients of a field `y` to the solution's modes.
     """
 
@@ -39,6 +41,8 @@ class ProblemData:
     dates: Array | None = None
     has_boundary_values: bool = False
     is_positive: bool = False
+    jumps: Array = field(default_factory=lambda: np.empty(0))
+    marks: Array = field(default_factory=lambda: np.empty(0))
     embedding: Array | None = None
 
     @property
@@ -68,9 +72,9 @@ class ProblemData:
         )
 
     @property
-    def early_dates(self) -> Array:
-        """The dates before T."""
-        return np.empty(0) if self.dates is None else self.dates[self.dates < self.T]
+    def breaks(self) -> Array:
+        """The dates and the jumps before T. At each, a scheme starts afresh."""
+        return np.union1d(self.jumps, [] if self.dates is None else self.dates[self.dates < self.T])
 
     @property
     def has_random_matrices(self) -> bool:
@@ -93,9 +97,9 @@ class ProblemData:
         """Whether the driver names a gradient."""
         return self.driver is not None and any(n.startswith("grad_") for n in self.driver.names)
 
-    def depends_on(self, field: str) -> bool:
+    def depends_on(self, name: str) -> bool:
         """Whether the driver depends on a field or its gradient."""
-        return self.driver is not None and bool({field, f"grad_{field}"} & {*self.driver.names})
+        return self.driver is not None and bool({name, f"grad_{name}"} & {*self.driver.names})
 
     def call(self, integrand: Integrand, t: float, states: Array, **fields: Array) -> Call:
         """A call at some states, with fields (m, components[, noises], n) as users see them."""

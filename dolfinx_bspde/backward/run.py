@@ -72,7 +72,7 @@ class Run:
         self.quadrature.requested = settings.quadrature == "reduced"
         self.driver = ProjectedDriver(problem, self.quadrature)
 
-        times = SCHEMES[settings.scheme].partition(settings.times, problem.early_dates)
+        times = SCHEMES[settings.scheme].partition(settings.times, problem.breaks)
         self.outputs = np.searchsorted(times, settings.times)
         widening = settings.regression.widening(problem.state.dim)
         rows, fills = owned(self.comm, settings.samples), settings.regression.is_local
@@ -132,8 +132,9 @@ class Run:
     def held(self, state: Progress) -> dict[int, Fit]:
         """At each output time before T with an obstacle, q if it is not exercised just then."""
         held, lengths = {}, np.diff(self.levels.process.times)
+        dates = () if self.problem.dates is None else self.problem.dates
         for k, j in enumerate(self.outputs[:-1].tolist()):
-            if (fits := state.history.get(j)) and (fits.push or fits.raised_q):
+            if (fits := state.history.get(j)) and (fits.push or self.settings.times[k] in dates):
                 held[k] = fits.q - fits.push * (LAG * lengths[j]) if fits.push else fits.q
         return held
 
@@ -158,11 +159,7 @@ class Run:
             for fit in (self.terminal.fits.q, self.terminal.fits.r)
         )
         t = float(self.settings.times[-2])
-        problem = self.problem
-        calls = [
-            problem.call(term, t, before) for term in (problem.diffusion, problem.obstacle) if term
-        ]
-        for call in [*calls, problem.terminal_call(last), *self.driver.calls(t, before, q, r)]:
+        for call in [self.problem.terminal_call(last), *self.driver.calls(t, before, q, r)]:
             require_pointwise(self.tables.full, call)
 
     def _redrawn(self, level: Level, count: int, stream: int) -> Level:

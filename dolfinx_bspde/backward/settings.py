@@ -12,7 +12,6 @@ from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.validation import instance, integer, one_of, partition, positive
 from .euler import BackwardEuler
-from .exercise import through_dates, with_dates
 from .exponential import ExponentialTrapezoid
 from .problem import ProblemData
 from .quadrature import DEFAULT_TOLERANCE, RULES
@@ -82,9 +81,6 @@ def choose_settings(
     state = problem.state
     scheme = one_of("scheme", scheme, SCHEMES)
     times = partition(SCHEMES[scheme].default_steps if steps is None else steps, problem.T)
-    times = (through_dates if steps is None or np.isscalar(steps) else with_dates)(
-        times, problem.early_dates
-    )
     samples = None if samples is None else integer("samples", samples)
     if regression is None and problem.is_deterministic:
         regression, samples = Polynomials(0), samples or least_samples(1)

@@ -10,10 +10,11 @@ from ..support.errors import LongStepError
 from .kernel import Integrand
 from .problem import ProblemData
 
-COVERED_TIMES = 128
+COVERED_TIMES = 512
 """What a term does for less than the time between two may go unseen."""
 
 _STEPS, _PATHS = 16, 32
+_COVERED_STATES = 1024  # at all those times together
 _FEW_TIMES, _FEW_PATHS = 4, 8
 _MOST_STEPS = 2**14  # a state that needs more cannot be solved for either
 
@@ -34,8 +35,9 @@ class Survey(NamedTuple):
 
     def covering(self, problem: ProblemData, term: Integrand) -> list[tuple[float, Array]]:
         """Times, each with a few states, that show a term in all its variety."""
-        is_random, stride = problem.is_random(term), len(self.weights) // _FEW_PATHS
-        count = COVERED_TIMES if "t" in term.names else _STEPS * stride if is_random else 1
+        is_random = problem.is_random(term)
+        count = COVERED_TIMES if "t" in term.names else _STEPS if is_random else 1
+        stride = max(count * _PATHS // _COVERED_STATES, 1)
         times = ((np.arange(count) + 0.5) / count * self.times[-1]).tolist()
         nearest = self.paths[np.rint(np.array(times) / self.times[1]).astype(int)]
         return [

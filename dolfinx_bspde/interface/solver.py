@@ -1,5 +1,7 @@
 """`solve`, which joins the parts."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -15,13 +17,15 @@ from ..accuracy.discretisation import Discretisation
 from ..accuracy.planning import Planner
 from ..accuracy.search import Search, Sweeper
 from ..accuracy.solution import SolutionData
+from ..backward.partition import through_breaks, with_breaks
 from ..backward.problem import ProblemData
-from ..backward.settings import Settings, choose_settings
+from ..backward.settings import SCHEMES, Settings, choose_settings
 from ..geometry.tags import as_mesh_data
 from ..space.basis import BasisData
 from ..space.operator import create_operator
 from ..stochastic.protocols import Regression
 from ..storage.checkpoint import Checkpoint
+from ..support.arrays import Array
 from ..support.errors import InputError, InputTypeError, ToleranceError
 from ..support.files import FileName, as_path
 from ..support.memory import require_memory
@@ -116,9 +120,10 @@ def solve(
 
     adapts = tol is not None if adapt is None else bool(adapt)
     path = None if checkpoint is None else as_path(checkpoint)
+    fitted = through_breaks if steps is None or np.isscalar(steps) else with_breaks
     with single_threaded():
         try:
-            best, shortfall = _search(equation, start, settings, given, tol, adapts, path)
+            best, shortfall = _search(equation, start, settings, fitted, given, tol, adapts, path)
         finally:
             PETSc.garbage_cleanup(comm)
     is_kept = isinstance(basis, Eigenbasis) and best.basis is start
@@ -132,6 +137,7 @@ def _search(
     equation: ProblemData,
     start: BasisData | MeshData,
     settings: Settings,
+    fitted: Callable[[Array, ProblemData], Array],
     given: set[str],
     tol: float | None,
     adapts: bool,
@@ -142,6 +148,11 @@ def _search(
         with watch.stage("assembly"):
             start = bare_basis(start, partial(create_operator, start, None, None, None, None))
     source = Discretisation(equation, start)
+    # Steps that are the user's or the paper's do not give way to the driver.
+    is_open = "times" not in given and (tol is not None or SCHEMES[settings.scheme].order > 1)
+    source.elements.find_events(in_driver=is_open)
+    equation = source.problem
+    settings = replace(settings, times=fitted(settings.times, equation))
     saved = (
         None if checkpoint is None else Checkpoint(checkpoint, start, tol, settings, given, adapts)
     )

@@ -32,7 +32,7 @@ def assert_priced(name, solution):
     [
         pytest.param("barrier call", 128, marks=SLOW),
         pytest.param("no-touch", 128, marks=SLOW),
-        ("Heston puts", 16),
+        ("Heston puts", 24),
         ("American put", None),
         ("Bermudan put", None),
         pytest.param("max-call", None, marks=SLOW),
@@ -48,8 +48,8 @@ def test_in_all_modes(name, steps):
         pytest.param("barrier call", 1e-3, marks=SLOW),
         pytest.param("no-touch", 1e-3, marks=SLOW),
         pytest.param("Heston puts", 1e-2, marks=SLOW),
-        ("American put", 2e-4),
-        pytest.param("Bermudan put", 2e-4, marks=SLOW),
+        ("American put", 5e-5),
+        pytest.param("Bermudan put", 5e-5, marks=SLOW),
     ],
 )
 def test_with_tol(name, tol):

@@ -65,7 +65,7 @@ def test_a_large_constant_in_them_costs_no_accuracy(disc_basis):
 
 def test_a_pulse_that_the_shapes_miss_is_reported(sines, caplog):
     pulse = bspde.Problem(
-        1.0, lambda: 0.0, boundary_values=lambda t, x: x[0] * (abs(t - 0.5) < 1e-3)
+        1.0, lambda: 0.0, boundary_values=lambda t, x: x[0] * (abs(t - 0.5) < 5e-4)
     )
     solution = bspde.solve(pulse, sines, steps=[0, 0.5, 1])
     assert "of boundary_values at t = 0.5 is lost" in caplog.text

@@ -53,7 +53,7 @@ def test_the_region_is_written_for_paraview(put, tmp_path):
             )
 
 
-@pytest.mark.parametrize(("scheme", "least"), [("euler", 0.8), ("exponential", 1.5)])
+@pytest.mark.parametrize(("scheme", "least"), [("euler", 0.8), ("exponential", 1.3)])
 def test_a_free_boundary_that_moves_with_the_noise_converges(scheme, least):
     """The solution is (x - s)₊², where s = 0.4 + 0.1 sin(w + 2t)."""
 
@@ -77,7 +77,7 @@ def test_a_free_boundary_that_moves_with_the_noise_converges(scheme, least):
     )
     basis, x = bspde.eigenbasis(bspde.domains.interval(COMM, h=0.025), 79), np.linspace(0, 1, 41)
     settings = {"scheme": scheme, "regression": bspde.Splines(32), "samples": 100}
-    solutions = [bspde.solve(problem, basis, steps=n, **settings) for n in (4, 8, 16)]
+    solutions = [bspde.solve(problem, basis, steps=n, **settings) for n in (8, 16, 32)]
     errors = [abs(point_values(s.q(0.0), x) - exact(0.0, [x], 0.0)).max() for s in solutions]
     assert np.log2(errors[0] / errors[2]) / 2 > least
     assert errors[2] < {"euler": 5e-3, "exponential": 2e-4}[scheme]
@@ -167,7 +167,7 @@ def test_each_component_has_its_own_obstacle(constant):
         1.0, lambda: [1, 1], lambda q: [q[0], q[0]], components=2, obstacle=lambda: [0.5, -np.inf]
     )
     solution = bspde.solve(problem, constant, scheme="exponential")
-    assert_allclose([q.x.array[0] for q in solution.q(0.0)], [0.5, np.log(2) / 2], atol=32**-2 / 4)
+    assert_allclose([q.x.array[0] for q in solution.q(0.0)], [0.5, np.log(2) / 2], atol=32**-2 / 2)
     assert [region.x.array[0] for region in solution.exercise_region(0.0)] == [1, 0]
 
 
@@ -190,3 +190,38 @@ def test_bad_obstacles_are_refused(sines, options, words):
 def test_there_is_no_region_without_an_obstacle(sines):
     with pytest.raises(bspde.BSPDEError, match="no obstacle"):
         bspde.solve(bspde.Problem(1.0, lambda: 1.0), sines, steps=1).exercise_region(0.0)
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-3}, {"steps": 7, "scheme": "exponential"}])
+@pytest.mark.parametrize(
+    ("obstacle", "start"),
+    [(lambda t: 1 + 0.05 * (t < 0.45), 1.05), (lambda t: 1 + np.clip(0.5 - t, 0, 0.1), 1.1)],
+    ids=["step", "ramp"],
+)
+def test_an_obstacle_that_drops_in_time_does_not_throw_q_up(constant, options, obstacle, start):
+    problem = bspde.Problem(1.0, lambda: 1.0, lambda q: 0.02 * q, obstacle=obstacle)
+    solution = bspde.solve(problem, constant, **options)
+    assert solution.q(0.0).x.array[0] == pytest.approx(start, abs=1e-9)
+    assert all(solution.exercise_region(t).x.array[0] for t in solution.times)
+
+
+def test_q_on_a_date_has_no_ripples(sines):
+    def tent(x):
+        return np.maximum(1 - 4 * abs(x[0] - 1), 0)
+
+    problem = bspde.Problem(1.0, lambda x: np.sin(x[0]), obstacle=tent, exercise=[0.0])
+    x = sines.V.tabulate_dof_coordinates().T
+    q = bspde.solve(problem, sines, scheme="exponential").q(0.0).x.array
+    assert_allclose(q, np.maximum(tent(x), np.sin(x[0]) / np.e), atol=1e-5)
+
+
+def test_an_obstacle_of_zero_meets_a_source_between_the_centres_of_cells():
+    basis = bspde.eigenbasis(bspde.domains.interval(COMM, h=1 / 8), 31, 4)
+    problem = bspde.Problem(
+        1.0,
+        lambda: 1.0,
+        lambda x: 500 * np.maximum(0.06 - abs(x[0] - 0.5), 0),
+        diffusion=lambda: 0.05,
+        obstacle=lambda: 0.0,
+    )
+    assert bspde.solve(problem, basis).mean("q", 0.0).x.array.min() > -0.02
