@@ -45,13 +45,14 @@ def test_in_all_modes(name, steps):
 @pytest.mark.parametrize(
     ("name", "tol"),
     [
-        pytest.param("barrier call", 1e-3, marks=SLOW),
-        pytest.param("no-touch", 1e-3, marks=SLOW),
-        pytest.param("Heston puts", 1e-2, marks=SLOW),
+        ("barrier call", 1e-3),
+        ("no-touch", 1e-3),
+        ("Heston puts", 1e-2),
         ("American put", 5e-5),
-        pytest.param("Bermudan put", 5e-5, marks=SLOW),
+        ("Bermudan put", 5e-5),
     ],
 )
+@pytest.mark.validation
 def test_with_tol(name, tol):
     option = CASES[name][0]
     assert_priced(name, bspde.solve(option.problem, option.mesh(COMM, 150), tol=tol))

@@ -113,6 +113,7 @@ def adapted(comm):
     return results
 
 
+@pytest.mark.validation
 def test_the_ranks_make_the_same_choices():
     serial, parallel = (
         np.array(adapted(constant_mode().V.mesh.comm)),

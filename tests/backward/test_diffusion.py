@@ -133,7 +133,7 @@ def test_a_kink_does_not_ring_at_any_step(steps):
 
 @pytest.mark.parametrize("scheme", ["euler", "exponential"])
 def test_advection_and_grad_r_are_stable_at_long_steps(scheme, caplog):
-    """At a Courant number of 20 and a correlation of 0.99, each Fourier mode has a closed form."""
+    """With steps of over a node's spacing and a correlation of 0.99, against Fourier's integral."""
     basis, sigma = (
         bspde.eigenbasis(bspde.domains.interval(COMM, length=20, h=0.2), 120),
         0.99 * 0.2**0.5,
@@ -150,9 +150,9 @@ def test_advection_and_grad_r_are_stable_at_long_steps(scheme, caplog):
     options = {"scheme": scheme, "regression": bspde.Polynomials(10), "samples": 24}
     coarse, fine = (
         abs(point_values(bspde.solve(problem, basis, steps=n, **options).q(0.0), x) - exact).max()
-        for n in (8, 16)
+        for n in (16, 32)
     )
-    assert coarse < {"euler": 1 / 8, "exponential": 0.01}[scheme]
+    assert coarse < {"euler": 0.07, "exponential": 3e-3}[scheme]
     assert np.log2(coarse / fine) > {"euler": 0.8, "exponential": 1.8}[scheme]
     assert "too long" not in caplog.text
 

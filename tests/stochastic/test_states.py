@@ -76,6 +76,7 @@ def test_steps_that_make_the_solution_diverge_are_refused(sine):
         solve(problem, sine, steps=32)
 
 
+@pytest.mark.validation
 def test_asian_call(sine):
     solution = solve(reference.asian_call(), sine, steps=16)
     assert at_middle(solution)[0] == pytest.approx(reference.ASIAN_CALL, abs=0.03)

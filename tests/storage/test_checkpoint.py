@@ -50,7 +50,7 @@ def killed(comm, path, t):
     [
         pytest.param(1.0, 2, 1e-10, marks=pytest.mark.validation),
         (0.7, 1, 1e-6),
-        (0.2, 2, 1e-10),
+        pytest.param(0.2, 2, 1e-10, marks=pytest.mark.validation),
         pytest.param(0.2, 3, 1e-6, marks=pytest.mark.validation),
     ],
 )

@@ -56,7 +56,8 @@ def saved_and_stopped(comm, kind, folder):
     return readings(solution), solution.estimate_error().q, message
 
 
-@pytest.mark.parametrize("kind", ["american", pytest.param("dates", marks=pytest.mark.validation)])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.validation
 def test_two_ranks_save_what_one_computes_loads_and_resumes(tmp_path, kind):
     values, estimate, message = on_ranks(2, saved_and_stopped, kind, tmp_path)[0]
     assert message == "RuntimeError: stopped"
@@ -68,6 +69,12 @@ def test_two_ranks_save_what_one_computes_loads_and_resumes(tmp_path, kind):
     resumed = solved(COMM, kind, checkpoint=tmp_path / "progress.h5")
     assert_allclose(readings(resumed), values, atol=1e-6)
     assert resumed.estimate_error().q == pytest.approx(estimate, rel=0.02)
+
+
+def test_a_loaded_solution_has_the_same_fields_and_region(tmp_path):
+    solution = solved(COMM, "dates")
+    solution.save(tmp_path / "a.h5")
+    assert_allclose(readings(bspde.load(tmp_path / "a.h5", COMM)), readings(solution), atol=1e-11)
 
 
 def test_boundary_values_resume_from_version_1(tmp_path):

@@ -72,6 +72,7 @@ def load_and_read(comm, folder):
     return [readings(bspde.load(path, comm)) for path in sorted(Path(folder).glob("*.h5"))]
 
 
+@pytest.mark.validation
 def test_saved_on_two_ranks_and_loaded_on_one_and_three(tmp_path):
     write_box(tmp_path / "a.msh", ElementOrder=3, MeshSizeMax=0.3)
     write_box(tmp_path / "b.msh", dim=3, ElementOrder=3, MeshSizeMax=0.5)
