@@ -50,12 +50,15 @@ def as_expressions(mesh: Mesh, coefficients: Mapping[str, object]) -> dict[str, 
     return {k: as_expression(mesh, f"coefficients[{k!r}]", v) for k, v in coefficients.items()}
 
 
-def values_in_cells(mesh: Mesh, expression: Expr, points: Array) -> Array:
-    """An expression at points of the unit cell in each owned cell, (cells, points, ...)."""
+def values_in_cells(
+    mesh: Mesh, expression: Expr, points: Array, cells: Array | None = None
+) -> Array:
+    """At points of the unit cell, (cells, points, ...); by default in all owned cells."""
+    cells = owned_cells(mesh) if cells is None else cells
     if isinstance(expression, fem.Constant):
-        shape = (len(owned_cells(mesh)), len(points), *expression.ufl_shape)
+        shape = (len(cells), len(points), *expression.ufl_shape)
         return np.broadcast_to(expression.value, shape)
-    return fem.Expression(expression, points, comm=mesh.comm).eval(mesh, owned_cells(mesh))
+    return fem.Expression(expression, points, comm=mesh.comm).eval(mesh, cells)
 
 
 def diffusion_coefficient(data: MeshData, value: object) -> Expr:
