@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from ..space.basis import BasisData, fits_in_memory
 from ..space.subspace import Subspace
+from ..space.transfer import interpolated
 from ..stochastic.trajectory import in_modes
 from ..support.arrays import Array, slices
 from ..support.parallel import total
@@ -22,7 +23,7 @@ def in_higher_degree(basis: BasisData) -> BasisData | None:
     if not fits_in_memory(V, len(basis), basis.factorise):
         return None
     matrices = basis.operator.assemble(V)
-    columns, space = _interpolated(basis.V, V, basis.modes)[matrices.free], Subspace.empty(matrices)
+    columns, space = interpolated(basis.V, V, basis.modes)[matrices.free], Subspace.empty(matrices)
     for some in slices(len(basis), _AT_A_TIME):
         space.add(columns[:, some], 0.0)
     values, vectors = space.diagonalised()
@@ -41,7 +42,7 @@ def swept_mesh_error(solution: SolutionData, remainder: SweptRemainder) -> Array
 
     def at_points(columns: Array, V: fem.FunctionSpace) -> Array:
         points = source.elements.points[0]
-        return np.sqrt(points.weights)[:, None] * points.values(_interpolated(V, basis.V, columns))
+        return np.sqrt(points.weights)[:, None] * points.values(interpolated(V, basis.V, columns))
 
     try:
         V, modes = solution.basis.V, source.span.columns
@@ -71,16 +72,3 @@ def swept_mesh_error(solution: SolutionData, remainder: SweptRemainder) -> Array
         source.elements.release()
     squares, axes = np.linalg.eigh(total(basis.comm, both.T @ both))
     return gaps @ axes * np.sqrt(squares.clip(0))
-
-
-def _interpolated(V: fem.FunctionSpace, onto: fem.FunctionSpace, columns: Array) -> Array:
-    if V is onto:
-        return columns
-    given, found = fem.Function(V), fem.Function(onto)
-    result = np.empty((len(found.x.array), columns.shape[1]))
-    for k, column in enumerate(columns.T):
-        given.x.array[:] = column
-        found.interpolate(given)
-        found.x.scatter_forward()
-        result[:, k] = found.x.array
-    return result

@@ -36,7 +36,10 @@ class Discretisation:
 
     def __init__(self, problem: ProblemData, basis: BasisData) -> None:
         self.basis = self._first = basis
-        self.elements = Elements(problem, basis, as_expressions(basis.V.mesh, problem.coefficients))
+        # A field of the state may have a fixed part outside the modes.
+        fixed = getattr(problem.state, "fields", {})
+        coefficients = as_expressions(basis.V.mesh, problem.coefficients | fixed)
+        self.elements = Elements(problem, basis, coefficients)
         self.guide: Trajectory | None = None
         self._processes: deque[Process] = deque(maxlen=_KEPT_PROCESSES)
 
