@@ -110,6 +110,14 @@ def integrals(rule: Rule, call: Call) -> Array:
     return _test_against(rule, call, np.ones((len(rule), 1)))[..., 0]
 
 
+def project_flux(rule: Rule, call: Call) -> Array:
+    """As `project`, for a vector against the modes' gradients: (samples, n)."""
+    tested = _test_against(rule, call, np.hstack(list(rule.gradients)))
+    return np.einsum(
+        "maan->mn", tested.reshape(call.samples, *[len(rule.gradients)] * 2, rule.modes.shape[1])
+    )
+
+
 def project_shared(rule: Rule, call: Call) -> Array:
     """As `project`, for a few samples that all ranks of the rule pass alike and all get back."""
     with collective(rule.comm):

@@ -10,6 +10,8 @@ from ..support.parallel import total
 from .basis import BasisData
 from .tabulation import MeshQuadrature
 
+_ROUNDING = 1e-12  # of a lifting, which the modes may hold whole if it is a Robin condition's
+
 
 @dataclass(frozen=True, eq=False)
 class Span:
@@ -36,7 +38,8 @@ class Span:
         overlap = total(comm, modes[: len(loads)].T @ loads)
         rest = liftings - modes @ overlap
         values = points.values(rest)
-        factor = np.linalg.cholesky(total(comm, (values.T * points.weights) @ values))
+        gram = total(comm, (values.T * points.weights) @ values)
+        factor = np.linalg.cholesky(gram + np.diag(_ROUNDING**2 * np.sum(overlap**2, axis=0)))
         inverse = solve_triangular(factor, np.eye(len(factor)), lower=True)
         split = block_diag(np.eye(n), inverse)
         split[n:, :n] = -inverse @ overlap.T
