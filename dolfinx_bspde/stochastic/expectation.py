@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ..support.arrays import Array, flatten_rows
+from .cubature import fifth_degree
 from .fit import Fit
-from .protocols import Transition
+from .protocols import LinearTransition, Transition
 
 _BLOCK = 2**20  # numbers in the table of next values, which bounds its memory
 
@@ -26,6 +27,11 @@ def expect(
             # Gaussian integration by parts turns the product with ΔW into a derivative.
             return blurred(states), blurred.derivative(states, step.factor[None, :, :noises])
 
+    if isinstance(step, LinearTransition):
+        return _along_curved_axes(
+            later, step(states, np.zeros((1, 1, step.normals)))[:, 0], step.loads(states)
+        )
+
     strides = step.strides(later.chart)
     space, coefficients = later.space.blurred(later.coefficients, strides)
     # With more columns than functions, it is cheaper to average the functions themselves.
@@ -40,6 +46,22 @@ def expect(
     if is_wide:
         mean, slope = mean @ columns, np.tensordot(slope, columns, 1)
     return mean.reshape(len(states), *shape), slope.reshape(len(states), noises, *shape)
+
+
+def _along_curved_axes(later: Fit, means: Array, loads: Array) -> tuple[Array, Array]:
+    """Only the normals that move those need a cubature, and they are no more than the axes."""
+    moves = (later.chart.axes @ loads)[:, : later.space.curved]
+    normals = np.linalg.qr(moves.mT)[0]
+    nodes, weights = (
+        fifth_degree(normals.shape[2]) if normals.shape[2] else (np.zeros((1, 0)), np.ones(1))
+    )
+    mean = np.zeros((len(means), *later.shape))
+    slope = np.zeros((len(means), loads.shape[2], *later.shape))
+    for node, weight in zip(nodes, weights, strict=True):
+        reached = means + (loads @ (normals @ node)[..., None])[..., 0]
+        mean += weight * later(reached)
+        slope += weight * later.derivative(reached, loads)  # Gaussian integration by parts
+    return mean, slope
 
 
 def average(

@@ -92,6 +92,7 @@ class HermiteSpace:
             for k in range(degree + 1)
             for term in combinations_with_replacement(range(rank if k == 1 else leading), k)
         ]
+        self.curved = leading * (degree > 1)
         self._degree, position = degree, {term: p for p, term in enumerate(terms)}
         # The rows of the table (power, axis) whose product is each term; row 0 holds ones.
         self._factors = np.zeros((max(1, min(leading, degree)), len(terms)), dtype=np.intp)

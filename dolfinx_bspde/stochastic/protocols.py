@@ -50,6 +50,14 @@ class Transition(Protocol):
         """The next states (m, L, dim), for nodes (1 or m, L, normals)."""
 
 
+@runtime_checkable
+class LinearTransition(Protocol):
+    """A step that is linear in its normals, however many they are."""
+
+    def loads(self, states: Array) -> Array:
+        """Their factor, (m or 1, dim, normals)."""
+
+
 class Law(Protocol):
     """A state's own law at the times of a solution, for statistics and sample paths."""
 
@@ -151,6 +159,10 @@ class Space(Protocol):
     @property
     def is_local(self) -> bool:
         """As for its `Regression`."""
+
+    @property
+    def curved(self) -> int:
+        """The number of first coordinates beyond which its functions are linear."""
 
     def projector(
         self, z: Array, weights: Array, comm: Comm

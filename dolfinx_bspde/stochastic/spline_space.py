@@ -32,7 +32,7 @@ class SplineSpace:
     is_local = True
 
     def __init__(self, knots: tuple[Array, ...]) -> None:
-        self._inner = knots
+        self._inner, self.curved = knots, len(knots)
         self._knots = tuple(np.pad(inner, 3, mode="edge") for inner in knots)
         self._shape = tuple(len(inner) + 2 for inner in knots)
         self._spacings = np.array([np.diff(inner).min() for inner in knots])
