@@ -13,8 +13,7 @@ from ..backward.settings import Settings
 from ..space.basis import BasisData
 from ..stochastic.trajectory import Trajectory
 from ..support.arrays import Array
-from ..support.parallel import Comm
-from .archive import Reader, Writer, reading, writing
+from .archive import Reader, Writer, writing
 from .space import StoredSpace, write_space
 from .sweep import (
     read_fits,
@@ -32,14 +31,14 @@ from .sweep import (
 def save_basis(path: Path, basis: BasisData) -> None:
     """Store a basis with its mesh and operator. Collective."""
     with writing(basis.comm, path, "basis") as writer:
-        _write_basis(writer, basis)
+        write_basis(writer, basis)
 
 
 def save_solution(path: Path, solution: SolutionData) -> None:
     """Store a solution with its basis. Collective."""
     basis, trajectory = solution.basis, solution.trajectory
     with writing(basis.comm, path, "solution") as writer:
-        _write_basis(writer, basis)
+        write_basis(writer, basis)
         write_settings(writer, solution.settings)
         write_law(writer, trajectory.law)
         write_fits(writer, "fits", q=trajectory.q, r=trajectory.r)
@@ -51,7 +50,7 @@ def save_solution(path: Path, solution: SolutionData) -> None:
         for name in "qr":
             fits = {j: raised[name] for j, raised in trajectory.raised.items()}
             write_some_fits(writer, f"raised/{name}", fits)
-        _write_columns(writer, "boundary_modes", basis, solution.modes[:, len(basis) :])
+        write_columns(writer, "boundary_modes", basis, solution.modes[:, len(basis) :])
         if solution.exercise is not None:
             _write_exercise(writer, basis, solution.exercise)
         writer.attributes("timings", **solution.timings)
@@ -62,62 +61,57 @@ def save_solution(path: Path, solution: SolutionData) -> None:
         )
 
 
-def read_document(comm: Comm, path: Path) -> tuple[BasisData, SolutionData | None]:
-    """A file's basis, and its solution if it has one. Collective."""
-    with reading(comm, path, ("solution", "basis")) as reader:
-        space = StoredSpace(reader)
-        basis = _read_basis(reader, space)
-        if reader.file.attrs["kind"] == "basis":
-            return basis, None
-        boundary, lifting, shapes = (
-            space.columns(name) if name in reader.file else basis.modes[:, :0]
-            for name in ("boundary_modes", "lifting", "exercise/shapes")
+def read_solution(reader: Reader, space: StoredSpace, basis: BasisData) -> SolutionData:
+    """Read what `save_solution` stored beside the basis. Collective."""
+    boundary, lifting, shapes = (
+        space.columns(name) if name in reader.file else basis.modes[:, :0]
+        for name in ("boundary_modes", "lifting", "exercise/shapes")
+    )
+    with reader.guarded() as file:
+        settings = read_settings(file)
+        q, r = read_fits(file["fits"], settings.regression, "q", "r")
+        if count := lifting.shape[1]:  # version 1 has one for each component, and no factors
+            n, ones = len(basis), np.eye(count, len(basis) + count, len(basis))
+            q, r = (
+                [with_lifting(f, n, ones) for f in q],
+                [with_lifting(f, n, 0 * ones[0]) for f in r],
+            )
+        rates = file["fits/rates"][()] if "rates" in file["fits"] else None
+        raised_q, raised_r = (
+            read_some_fits(file, f"raised/{name}", settings.regression) for name in "qr"
         )
-        with reader.guarded() as file:
-            settings = read_settings(file)
-            q, r = read_fits(file["fits"], settings.regression, "q", "r")
-            if count := lifting.shape[1]:  # version 1 has one for each component, and no factors
-                n, ones = len(basis), np.eye(count, len(basis) + count, len(basis))
-                q, r = (
-                    [with_lifting(f, n, ones) for f in q],
-                    [with_lifting(f, n, 0 * ones[0]) for f in r],
-                )
-            rates = file["fits/rates"][()] if "rates" in file["fits"] else None
-            raised_q, raised_r = (
-                read_some_fits(file, f"raised/{name}", settings.regression) for name in "qr"
-            )
-            raised = {j: {"q": raised_q[j], "r": raised_r[j]} for j in raised_q}
-            glides = bool(file["fits"].attrs.get("glides", False))
-            solution = SolutionData(
-                basis,
-                Trajectory(q, r, read_law(file, settings.times), rates, glides, raised=raised),
-                settings,
-                np.c_[basis.modes, boundary, lifting]
-                if count or boundary.shape[1]
-                else basis.modes,
-                int(file.attrs["quadrature_points"]),
-                float(file.attrs["missed_variance"]),
-                {name: float(value) for name, value in file["timings"].attrs.items()},
-                check=_read_estimate(file, "check"),
-                estimate=_read_estimate(file, "estimate"),
-                exercise=_read_exercise(file, settings, shapes),
-            )
-    return basis, solution
+        raised = {j: {"q": raised_q[j], "r": raised_r[j]} for j in raised_q}
+        glides = bool(file["fits"].attrs.get("glides", False))
+        return SolutionData(
+            basis,
+            Trajectory(q, r, read_law(file, settings.times), rates, glides, raised=raised),
+            settings,
+            np.c_[basis.modes, boundary, lifting] if count or boundary.shape[1] else basis.modes,
+            int(file.attrs["quadrature_points"]),
+            float(file.attrs["missed_variance"]),
+            {name: float(value) for name, value in file["timings"].attrs.items()},
+            check=_read_estimate(file, "check"),
+            estimate=_read_estimate(file, "estimate"),
+            exercise=_read_exercise(file, settings, shapes),
+        )
 
 
-def _write_basis(writer: Writer, basis: BasisData) -> None:
+def write_basis(writer: Writer, basis: BasisData) -> None:
+    """Store a basis with its mesh and operator in an open file."""
     write_space(writer, basis.mesh_data, basis.operator, basis.V)
     writer.attributes("basis", factorise=basis.factorise, adapted=basis.is_adapted)
     writer.array("basis/eigenvalues", basis.eigenvalues)
-    _write_columns(writer, "basis/modes", basis, basis.modes)
+    write_columns(writer, "basis/modes", basis, basis.modes)
 
 
-def _write_columns(writer: Writer, name: str, basis: BasisData, columns: Array) -> None:
+def write_columns(writer: Writer, name: str, basis: BasisData, columns: Array) -> None:
+    """Store functions of the basis's space, if there are any."""
     if columns.shape[1]:
         writer.rows(name, columns[: basis.V.dofmap.index_map.size_local])
 
 
-def _read_basis(reader: Reader, space: StoredSpace) -> BasisData:
+def read_basis(reader: Reader, space: StoredSpace) -> BasisData:
+    """Read what `write_basis` stored."""
     with reader.guarded() as file:
         eigenvalues, flags = file["basis/eigenvalues"][()], file["basis"].attrs
         factorise, is_adapted = bool(flags["factorise"]), bool(flags.get("adapted", False))
@@ -145,7 +139,7 @@ def _read_estimate(file: h5py.File, name: str) -> ErrorEstimate | None:
 def _write_exercise(writer: Writer, basis: BasisData, exercise: ExerciseRegion) -> None:
     last = len(exercise.times) - 1
     writer.attributes("exercise", american=exercise.is_american, positive=exercise.is_positive)
-    _write_columns(writer, "exercise/shapes", basis, exercise.shapes)
+    write_columns(writer, "exercise/shapes", basis, exercise.shapes)
     write_some_fits(writer, "exercise/obstacle", exercise.obstacle)
     writer.array("exercise/slack", np.array([exercise.slack[j] for j in exercise.obstacle]))
     for name, is_last in (("held", False), ("terminal", True)):

@@ -38,21 +38,30 @@ def write_space(writer: Writer, data: MeshData, operator: Operator, V: fem.Funct
     names = {k: v for k, v in (data.physical_groups or {}).items() if v[0] >= mesh.topology.dim - 1}
     writer.attributes("mesh", names=json.dumps({k: list(map(int, v)) for k, v in names.items()}))
 
-    degree, facet_dim = V.ufl_element().degree, mesh.topology.dim - 1
-    writer.attributes("basis", degree=degree)
+    writer.attributes("basis", degree=V.ufl_element().degree)
     writer.rows("basis/dofs", _global(V.dofmap.index_map, V.dofmap.list[cells]))
     writer.attributes("operator/robin")
-    writer.rows("operator/dirichlet", _encode(mesh, facet_dim, operator.dirichlet))
+    write_facets(writer, "operator/dirichlet", mesh, operator.dirichlet)
     coefficients = {"diffusion": operator.diffusion, "potential": operator.potential}
     for k, (facets, coefficient) in enumerate(operator.robin):
-        writer.rows(f"operator/robin/{k}/facets", _encode(mesh, facet_dim, facets))
+        write_facets(writer, f"operator/robin/{k}/facets", mesh, facets)
         coefficients[f"robin/{k}/coefficient"] = coefficient
     for name, expression in coefficients.items():
-        if isinstance(expression, fem.Constant):
-            writer.array(f"operator/{name}/constant", expression.value)
-        else:
-            points = cellwise_nodes(mesh, degree)
-            writer.rows(f"operator/{name}/cellwise", values_in_cells(mesh, expression, points))
+        write_coefficient(writer, f"operator/{name}", V, expression)
+
+
+def write_coefficient(writer: Writer, name: str, V: fem.FunctionSpace, expression: Expr) -> None:
+    """Store an expression as a constant, or in each cell with the degree of V."""
+    if isinstance(expression, fem.Constant):
+        writer.array(f"{name}/constant", expression.value)
+    else:
+        points = cellwise_nodes(V.mesh, V.ufl_element().degree)
+        writer.rows(f"{name}/cellwise", values_in_cells(V.mesh, expression, points))
+
+
+def write_facets(writer: Writer, name: str, mesh: Mesh, facets: Array) -> None:
+    """Store local facets."""
+    writer.rows(name, _encode(mesh, mesh.topology.dim - 1, facets))
 
 
 class StoredSpace:
@@ -81,20 +90,20 @@ class StoredSpace:
             self._dofs[self.V.dofmap.list] = take(file["basis/dofs"], self._cells)
 
         groups = {
-            dim: {tag: self._entities(f"mesh/groups/{dim}/{tag}", dim) for tag in listed}
+            dim: {tag: self.entities(f"mesh/groups/{dim}/{tag}", dim) for tag in listed}
             for dim, listed in tags.items()
         }
         self.data = tagged_mesh(mesh, groups, names)
         facet_dim = mesh.topology.dim - 1
         self.operator = Operator(
             mesh,
-            self._coefficient("diffusion"),
-            self._coefficient("potential"),
-            self._entities("operator/dirichlet", facet_dim),
+            self.coefficient("operator/diffusion"),
+            self.coefficient("operator/potential"),
+            self.entities("operator/dirichlet", facet_dim),
             [
                 (
-                    self._entities(f"operator/robin/{k}/facets", facet_dim),
-                    self._coefficient(f"robin/{k}/coefficient"),
+                    self.entities(f"operator/robin/{k}/facets", facet_dim),
+                    self.coefficient(f"operator/robin/{k}/coefficient"),
                 )
                 for k in range(robins)
             ],
@@ -105,7 +114,8 @@ class StoredSpace:
         with self._reader.guarded() as file:
             return take(file[name], self._dofs)
 
-    def _entities(self, name: str, dim: int) -> Array:
+    def entities(self, name: str, dim: int) -> Array:
+        """The local cells or facets of a stored set."""
         mesh = self._mesh
         is_cell = dim == mesh.topology.dim
         entities = np.arange(len(self._cells))[:, None] if is_cell else cell_facets(mesh)
@@ -121,9 +131,10 @@ class StoredSpace:
         )
         return found.astype(np.int32)
 
-    def _coefficient(self, name: str) -> Expr:
+    def coefficient(self, name: str) -> Expr:
+        """What `write_coefficient` stored."""
         with self._reader.guarded() as file:
-            group = file[f"operator/{name}"]
+            group = file[name]
             is_constant = "constant" in group
             values = group["constant"][()] if is_constant else take(group["cellwise"], self._cells)
         if is_constant:
