@@ -74,14 +74,16 @@ class Regulator:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nu", type=float, default=0.01, help="the price of control")
-    parser.add_argument("--steps", type=int, default=256, help="number of time steps")
+    parser.add_argument(
+        "--steps", type=int, help="number of time steps; by default optimize chooses"
+    )
     parser.add_argument("--output", type=Path, default="out", help="folder for the results")
     args = parser.parse_args()
 
     basis = bspde.eigenbasis(bspde.domains.disk(MPI.COMM_WORLD, h=0.1), 17)
     regulator = Regulator(basis, args.nu)
     optimum = control.optimize(regulator.problem, basis, steps=args.steps)
-    optimum.write(args.output / "regulator.pvd", times=optimum.simulation.times[::32])
+    optimum.write(args.output / "regulator.pvd", times=optimum.simulation.times[::8])
 
     error = regulator.feedback_error(optimum)
     if MPI.COMM_WORLD.rank == 0:

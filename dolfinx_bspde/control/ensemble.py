@@ -8,11 +8,12 @@ from ..stochastic.gaussian import covariance_root
 from ..stochastic.trajectory import locate
 from ..support.arrays import Array, slices
 from ..support.validation import one_of
-from .feedback import NO_CONTROL
+from .feedback import NO_CONTROL, Control
 from .forward import Paths, run_forward
-from .galerkin import Galerkin
 from .nodes import CellNodes
 from .objective import Objective
+from .plant import Plant
+from .stepping import Scheme
 
 KEPT_PATHS = 256  # enough for the statistics of u and q to a few percent
 
@@ -24,23 +25,29 @@ class Ensemble:
         fields: The names of those that it has. `by_cell` asks for one on `nodes.V`.
     """
 
-    def __init__(self, model: Galerkin, paths: Paths, has_cost: bool) -> None:
-        self.paths, self.times, self.has_cost = paths, paths.times, has_cost
-        self.basis, self.control, self.coefficients = model.basis, model.control, model.coefficients
-        self.timings = model.quadrature.watch.seconds
-        is_controlled, is_optimal = self.control is not NO_CONTROL, self.control.adjoint is not None
+    def __init__(
+        self,
+        plant: Plant,
+        control: Control,
+        paths: Paths,
+        has_cost: bool,
+        timings: dict[str, float],
+    ) -> None:
+        self.plant, self.control, self.paths, self.times = plant, control, paths, paths.times
+        self.has_cost, self.timings = has_cost, timings
+        is_controlled, is_optimal = control is not NO_CONTROL, control.adjoint is not None
         self.fields = ("y", "u", "q")[: 1 + is_controlled + is_optimal]
 
     @cached_property
     def nodes(self) -> CellNodes:
-        return CellNodes(self.basis, self.coefficients)
+        return CellNodes(self.plant)
 
     def _dofs(self, field: str, j: int, y: Array, by_cell: bool) -> Array:
         t = float(self.times[j])
         if one_of("field", field, self.fields) == "u":
             return self.nodes.of_control(self.control, t, y)
-        coefficients = y if field == "y" else self.control.fields(t, y)["q"]
-        return self.nodes.of_modes(coefficients) if by_cell else coefficients @ self.basis.modes.T
+        coefficients = y if field == "y" else self.control.arguments(t, y)[0]["q"]
+        return self.nodes.of_modes(coefficients) if by_cell else coefficients @ self.plant.modes.T
 
     def sample(self, field: str, t: float, path: int, by_cell: bool) -> Array:
         parts = [
@@ -68,14 +75,13 @@ class Ensemble:
 
 
 def run_simulation(
-    model: Galerkin,
-    problem: Objective | None,
-    times: Array,
-    samples: int,
-    seed: int,
-    stream: int = 0,
+    scheme: Scheme, objective: Objective | None, times: Array, samples: int, seed: int
 ) -> Ensemble:
     """Simulate a model that has its control and its rule. Collective."""
-    cost = None if problem is None else partial(problem.cost, model.control, times)
-    paths = run_forward(model, times, samples, seed, keep=KEPT_PATHS, stream=stream, cost=cost)
-    return Ensemble(model, paths, problem is not None)
+    model, paths = (
+        scheme.model,
+        run_forward(scheme, times, samples, seed, keep=KEPT_PATHS, objective=objective),
+    )
+    return Ensemble(
+        model.plant, model.control, paths, objective is not None, model.quadrature.watch.seconds
+    )

@@ -8,6 +8,7 @@ from ..backward.problem import checked_coefficients
 from ..backward.terms import Pointwise
 from ..interface.types import Coefficient
 from ..support.callables import NamedCallable, UserFunction
+from ..support.errors import InputError
 from ..support.validation import instance, integer, positive
 
 
@@ -21,6 +22,9 @@ class HeatData:
     initial: Pointwise
     drift: Pointwise
     noise: Pointwise
+    covariance: NamedCallable | None = None
+    boundary: Pointwise | None = None
+    ambient: Pointwise | None = None
 
     def term(self, role: str, function: UserFunction, *fields: str, width: int = 1) -> Pointwise:
         """A further callable of t, x, the equation's coefficients and these fields."""
@@ -28,10 +32,11 @@ class HeatData:
 
 
 class HeatEquation:
-    """dy = (-A y + b(t, x, y, u)) dt + g(t, x, y, u) dW, with y = 0 on the Dirichlet boundary.
+    """dy = (-A y + b(t, x, y, u)) dt + g(t, x, y, u) dW.
 
     A is the operator of the eigenbasis, -Δ by default. The callables name what they need of `t`,
-    `x`, `y`, `u` and the keys of `coefficients`, shaped as for `Problem`.
+    `x`, `y`, `u` and the keys of `coefficients`, shaped as for `Problem`; the drift may also name
+    `grad_y`.
 
     Args:
         T: The final time.
@@ -40,6 +45,10 @@ class HeatEquation:
         noise: g; with several noises, a list of one entry for each. By default it is 0.
         noises: The number of Brownian motions.
         coefficients: Numbers, `Function`s or UFL expressions that the callables name.
+        covariance: A function of `eigenvalues` that gives μ. The noise is then g Σ √μ_k φ_k dW_k,
+            with a Brownian motion for each mode; `lambda eigenvalues: 1.0` is white noise.
+        boundary_values: y on the Dirichlet boundary, as a function of `t` and `x`. By default 0.
+        ambient: Likewise the y_a in κ ∂y/∂n + γ (y - y_a) = 0, where the basis has `robin`.
     """
 
     def __init__(
@@ -51,17 +60,29 @@ class HeatEquation:
         *,
         noises: int = 1,
         coefficients: Mapping[str, Coefficient] | None = None,
+        covariance: UserFunction | None = None,
+        boundary_values: UserFunction | None = None,
+        ambient: UserFunction | None = None,
     ) -> None:
         self.T, self.noises = positive("T", T), integer("noises", noises)
         self.coefficients = checked_coefficients(coefficients)
         term = partial(_term, self.coefficients)
+        if covariance is not None and self.noises > 1:
+            raise InputError("With a covariance each mode has its own noise; leave noises out.")
+        # A covariance alone means additive noise.
+        noise = (lambda: float(covariance is not None)) if noise is None else noise
         self._data = HeatData(
             self.T,
             self.noises,
             self.coefficients,
             term("initial", initial),
-            term("drift", (lambda u: u) if drift is None else drift, "y", "u"),
-            term("noise", (lambda: 0.0) if noise is None else noise, "y", "u", width=self.noises),
+            term("drift", (lambda u: u) if drift is None else drift, "y", "grad_y", "u"),
+            term("noise", noise, "y", "u", width=self.noises),
+            None
+            if covariance is None
+            else NamedCallable("covariance", covariance, ["eigenvalues"]),
+            None if boundary_values is None else _term([], "boundary_values", boundary_values),
+            None if ambient is None else _term([], "ambient", ambient),
         )
 
 

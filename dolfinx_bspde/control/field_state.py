@@ -1,31 +1,32 @@
 """The forward field as the state of a backward problem."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from dolfinx import fem
-from numpy.typing import ArrayLike
 
 from ..backward.quadrature import DEFAULT_TOLERANCE
 from ..interface.basis import Eigenbasis, unwrap_basis
-from ..space.basis import BasisData
 from ..stochastic.chart import Chart
 from ..stochastic.protocols import Design
 from ..stochastic.recorded import RecordedLaw
 from ..stochastic.sampling import Sampling
-from ..stochastic.simulated import SavedPaths, SimulatedStep, within_reach
+from ..stochastic.simulated import SavedPaths, within_reach
 from ..support.arrays import Array
 from ..support.callables import UserFunction
 from ..support.errors import InputError
-from ..support.parallel import collective, total
-from ..support.validation import finite_array
+from ..support.parallel import collective, single_threaded, total
+from .driving import driven
 from .equation import HeatEquation, unwrap_equation
-from .feedback import NO_CONTROL, Control
 from .forward import Paths, run_forward
-from .galerkin import Galerkin
+from .plant import coefficients_of
+from .results import Optimum
+from .stepping import Explicit
 
 _LAW_PATHS = 1024  # they give deviations to a few percent
 _DESIGN_STREAM, _JITTER_STREAM = 100, 101
 _JITTER = 0.3  # of each mode's deviation: enough to fit a slope, yet near the paths
-_LEAST_JITTER = 1e-3  # of the field's size, for modes that the noise does not move
+_LEAST_JITTER = 1e-3  # of how far the field moves, for modes that the noise does not move
 
 
 class ForwardField:
@@ -37,7 +38,8 @@ class ForwardField:
     Args:
         equation: The forward equation.
         basis: Its modes.
-        control: u, as a function of `t`, `x`, `y` and the equation's coefficients. By default 0.
+        control: u, as a function of `t`, `x`, `y` and the equation's coefficients, or an `Optimum`.
+            By default 0.
     """
 
     names = ("y", "state")
@@ -50,37 +52,64 @@ class ForwardField:
         equation: HeatEquation,
         basis: Eigenbasis,
         *,
-        control: UserFunction | None = None,
+        control: UserFunction | Optimum | None = None,
     ) -> None:
-        self._equation = unwrap_equation(equation)
-        self.basis, self._basis = basis, unwrap_basis(basis)
-        self.dim, self.noises = len(basis), equation.noises
-        self._control = (
-            NO_CONTROL if control is None else Control(self._equation.term("control", control, "y"))
-        )
+        self.basis, self.dim = basis, len(basis)
+        with single_threaded():
+            self._model = model = driven(
+                unwrap_equation(equation), unwrap_basis(basis), control, None, DEFAULT_TOLERANCE
+            )
+        if model.walls.moves:
+            raise InputError("A ForwardField's boundary_values and ambient must not depend on t.")
+        self.noises, self.fields = model.noises, {}
+        if len(model.initial) > self.dim:
+            self.fields["y"] = fem.Function(basis.V)
+            self.fields["y"].x.array[:] = (
+                model.plant.modes[:, self.dim :] @ model.initial[self.dim :]
+            )
 
     def state(self, y: fem.Function) -> Array:
         """The state that stands for a field, as in `solution.q(t, state)`. Collective."""
-        return coefficients_of(self._basis, y)
+        return coefficients_of(self._model.plant, y)[: self.dim]
 
     def arguments(self, states: Array, T: float) -> dict[str, Array]:
         return {"y": states, "state": states}
 
     def discretise(self, times: Array, sampling: Sampling) -> "FieldProcess":
-        if not np.isclose(times[-1], self._equation.T, rtol=1e-12):
-            raise InputError(
-                f"T is {times[-1]:g}, but {self._equation.T:g} in the forward equation."
-            )
-        model = Galerkin.create(
-            self._equation, self._basis, quadrature_tolerance=DEFAULT_TOLERANCE
-        ).under(self._control)
-        model.choose_rule("auto", _LAW_PATHS + sampling.count, len(times))
-        paths = run_forward(model, times, _LAW_PATHS, 0, keep=_LAW_PATHS)
-        deviations = np.sqrt(np.einsum("jii->ji", paths.covariance).max(axis=0))
-        size = np.linalg.norm(np.c_[paths.mean, np.tile(deviations, (len(times), 1))], axis=1).max()
-        return FieldProcess(
-            model, paths, sampling, _JITTER * deviations + _LEAST_JITTER * (size or 1.0)
-        )
+        model, T = self._model, self._model.equation.T
+        if not np.isclose(times[-1], T, rtol=1e-12):
+            raise InputError(f"T is {times[-1]:g}, but {T:g} in the forward equation.")
+        if not model.quadrature.reduced:
+            model.choose_rule("auto", _LAW_PATHS + sampling.count, len(times))
+        scheme = Explicit(model, "exponential")
+        paths = run_forward(scheme, times, _LAW_PATHS, 0, keep=_LAW_PATHS)
+        deviations = np.sqrt(np.einsum("jii->ji", paths.covariance).max(axis=0))[: self.dim]
+        size = max(float(np.linalg.norm(paths.spread)), model.scale)
+        return FieldProcess(scheme, paths, sampling, _JITTER * deviations + _LEAST_JITTER * size)
+
+
+@dataclass(frozen=True)
+class FieldStep:
+    """One step of the equation, which is linear in its normals."""
+
+    scheme: Explicit
+    t: float
+    h: float
+    drift: Array | None
+    factor = None
+
+    @property
+    def normals(self) -> int:
+        return self.scheme.noises
+
+    def strides(self, chart: Chart) -> Array:
+        return np.zeros((1, chart.rank, self.normals))
+
+    def loads(self, states: Array) -> Array:
+        return self.scheme.loads(self.t, self.h, states)
+
+    def __call__(self, states: Array, nodes: Array) -> Array:
+        return self.scheme.step(self.t, self.h, states, np.sqrt(self.h) * nodes, self.drift)
 
 
 class FieldProcess:
@@ -89,11 +118,14 @@ class FieldProcess:
     A few noises drive all modes, so the paths alone are too thin a cloud to fit a slope in each.
     """
 
-    def __init__(self, model: Galerkin, paths: Paths, sampling: Sampling, jitter: Array) -> None:
-        self.times, self.sampling, self.noises = paths.times, sampling, model.noises
-        self._model, self._jitter, self._comm = model, jitter, model.basis.comm
-        self._forward, self._law = paths, RecordedLaw(paths.times, paths.y, model)
-        start = (np.tile(model.initial, (len(sampling.rows), 1)),)
+    def __init__(self, scheme: Explicit, paths: Paths, sampling: Sampling, jitter: Array) -> None:
+        self.times, self.sampling, self.noises = paths.times, sampling, scheme.noises
+        self._scheme, self._jitter, self._comm = scheme, jitter, scheme.model.plant.comm
+        self._forward, self._law = (
+            paths,
+            RecordedLaw(paths.times, paths.y[..., : len(jitter)], scheme),
+        )
+        start = (np.tile(scheme.initial, (len(sampling.rows), 1)),)
         self._paths = SavedPaths(start, self._advance, len(self.times) * sampling.count)
 
     def design(self, j: int) -> Design:
@@ -109,15 +141,14 @@ class FieldProcess:
         )
 
     def redrawn(self, sampling: Sampling) -> "FieldProcess":
-        return FieldProcess(self._model, self._forward, sampling, self._jitter)
+        return FieldProcess(self._scheme, self._forward, sampling, self._jitter)
 
-    def transition(self, j: int, k: int, drift: Array | None = None) -> SimulatedStep:
+    def transition(self, j: int, k: int, drift: Array | None = None) -> FieldStep:
         t, h = float(self.times[j]), float(self.times[k] - self.times[j])
-        # The step is linear in ΔW, so the fewest nodes are exact.
-        return SimulatedStep(self._model, t, h, lambda _: np.zeros((1, 1, self.noises)), drift)
+        return FieldStep(self._scheme, t, h, drift)
 
     def volatility(self, j: int, states: Array) -> Array:
-        return self._model.volatility(float(self.times[j]), states)
+        return self._scheme.volatility(float(self.times[j]), states)
 
     def law(self, levels: Array) -> RecordedLaw:
         return self._law.at(levels)
@@ -126,19 +157,3 @@ class FieldProcess:
         normals = self.sampling.normals((_DESIGN_STREAM, j), self.noises)
         normals += np.sqrt(self.times[j + 1] - self.times[j]) * self.sampling.drifts(self.noises)
         return (self.transition(j, j + 1)(paths[0], normals[:, None])[:, 0],)
-
-
-def coefficients_of(basis: BasisData, y: fem.Function | ArrayLike) -> Array:
-    """The coefficients of a `Function`'s projection; an array of coefficients stays. Collective."""
-    if not isinstance(y, fem.Function):
-        values = finite_array("y", y)
-        if values.shape != (len(basis),):
-            raise InputError(
-                f"y must be a Function or {len(basis)} coefficients, not shape {values.shape}."
-            )
-        return values
-    if y.function_space.mesh is not basis.V.mesh or y.ufl_shape:
-        raise InputError("y must be a scalar Function on the mesh of the basis.")
-    field = fem.Function(basis.V)
-    field.interpolate(y)
-    return total(basis.comm, field.x.array[basis.matrices.free] @ basis.dual_modes)

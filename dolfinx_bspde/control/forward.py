@@ -1,21 +1,19 @@
 """Simulates paths of the forward equation, each rank its own, and keeps their statistics."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..backward.kernel import Call, integrals
 from ..stochastic.sampling import Sampling
 from ..support.arrays import Array
 from ..support.memory import require_memory
 from ..support.parallel import Comm, collective, concatenate, owned, total
 from ..support.reporting import progress
-from .galerkin import Galerkin
+from .costs import PathCosts
+from .objective import Objective
+from .stepping import Scheme
 
-_EXACT_PAIRS = 16  # of paths measure the reduced rule's bias in the cost
-_STABILITY_INTERVAL = 8  # steps between two checks; an overshoot needs several to grow
-_STABILITY_PATHS = 8  # are checked
+_WORK_ARRAYS = 24  # of a path's modes or noises, with the implicit solver's history
 
 
 @dataclass(frozen=True)
@@ -24,8 +22,9 @@ class Paths:
 
     Attributes:
         mean, covariance: Those of the coefficients at each time, over all paths.
-        y, w: The first few paths, (times, kept, n), and their noise, (times, kept, noises).
-        cost, standard_error: The mean of the cost, if one was given.
+        y, w: The first few paths, (times, kept, n + p), and their noise, (times, kept, noises).
+        costs: The mean cost of each antithetic pair.
+        cost, standard_error: Their mean, and its uncertainty.
     """
 
     times: Array
@@ -33,8 +32,18 @@ class Paths:
     covariance: Array
     y: Array
     w: Array
+    costs: Array
     cost: float
     standard_error: float
+
+    @property
+    def spread(self) -> Array:
+        """For each coefficient, the largest root mean square distance from its mean over time."""
+        return np.sqrt(
+            ((self.mean - self.mean.mean(axis=0)) ** 2 + np.einsum("jii->ji", self.covariance)).max(
+                axis=0
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -52,35 +61,46 @@ class _Samples:
 
 
 def run_forward(
-    model: Galerkin,
+    scheme: Scheme,
     times: Array,
     samples: int,
     seed: int,
     *,
     keep: int,
     stream: int = 0,
-    cost: Callable[[int, Array], Call] | None = None,
+    objective: Objective | None = None,
+    noise_times: Array | None = None,
 ) -> Paths:
     """Simulate antithetic pairs of paths. Collective.
 
     Args:
         stream: Different streams give independent paths from the same seed.
-        cost: The integrand that the j-th time adds to the cost, for coefficients y.
+        noise_times: A finer partition, whose noise the steps take over.
     """
-    comm, quadrature, n = model.basis.comm, model.quadrature, len(model.basis)
-    pairs = (samples + 1) // 2
+    model = scheme.model
+    comm, quadrature, size, noises = (
+        model.plant.comm,
+        model.quadrature,
+        len(model.initial),
+        model.noises,
+    )
+    pairs, keep = (samples + 1) // 2, min(keep, samples + 1)
     require_memory(
         comm,
         {
-            "Lower samples, or use more ranks": 8 * 12 * n * model.noises * samples / comm.size,
-            "Lower steps or n": 8 * 2 * len(times) * n * (n + keep),
+            "Lower samples, or use more ranks": 8
+            * _WORK_ARRAYS
+            * (size + noises)
+            * samples
+            / comm.size,
+            "Lower steps, n or the noises": 8 * 2 * len(times) * (size**2 + keep * (size + noises)),
         },
     )
     sampling = Sampling(seed, pairs, owned(comm, pairs))
     index = np.arange(2 * sampling.rows.start, 2 * sampling.rows.stop)
-    y, w = np.tile(model.initial, (len(index), 1)), np.zeros((len(index), model.noises))
-    costs, corrections = np.zeros(len(y)), np.zeros(np.count_nonzero(index < 2 * _EXACT_PAIRS))
-    means, covariances, kept, scale = [], [], [], 0.0
+    y, w = np.tile(model.initial, (len(index), 1)), np.zeros((len(index), noises))
+    costs = PathCosts(objective, model, times, index)
+    means, covariances, kept, scale = [], [], [], model.scale
 
     quiet = np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, with its time
     with quadrature.watch.stage("forward"), progress(comm, "forward", len(times)) as bar, quiet:
@@ -88,51 +108,56 @@ def run_forward(
             means.append(total(comm, y.sum(axis=0)) / (2 * pairs))
             covariances.append(total(comm, (y - means[-1]).T @ (y - means[-1])) / (2 * pairs))
             kept.append(np.c_[y, w][index < keep])
-            scale = max(scale, np.sqrt(means[-1] @ means[-1] + covariances[-1].trace()))
-            is_last = j == len(times) - 1
-            here = _Samples(comm, j, t, j == 0, samples, index, np.ones(len(y)), scale)
-            with collective(comm):
-                call = model.call(t, y)
-            while not is_last and not quadrature.verify([call], here):
-                pass
-            if cost is not None:
-                _add_cost(model, cost(j, y), costs, corrections)
-            if not is_last:
-                h = times[j + 1] - t
-                normals = sampling.normals((stream, j), model.noises)
-                dw = np.sqrt(h) * np.stack([normals, -normals], axis=1).reshape(w.shape)
-                if j % _STABILITY_INTERVAL == 0:
-                    with collective(comm):
-                        model.require_stable(t, h, y[index < _STABILITY_PATHS])
+            scale = max(
+                scale, np.sqrt(np.sum((means[-1] - means[0]) ** 2) + covariances[-1].trace())
+            )
+            if j < len(times) - 1:
+                here = _Samples(comm, j, t, j == 0, samples, index, np.ones(len(y)), scale)
                 with collective(comm):
-                    y, w = model.advance(h, y, model.project(call), dw[:, None])[:, 0], w + dw
+                    calls = model.calls(t, y) if quadrature.reduced else []
+                while not quadrature.verify(calls, here):
+                    pass
+            costs.add(j, y)
+            if j < len(times) - 1:
+                h = float(times[j + 1] - t)
+                normals = _normals(
+                    sampling,
+                    stream,
+                    times[j : j + 2],
+                    times if noise_times is None else noise_times,
+                    (scheme.normals, noises),
+                )
+                y = model.field(t + h, scheme.advance(t, h, y, normals, means[-1], scale))
+                w = w + np.sqrt(h / scheme.normals) * normals.sum(axis=1)
             bar.update()
 
-    both = concatenate(comm, np.swapaxes(kept, 0, 1)).swapaxes(0, 1)
-    (mean, variance), (bias, more) = (
-        _mean_of_pairs(comm, values) for values in (costs, corrections)
+    both, mean = concatenate(comm, np.swapaxes(kept, 0, 1)).swapaxes(0, 1), np.array(means)
+    result = costs.result(mean if scheme.order > 1 else None)
+    return Paths(times, mean, np.array(covariances), both[..., :size], both[..., size:], *result)
+
+
+def _normals(
+    sampling: Sampling, stream: int, ends: Array, times: Array, shape: tuple[int, int]
+) -> Array:
+    """Antithetic normals (m, parts, noises) for a step that joins some of `times`' steps.
+
+    The sum of the parts does not depend on their number.
+    """
+    (first, last), (parts, noises) = np.searchsorted(times, ends), shape
+    roots = np.sqrt(np.diff(times[first : last + 1]) / (ends[1] - ends[0]))
+    whole, *extra = (
+        np.sum(
+            [
+                root * sampling.normals((stream, j, *[part] * part), noises)
+                for j, root in enumerate(roots, int(first))
+            ],
+            axis=0,
+        )
+        for part in range(parts)
     )
-    statistics = np.array(means), np.array(covariances)
-    return Paths(
-        times, *statistics, both[..., :n], both[..., n:], mean + bias, (variance + more) ** 0.5
+    normals = (
+        np.stack([whole + extra[0], whole - extra[0]], axis=1) / np.sqrt(2)
+        if extra
+        else whole[:, None]
     )
-
-
-def _add_cost(model: Galerkin, call: Call, costs: Array, corrections: Array) -> None:
-    """The reduced rule is not checked on the cost, so a few paths measure its bias instead."""
-    quadrature = model.quadrature
-    with collective(quadrature.comm):
-        values = integrals(quadrature.rule, call)[:, 0]
-        call.integrand.require_finite(values, call.t)
-    costs += values
-    if quadrature.reduced:
-        few = len(corrections)
-        corrections += integrals(quadrature.full, call[:few])[:, 0] - values[:few]
-
-
-def _mean_of_pairs(comm: Comm, values: Array) -> tuple[float, float]:
-    """The mean, and the variance of that estimate."""
-    pairs = values.reshape(-1, 2).mean(axis=1)
-    count = comm.allreduce(len(pairs))
-    mean = comm.allreduce(pairs.sum()) / count
-    return float(mean), float(comm.allreduce(np.sum((pairs - mean) ** 2)) / (count * (count - 1)))
+    return np.stack([normals, -normals], axis=1).reshape(-1, parts, noises)

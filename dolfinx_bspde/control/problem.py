@@ -4,11 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..interface.types import Tag
-from ..support.callables import UserFunction
+from ..backward.terms import Pointwise
+from ..interface.types import Facets
+from ..support.callables import NamedCallable, UserFunction
 from ..support.errors import InputError
 from ..support.validation import instance, positive
-from .equation import HeatEquation, unwrap_equation
+from .actuation import Actuation
+from .equation import HeatData, HeatEquation, unwrap_equation
 from .objective import Objective
 
 
@@ -25,7 +27,11 @@ class ControlProblem:
         running_cost: By default (y - target)² / 2.
         terminal_cost: By default the same, at T.
         region: The cell tag or group name, or a list of them, where u acts; by default everywhere.
-        bounds: (lower, upper) for u at each point. Either may be None.
+            If it names facets of the boundary, or locates them, u is the flux κ ∂y/∂n there, at
+            the price ν/2 ∫ u² ds.
+        actuators: Functions a_k of `x` and the coefficients. Then u = Σ u_k(t) a_k(x), at the price
+            ν/2 Σ u_k².
+        bounds: (lower, upper) for u at each point, or for each u_k. Either may be None.
         derivatives: The derivatives in y of any of "drift", "noise", "running_cost" and
             "terminal_cost". They are checked, and save time over the default central differences.
     """
@@ -38,20 +44,22 @@ class ControlProblem:
         target: UserFunction | None = None,
         running_cost: UserFunction | None = None,
         terminal_cost: UserFunction | None = None,
-        region: Tag | Sequence[Tag] | None = None,
+        region: Facets | None = None,
+        actuators: Sequence[UserFunction] | None = None,
         bounds: tuple[float | None, float | None] | None = None,
         derivatives: Mapping[str, UserFunction] | None = None,
     ) -> None:
-        self.equation = equation
+        self.equation, data = equation, unwrap_equation(equation)
         self.nu = positive("nu", nu)
         costs = {"running_cost": running_cost, "terminal_cost": terminal_cost}
         self._data = Objective(
-            unwrap_equation(equation),
+            data,
             self.nu,
             target,
             {role: cost for role, cost in costs.items() if cost is not None},
-            region,
-            _checked_bounds(bounds),
+            Actuation(
+                *_checked_bounds(bounds), _as_keys(region), _checked_actuators(actuators, data)
+            ),
             instance("derivatives", derivatives or {}, Mapping, "a dict"),
         )
 
@@ -59,6 +67,27 @@ class ControlProblem:
 def unwrap_problem(problem: ControlProblem) -> Objective:
     """The data of a user's argument `problem`."""
     return instance("problem", problem, ControlProblem, "a ControlProblem")._data  # noqa: SLF001
+
+
+def _as_keys(region: Facets | None) -> tuple[object, ...]:
+    if not isinstance(region, list | tuple | set | frozenset):
+        return () if region is None else (region,)
+    if not region:
+        raise InputError("region must name at least one tag or group. Leave it out for all cells.")
+    return tuple(sorted(region, key=repr))
+
+
+def _checked_actuators(
+    actuators: Sequence[UserFunction] | None, equation: HeatData
+) -> tuple[Pointwise, ...]:
+    if actuators is None:
+        return ()
+    if not instance("actuators", actuators, Sequence, "a list of functions of x"):
+        raise InputError("actuators must hold at least one function.")
+    known = "x", *equation.coefficients
+    return tuple(
+        Pointwise(NamedCallable(f"actuators[{k}]", a, known), 1) for k, a in enumerate(actuators)
+    )
 
 
 def _checked_bounds(bounds: tuple[float | None, float | None] | None) -> tuple[float, float]:

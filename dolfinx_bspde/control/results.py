@@ -1,20 +1,28 @@
 """What `simulate` and `optimize` give the user."""
 
-from typing import NamedTuple
-
+import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..interface.basis import Eigenbasis
 from ..interface.fields import as_functions, output_times, warn_if_outside
+from ..interface.loading import READERS
+from ..space.basis import BasisData
 from ..stochastic.trajectory import locate
+from ..storage.archive import Reader
 from ..storage.paraview import write_series
+from ..storage.space import StoredSpace
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.files import FileName
+from ..support.files import FileName, as_path
 from ..support.parallel import single_threaded
 from ..support.validation import integer
+from .actuation import AMOUNTS
 from .ensemble import Ensemble
-from .field_state import coefficients_of
+from .judgement import ControlEstimate
+from .optimum import OptimumData
+from .plant import coefficients_of
+from .storing import read_optimum, save_optimum
 
 
 class Simulation:
@@ -72,18 +80,11 @@ class Simulation:
 
         with single_threaded():
             frames = ((t, frame(t)) for t in output_times(self.times, times))
-            write_series(path, self._data.nodes.V if by_cell else self._data.basis.V, frames)
+            write_series(path, self._data.nodes.V if by_cell else self._data.plant.basis.V, frames)
 
     def _function(self, field: str, suffix: str, dofs: Array) -> fem.Function:
-        V = self._data.nodes.V if field == "u" else self._data.basis.V
+        V = self._data.nodes.V if field == "u" else self._data.plant.basis.V
         return as_functions(V, f"{field}_{suffix}", dofs)
-
-
-class Iteration(NamedTuple):
-    """The cost on the training paths after a sweep, and the relative change of the adjoint."""
-
-    cost: float
-    change: float
 
 
 class Optimum:
@@ -93,12 +94,16 @@ class Optimum:
         cost, standard_error: The mean cost on fresh paths, and its uncertainty.
         simulation: Those paths, with the fields "y", "u" and "q".
         history: Each iteration's `cost` and `change`, the first being that of no control.
+        basis: The modes, with any that `adapt` added.
     """
 
-    def __init__(self, data: Ensemble, history: list[Iteration]) -> None:
-        self.simulation, self.history = Simulation(data), history
-        self.cost, self.standard_error = data.paths.cost, data.paths.standard_error
-        self._data = data
+    def __init__(self, data: OptimumData, basis: Eigenbasis) -> None:
+        self.simulation, self.history, self.basis = Simulation(data.ensemble), data.history, basis
+        self.cost, self.standard_error = (
+            data.ensemble.paths.cost,
+            data.ensemble.paths.standard_error,
+        )
+        self._data, self._ensemble = data, data.ensemble
 
     def __str__(self) -> str:
         lines = ["iteration  cost on the training paths  change"]
@@ -110,30 +115,57 @@ class Optimum:
         )
 
     def feedback(self, t: float, y: fem.Function | ArrayLike) -> fem.Function:
-        """The control to hold over the step that contains t, when the state is y.
+        """The control at time t, when the state is y: a `Function`, or its coefficients.
 
-        y is a `Function`, or its coefficients. The result is a discontinuous `Function`.
+        The result is a discontinuous `Function`. A flux is its value on the wall.
         """
-        run = self._data
-        dofs = run.nodes.of_control(run.control, *self._checked(t, y))
-        return as_functions(run.nodes.V, "u", dofs)
+        run = self._ensemble
+        return as_functions(
+            run.nodes.V, "u", run.nodes.of_control(run.control, *self._checked(t, y))
+        )
+
+    def amounts(self, t: float, y: fem.Function | ArrayLike) -> Array:
+        """Likewise each actuator's u_k."""
+        if self._ensemble.control.amounts is None:
+            raise InputError("The problem has no actuators. Use feedback(t, y).")
+        return self._ensemble.control.arguments(*self._checked(t, y))[1][AMOUNTS][0]
 
     def adjoint(self, t: float, y: fem.Function | ArrayLike) -> fem.Function:
-        """The adjoint q over that step, as a `Function`: the gradient in y of the cost to go."""
-        basis, fields = (
-            self._data.basis,
-            self._data.control.fields(*self._checked(t, y)),
+        """The adjoint q, as a `Function`: the gradient in y of the cost to go."""
+        plant, (modal, _) = (
+            self._ensemble.plant,
+            self._ensemble.control.arguments(*self._checked(t, y)),
         )
-        return as_functions(basis.V, "q", fields["q"] @ basis.modes.T)
+        return as_functions(plant.basis.V, "q", modal["q"] @ plant.modes.T)
+
+    def estimate_error(self) -> ControlEstimate:
+        """Estimate how far the cost and the feedback are from the optimum, by cause."""
+        with single_threaded():
+            return self._data.estimated()
+
+    def save(self, path: FileName) -> None:
+        """Store the feedback with its basis, mesh and simulation in one HDF5 file, for `load`."""
+        save_optimum(as_path(path), self._data)
 
     def write(self, path: FileName, *, paths: int = 2, times: ArrayLike | None = None) -> None:
         """Write state, control and adjoint for ParaView; see `Simulation.write`."""
         self.simulation.write(path, paths=paths, times=times)
 
     def _checked(self, t: float, y: fem.Function | ArrayLike) -> tuple[float, Array]:
-        run = self._data
-        j, _ = locate(run.times, t)[0]
-        state = coefficients_of(run.basis, y)
+        run, plant = self._ensemble, self._ensemble.plant
+        nodes = locate(run.times, t)
+        field = np.sum([weight * run.paths.mean[j] for j, weight in nodes], axis=0)
+        state = coefficients_of(plant, y)
+        field[: len(state)] = state  # the walls are as in the simulation, unless y tells
         assert run.control.adjoint is not None
-        warn_if_outside(run.basis.comm, [run.control.adjoint[j]], t, state)
-        return float(run.times[j]), state[None]
+        warn_if_outside(
+            plant.comm, [run.control.adjoint.fits[j] for j, _ in nodes], t, field[: plant.n]
+        )
+        return float(t), field[None]
+
+
+def _loaded(reader: Reader, space: StoredSpace, basis: BasisData) -> Optimum:
+    return Optimum(read_optimum(reader, space, basis), Eigenbasis(basis))
+
+
+READERS["optimum"] = _loaded

@@ -1,22 +1,20 @@
 """`simulate`: paths of the forward equation under a given control."""
 
-from dataclasses import replace
-
 from ..interface.basis import Eigenbasis, unwrap_basis
 from ..interface.types import Steps
-from ..space.basis import BasisData
 from ..support.callables import UserFunction
-from ..support.errors import InputError, InputTypeError
+from ..support.errors import InputTypeError
 from ..support.parallel import single_threaded
-from ..support.validation import integer, partition
+from ..support.validation import integer, one_of, partition
+from .driving import driven
 from .ensemble import run_simulation
-from .equation import HeatData, HeatEquation, unwrap_equation
-from .feedback import NO_CONTROL, Control
-from .galerkin import Galerkin
+from .equation import HeatEquation, unwrap_equation
 from .problem import ControlProblem, unwrap_problem
 from .results import Optimum, Simulation
+from .stepping import SCHEMES, Explicit, Trapezoid
 
-DEFAULT_STEPS = 256  # the scheme is of first order, so this gives about 1%
+_DEFAULT_STEPS = 256  # nothing checks them, so they are generous
+_CALLS_EACH = 3  # of the drift and the noise in a step
 
 
 def simulate(
@@ -37,11 +35,12 @@ def simulate(
         problem: An equation; or a control problem, whose region and bounds then apply to the
             control and whose cost is measured.
         basis: The modes onto which it is projected.
-        control: A function of `t`, `x`, `y` and the coefficients, or an `Optimum` in this basis.
+        control: A function of `t`, `x`, `y` and the coefficients; with actuators, one of `t` that
+            lists their amounts. Or an `Optimum`, of this basis or another of the domain.
         steps: A count or the times; by default 256, or those of the `Optimum`.
         samples: The number of paths. They come in antithetic pairs.
         seed: Selects the paths, whatever the control and the number of ranks.
-        scheme: "exponential" or "semi-implicit".
+        scheme: "exponential", which is of second order, or "semi-implicit", of first.
         quadrature, quadrature_tolerance: As for `solve`.
     """
     if not isinstance(problem, HeatEquation | ControlProblem):
@@ -51,40 +50,14 @@ def simulate(
     modes = unwrap_basis(basis)
     costs = unwrap_problem(problem) if isinstance(problem, ControlProblem) else None
     equation = unwrap_equation(problem.equation if isinstance(problem, ControlProblem) else problem)
-    law, coefficients = _as_control(control, equation, modes)
     if steps is None:
-        steps = DEFAULT_STEPS if law.times is None else law.times
-    times = partition(steps, equation.T)
+        steps = control.simulation.times if isinstance(control, Optimum) else _DEFAULT_STEPS
+    times, scheme = partition(steps, equation.T), one_of("scheme", scheme, SCHEMES)
     samples, seed = integer("samples", samples, minimum=4), integer("seed", seed, minimum=0)
     with single_threaded():
-        coefficients |= {} if costs is None else costs.coefficients(modes)
-        model = Galerkin.create(
-            equation,
-            modes,
-            scheme=scheme,
-            quadrature_tolerance=quadrature_tolerance,
-            coefficients=coefficients,
+        model = driven(
+            equation, modes, control, costs.actuation if costs else None, quadrature_tolerance
         )
-        if costs is not None and law is not NO_CONTROL:
-            law = replace(law, formula=costs.constraint.applied(law.formula))
-        model = model.under(law)
-        model.choose_rule(quadrature, samples, len(times))
-        return Simulation(run_simulation(model, costs, times, samples, seed))
-
-
-def _as_control(
-    control: UserFunction | Optimum | None, equation: HeatData, basis: BasisData
-) -> tuple[Control, dict[str, object]]:
-    """The control, and any coefficients of its own."""
-    if control is None:
-        return NO_CONTROL, {}
-    if "u" not in (*equation.drift.names, *equation.noise.names):
-        raise InputError("A control is given, but neither the drift nor the noise names u.")
-    if isinstance(getattr(control, "__self__", None), Optimum):
-        raise InputTypeError("Pass the Optimum itself as control, not one of its methods.")
-    if not isinstance(control, Optimum):
-        return Control(equation.term("control", control, "y")), {}
-    optimum = control._data  # noqa: SLF001
-    if optimum.basis is not basis or optimum.times[-1] != equation.T:
-        raise InputError("The Optimum given as control belongs to another basis or another T.")
-    return optimum.control, dict(optimum.coefficients)
+        model.choose_rule(quadrature, _CALLS_EACH * samples, len(times))
+        stepper = Trapezoid(model) if scheme == "exponential" else Explicit(model, scheme)
+        return Simulation(run_simulation(stepper, costs, times, samples, seed))

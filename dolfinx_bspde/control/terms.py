@@ -11,9 +11,6 @@ from ..support.errors import NonFiniteError
 
 type Arguments = Mapping[str, Any]
 
-# About the cube root of the rounding error, which is best for a central quotient.
-_DIFFERENCE = 1e-5
-
 
 class Term(Protocol):
     """A function of the arguments it `names`, with values (width, samples, points)."""
@@ -47,19 +44,19 @@ class Formula:
         if not np.isfinite(values).all():
             raise NonFiniteError(
                 f"{self.role} gave NaN or infinity at t = {t:.6g}. If it is finite for every y,"
-                " then y has blown up: the drift is taken explicitly, so use more steps."
+                " then y has blown up; use more steps."
             )
 
 
-def difference_quotient(term: Pointwise) -> Formula:
+def difference_quotient(term: Pointwise, step: float) -> Formula:
     """The derivative in y, by central differences."""
 
     def slope(arguments: Arguments, samples: int, points: int) -> Array:
         if "y" not in term.names:
             return np.zeros((term.width, 1, 1))
-        y = arguments["y"]
-        step = _DIFFERENCE * (abs(y).max(axis=-1, keepdims=True) + 1e-3 * (not y.any()) + 1e-100)
-        up, down = (term({**arguments, "y": y + s}, samples, points) for s in (step, -step))
+        up, down = (
+            term({**arguments, "y": arguments["y"] + s}, samples, points) for s in (step, -step)
+        )
         return (up - down) / (2 * step)
 
-    return Formula(term.function.role, [term], slope, width=term.width)
+    return Formula(term.function.role, [term] * ("y" in term.names), slope, width=term.width)

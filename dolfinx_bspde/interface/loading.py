@@ -1,8 +1,17 @@
-"""`load`, which opens a stored solution or eigenbasis."""
+"""`load`, which opens a stored solution, eigenbasis or optimum."""
+
+from collections.abc import Callable
+from typing import Protocol
 
 from mpi4py import MPI
 
-from ..storage.documents import read_document
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ..space.basis import BasisData
+from ..storage.archive import Reader, reading
+from ..storage.documents import read_basis, read_solution
+from ..storage.space import StoredSpace
 from ..support.files import FileName, as_path
 from ..support.parallel import Comm
 from ..support.validation import instance
@@ -10,8 +19,22 @@ from .basis import Eigenbasis
 from .solution import Solution
 
 
-def load(path: FileName, comm: Comm = MPI.COMM_WORLD) -> Solution | Eigenbasis:
-    """The `Solution` or `Eigenbasis` that `save` stored, on any number of ranks. Collective."""
+class Feedback(Protocol):
+    """A `control.Optimum`, as far as this package may know it."""
+
+    def feedback(self, t: float, y: fem.Function | ArrayLike) -> fem.Function: ...
+
+
+READERS: dict[str, Callable[[Reader, StoredSpace, BasisData], Solution | Eigenbasis | Feedback]] = {
+    "solution": lambda *file: Solution(read_solution(*file), Eigenbasis(file[2])),
+    "basis": lambda *file: Eigenbasis(file[2]),
+}
+"""By the kind of file. `control` adds its own."""
+
+
+def load(path: FileName, comm: Comm = MPI.COMM_WORLD) -> Solution | Eigenbasis | Feedback:
+    """The `Solution`, `Eigenbasis` or `Optimum` that `save` stored, on any ranks. Collective."""
     instance("comm", comm, MPI.Intracomm, "an MPI communicator")
-    basis, solution = read_document(comm, as_path(path))
-    return Eigenbasis(basis) if solution is None else Solution(solution, Eigenbasis(basis))
+    with reading(comm, as_path(path), tuple(READERS)) as reader:
+        space = StoredSpace(reader)
+        return READERS[reader.file.attrs["kind"]](reader, space, read_basis(reader, space))

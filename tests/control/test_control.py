@@ -14,13 +14,13 @@ from tests.reference import Norm, Regulator, point_values
 
 
 @pytest.mark.validation
-def test_a_tiny_price_of_control_converges(small_basis):
-    regulator = Regulator(small_basis, nu=1e-4)
-    # The control acts within √ν of the start, and P falls within ν of T: the steps crowd at both.
-    times = 0.25 * (1 - np.cos(np.linspace(0, np.pi, 201)))
-    optimum = control.optimize(regulator.problem, small_basis, steps=times, paths=1024)
+@pytest.mark.parametrize("nu", [1e-2, 1e-4])
+def test_the_regulator_with_the_defaults(small_basis, nu):
+    regulator = Regulator(small_basis, nu=nu)
+    optimum = control.optimize(regulator.problem, small_basis)
     assert len(optimum.history) <= 4
-    assert optimum.cost == pytest.approx(regulator.cost, rel=0.03)
+    assert optimum.cost == pytest.approx(regulator.cost, rel=0.01)
+    assert regulator.feedback_error(optimum) < 0.01
     assert optimum.history[0].cost == pytest.approx(0.0728, rel=0.1)
 
 

@@ -69,7 +69,7 @@ def test_a_bspde_driven_by_the_forward_field(sines, scheme):
         fine.path(w=[0, 0], times=[0, 0.5])
 
 
-@pytest.mark.parametrize("drift", [lambda y: -30 * y, lambda y: np.exp(y)])
+@pytest.mark.parametrize("drift", [lambda y: -300 * y, lambda y: np.exp(y)])
 def test_an_unstable_step_or_a_blow_up_is_reported(sines, drift):
     equation = control.HeatEquation(1.0, lambda x: 3 * sine(x), drift)
     with pytest.raises(bspde.BSPDEError, match="more steps"):

@@ -1,0 +1,116 @@
+"""Where and how a control acts: in the cells, through a wall, or by a few actuators."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
+
+from ..backward.kernel import Integrand
+from ..geometry.tags import find_group, group_dim, groups_of
+from ..space.basis import BasisData
+from ..space.boundary import boundary_facets, select_facets
+from ..space.materials import indicator, mean_cell_size
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import anywhere, concatenate
+from .terms import Arguments, Formula, Term
+
+AMOUNTS = "the actuators' amounts"
+"""An argument (actuators, M, 1)."""
+
+_SAME_POINT = 1e-6  # of a cell
+
+
+class Wall:
+    """A locator of the points of some facets, which stands in for one that a file cannot hold."""
+
+    def __init__(self, mesh: Mesh, facets: Array) -> None:
+        nodes = dolfinx.mesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
+        self._tree = KDTree(concatenate(mesh.comm, mesh.geometry.x[nodes.ravel()]))
+        self._reach = _SAME_POINT * mean_cell_size(mesh)
+
+    def __call__(self, x: Array) -> Array:
+        return self._tree.query(x.T)[0] < self._reach
+
+
+@dataclass(frozen=True)
+class Actuation:
+    """With bounds for u at each point, or for each actuator's amount.
+
+    Attributes:
+        region: Tags, group names or locators; none for the whole domain.
+    """
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    region: tuple[object, ...] = ()
+    actuators: tuple[Integrand, ...] = ()
+
+    @property
+    def mask(self) -> str:
+        """The name of the region's indicator, which no user's coefficient or other region has."""
+        return f"in region {self.region!r}"
+
+    def clipped(self, u: Array) -> Array:
+        """Within the bounds."""
+        return u.clip(self.lower, self.upper) if np.isfinite([self.lower, self.upper]).any() else u
+
+    def applied(self, control: Term | None) -> Formula:
+        """u at the points: the control clipped, or else the actuators' sum; and cut off."""
+        masks = [self.mask] if self.region else []
+
+        def u(arguments: Arguments, samples: int, points: int) -> Array:
+            if control is None:
+                shapes = [
+                    np.broadcast_to(a(arguments, 1, points), (1, 1, points)) for a in self.actuators
+                ]
+                values = (arguments[AMOUNTS][:, :, 0].T @ np.concatenate(shapes)[:, 0])[None]
+            else:
+                values = self.clipped(control(arguments, samples, points))
+            return values * arguments[self.mask] if masks else values
+
+        if control is None:
+            return Formula("actuators", self.actuators, u, names=[AMOUNTS, *masks])
+        return Formula("control", [control], u, names=masks)
+
+    def facets(self, basis: BasisData) -> Array | None:
+        """The local facets of a region that is a wall. A number is a cell's tag first. Collective."""
+        data, dim = basis.mesh_data, basis.V.mesh.topology.dim
+        cell_tags, facet_tags = groups_of(data, dim), groups_of(data, dim - 1)
+
+        def is_wall(key: object) -> bool:
+            if isinstance(key, str):
+                return group_dim(data, key) not in (None, dim)
+            return callable(key) or (
+                isinstance(key, Integral) and key in facet_tags and key not in cell_tags
+            )
+
+        if not any(kinds := [is_wall(key) for key in self.region]):
+            return None
+        boundary = boundary_facets(data.mesh)
+        facets = (
+            select_facets(data, boundary, self.region, "region") if all(kinds) else boundary[:0]
+        )
+        is_free = np.isin(facets, boundary) & ~np.isin(facets, basis.operator.dirichlet)
+        if not all(kinds) or anywhere(basis.comm, not is_free.all()):
+            raise InputError(
+                "region must name only cells, or only boundary facets that are not Dirichlet."
+                " A flux needs an insulated or Robin wall: leave it out of eigenbasis's dirichlet=."
+            )
+        return facets
+
+    def coefficients(self, basis: BasisData) -> dict[str, fem.Function]:
+        """The region's indicator; for a wall it is 1 at the nodes there. Collective."""
+        if not self.region:
+            return {}
+        data, dim = basis.mesh_data, basis.V.mesh.topology.dim
+        if (facets := self.facets(basis)) is None:
+            cells = np.concatenate([find_group(data, dim, key, "region") for key in self.region])
+            return {self.mask: indicator(data.mesh, cells)}
+        mask = fem.Function(basis.V)
+        mask.x.array[fem.locate_dofs_topological(basis.V, dim - 1, facets)] = 1.0
+        return {self.mask: mask}

@@ -1,0 +1,59 @@
+"""Joins a user's `control` to a forward equation in a basis."""
+
+import numpy as np
+
+from ..space.basis import BasisData
+from ..support.arrays import Array
+from ..support.callables import NamedCallable, UserFunction
+from ..support.errors import InputError, InputTypeError
+from ..support.validation import finite_array
+from .actuation import Actuation
+from .equation import HeatData
+from .feedback import Control
+from .galerkin import Galerkin
+from .results import Optimum
+from .transfer import coefficients_on, transferred
+
+
+def driven(
+    equation: HeatData,
+    basis: BasisData,
+    control: UserFunction | Optimum | None,
+    actuation: Actuation | None,
+    quadrature_tolerance: float,
+) -> Galerkin:
+    """The equation under the control, within a control problem's `actuation` if any. Collective."""
+    if isinstance(getattr(control, "__self__", None), Optimum):
+        raise InputTypeError("Pass the Optimum itself as control, not one of its methods.")
+    if not isinstance(control, Optimum):
+        place = actuation or Actuation()
+        model = Galerkin.create(equation, basis, quadrature_tolerance, place)
+        return model if control is None else model.under(_users_control(control, equation, place))
+
+    ensemble = control._data.ensemble  # noqa: SLF001
+    own, law = ensemble.plant, ensemble.control
+    if not np.isclose(ensemble.times[-1], equation.T, rtol=1e-12, atol=0):
+        raise InputError("The Optimum given as control belongs to another T.")
+    counts = len(law.actuation.actuators), len(actuation.actuators) if actuation else 0
+    if counts[1] not in (0, counts[0]):
+        raise InputError(f"The Optimum has {counts[0]} actuators, and the problem {counts[1]}.")
+    masks = law.actuation.coefficients(basis)
+    coefficients = coefficients_on(basis, own, {*law.formula.names} - {*masks}) | masks
+    place = actuation if actuation and actuation.region else law.actuation
+    model = Galerkin.create(equation, basis, quadrature_tolerance, place, coefficients)
+    law = transferred(law, own, model.plant)
+    return model.under(law if actuation is None else law.within(actuation))
+
+
+def _users_control(function: UserFunction, equation: HeatData, actuation: Actuation) -> Control:
+    if not (count := len(actuation.actuators)):
+        return Control(equation.term("control", function, "y"), actuation)
+    schedule = NamedCallable("With actuators, control", function, ["t"])
+
+    def amounts(t: float, y: Array, _: Array) -> Array:
+        values = finite_array("control(t)", schedule.call({"t": t}))
+        if values.shape not in ((), (count,)):
+            raise InputError(f"control must return one number for each of the {count} actuators.")
+        return np.broadcast_to(values, (len(y), count))
+
+    return Control(None, actuation, amounts=amounts)
