@@ -1,0 +1,129 @@
+"""An optimum in a file, on other ranks, in other modes and as a state."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dolfinx_bspde as bspde
+from dolfinx_bspde import control
+from tests.helpers.launch import on_ranks
+from tests.helpers.meshfiles import write_box
+from tests.reference import Norm, point_values
+
+COMM = MPI.COMM_WORLD
+POINTS = [(0.0, 0.43), (0.13, 0.11), (0.71, 0.62)]
+KINDS = {
+    "cells": (
+        {"region": "côté gauche", "bounds": (None, 9)},
+        lambda t, x, y, u: (1 + t) * (1 + x[1] + y / 900) * u,
+    ),
+    "wall": ({"region": "west", "bounds": (0, 4)}, lambda y: 300 - y),
+    "located wall": ({"region": lambda x: x[0] < 1e-9}, None),
+    "actuators": ({"actuators": [lambda x: x[0], lambda x: x[1] ** 2], "bounds": (-20, 20)}, None),
+}
+
+
+def plant(comm, folder, kind, n=3, degree=2):
+    basis = bspde.eigenbasis(
+        bspde.read_mesh(f"{folder}/box.msh", comm), n, degree, dirichlet=lambda x: x[0] > 0.999
+    )
+    options, drift = KINDS[kind]
+    equation = control.HeatEquation(
+        0.3, lambda: 300.0, drift, lambda x: 0.3 + x[1], boundary_values=lambda: 300.0
+    )
+    return control.ControlProblem(equation, nu=0.01, target=lambda: 301.0, **options), basis
+
+
+def readings(optimum):
+    y = optimum.simulation.sample("y", 0.1)
+    fields = optimum.feedback(0.11, y), optimum.adjoint(0.11, y), optimum.simulation.std("u", 0.2)
+    return [optimum.cost, *np.ravel([point_values(field, POINTS[1:]) for field in fields])]
+
+
+def optimised(comm, folder):
+    results = {}
+    for kind in KINDS:
+        optimum = control.optimize(
+            *plant(comm, folder, kind),
+            steps=12,
+            paths=32,
+            quadrature="full",
+            regression=bspde.Polynomials(1),
+        )
+        optimum.save(f"{folder}/{kind}.h5")
+        results[kind] = readings(optimum)
+    return results
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.validation)])
+def test_a_saved_feedback_is_the_same_and_replays_on_a_mesh_read_anew(tmp_path, ranks):
+    write_box(tmp_path / "box.msh")
+    saved = optimised(COMM, tmp_path) if ranks == 1 else on_ranks(2, optimised, tmp_path)[0]
+    for kind, values in saved.items():
+        loaded = bspde.load(tmp_path / f"{kind}.h5", COMM)
+        assert_allclose(readings(loaded), values, rtol=1e-7, atol=1e-9)
+        problem, basis = plant(COMM, tmp_path, kind)
+        for modes in (basis, loaded.basis):
+            replay = control.simulate(problem, modes, control=loaded, samples=32, quadrature="full")
+            assert replay.cost == pytest.approx(loaded.cost, rel=1e-4)
+        alone = control.simulate(
+            problem.equation, basis, control=loaded, samples=32, quadrature="full"
+        )
+        assert_allclose(
+            *(point_values(run.mean("y", 0.3), POINTS) for run in (alone, replay)),
+            rtol=0,
+            atol=1e-4,
+        )
+        with pytest.raises(bspde.BSPDEError, match="callables"):
+            loaded.estimate_error()
+
+
+@pytest.fixture(scope="module")
+def regulated():
+    mesh = bspde.domains.interval(COMM, length=np.pi, h=0.2)
+    equation = control.HeatEquation(
+        0.5, lambda x: np.sin(x[0]), noise=lambda x: 0.3 * np.sin(2 * x[0])
+    )
+    problem = control.ControlProblem(equation, nu=0.2)
+    return mesh, problem, control.optimize(problem, bspde.eigenbasis(mesh, 2), paths=2048)
+
+
+def test_it_drives_a_richer_basis_with_finer_steps(regulated):
+    mesh, problem, optimum = regulated
+    check = control.simulate(problem, bspde.eigenbasis(mesh, 7, 3), control=optimum, steps=64)
+    assert check.cost == pytest.approx(
+        optimum.cost, abs=4 * optimum.standard_error + 1e-3 * optimum.cost
+    )
+
+
+def test_its_adjoint_solves_the_bspde_along_its_own_paths(regulated):
+    _, problem, optimum = regulated
+    state = control.ForwardField(problem.equation, optimum.basis, control=optimum)
+    backward = bspde.Problem(0.5, lambda y: y, lambda y: -y, state=state)
+    solution = bspde.solve(backward, optimum.basis, steps=128, regression=bspde.Polynomials(1))
+    norm, own = (
+        Norm(optimum.basis.V),
+        optimum.adjoint(0.0, optimum.simulation.mean("y", 0.0)).x.array,
+    )
+    assert norm.squared(solution.q(0.0).x.array - own) < 0.02**2 * norm.squared(own)
+
+
+def test_a_field_with_boundary_values_is_a_state(sines):
+    equation = control.HeatEquation(
+        0.5, lambda x: 300 + np.sin(x[0]), noise=lambda: 0.1, boundary_values=lambda: 300.0
+    )
+    problem = bspde.Problem(0.5, lambda y: y - 300, state=control.ForwardField(equation, sines))
+    solution = bspde.solve(
+        problem, sines, steps=4, scheme="exponential", regression=bspde.Polynomials(1)
+    )
+    assert point_values(solution.q(0.0), [np.pi / 2])[0] == pytest.approx(np.exp(-1), rel=1e-4)
+
+
+def test_a_gain_that_no_file_can_hold_is_refused(sines, tmp_path):
+    equation = control.HeatEquation(1.0, lambda x: np.sin(x[0]), lambda y, u: np.cos(y) * u)
+    optimum = control.optimize(control.ControlProblem(equation, nu=1.0), sines, steps=8, paths=4)
+    with pytest.raises(bspde.BSPDEError, match="cannot be saved"):
+        optimum.save(tmp_path / "a.h5")
+    assert not list(tmp_path.iterdir())
