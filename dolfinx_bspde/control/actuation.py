@@ -78,7 +78,7 @@ class Actuation:
         return Formula("control", [control], u, names=masks)
 
     def facets(self, basis: BasisData) -> Array | None:
-        """The local facets of a region that is a wall. A number is a cell's tag first. Collective."""
+        """The local facets of a wall region. A number is a cell tag first. Collective."""
         data, dim = basis.mesh_data, basis.V.mesh.topology.dim
         cell_tags, facet_tags = groups_of(data, dim), groups_of(data, dim - 1)
 

@@ -81,6 +81,15 @@ def test_a_flow(rod):
     assert_optimal(optimum, rod, riccati, coefficients)
 
 
+@SLOW
+@pytest.mark.parametrize("seed", range(6))
+def test_random_plants_with_the_defaults(seed):
+    case = plants.RandomPlant(COMM, seed)
+    optimum = control.optimize(case.problem, case.rod.basis)
+    assert abs(optimum.cost - case.cost) < 0.005 * case.cost + 3 * optimum.standard_error
+    assert case.feedback_error(optimum) < 0.02
+
+
 def test_multiplicative_noise_with_a_covariance(rod):
     """With the constant mode's noise alone, y is exp(-λt + σW - σ²t/2) times a cosine."""
     equation = control.HeatEquation(

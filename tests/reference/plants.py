@@ -1,13 +1,13 @@
 """Control problems with independent answers: Riccati's equation, and finite differences for HJB."""
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.linalg import solve_banded
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
 
-from .norms import Norm
+from .norms import Norm, point_values
 
 
 class Riccati:
@@ -68,8 +68,8 @@ class Rod:
         k = np.arange(len(self.A))[:, None]
         return np.sqrt((2 - (k == 0)) / self.length) * np.cos(k * np.pi * np.ravel(x) / self.length)
 
-    def of_function(self, y):
-        return self._norm.product(self._nodal, y.x.array)
+    def of_function(self, y, level=0.0):
+        return self._norm.product(self._nodal, y.x.array - level)
 
     def of_formula(self, f):
         x = (np.arange(4000) + 0.5) * self.length / 4000
@@ -150,3 +150,59 @@ def bounded_heater_cost(cells=1200, steps=4000):
         bands = [-np.roll(above, 1), np.full(len(y), 1 + h * 0.25 / dy**2), -np.roll(below, -1)]
         value = solve_banded((1, 1), bands, value + h * ((y - 1) ** 2 + 0.01 * u**2) / 2)
     return np.interp(0.0, y, value)
+
+
+class RandomPlant:
+    """A linear plant on a rod, drawn from a seed, with Riccati's solution."""
+
+    def __init__(self, comm, seed):
+        rng = np.random.default_rng(seed)
+        n, length, T = rng.integers(3, 9), rng.uniform(0.5, 4), 10 ** rng.uniform(-1, 1)
+        self.rod = rod = Rod(comm, n, length, cells=24)
+        level, slope, pace = rng.choice([0.0, 300.0]), rng.uniform(-3, 1.5) / T, rng.uniform(0, 9)
+        nu, sigma = T**2 * 10 ** rng.uniform(-3.5, 0), rng.uniform(0, 0.5) / T**0.5
+        decay, waves = rng.choice([0.0, 1.0]), rng.uniform(0, 6, size=(5, 2))
+        start, goal, source, *shapes = (
+            lambda x, k=k, phase=phase: np.cos(k * x[0] / length + phase) for k, phase in waves
+        )
+        self.kind = rng.choice(["cells", "wall", "actuators"])
+        where, B = {
+            "cells": ({}, np.eye(n)),
+            "wall": ({"region": lambda x: x[0] < 1e-9}, rod.cosines(0.0)),
+            "actuators": (
+                {"actuators": [lambda x, a=a: a(x) for a in shapes]},
+                np.transpose([*map(rod.of_formula, shapes)]),
+            ),
+        }[self.kind]
+        equation = control.HeatEquation(
+            T,
+            lambda x: level + start(x),
+            lambda t, x, y, u: u + slope * (y - level) + np.sin(pace * t / T) * source(x) / T,
+            lambda: sigma,
+            covariance=lambda eigenvalues: (1 + eigenvalues) ** -decay,
+        )
+        self.problem = control.ControlProblem(
+            equation, nu=nu, target=lambda x: level + goal(x), **where
+        )
+        G, c = sigma * np.diag((1 - rod.A.diagonal()) ** (-decay / 2)), rod.of_formula(source) / T
+        A, z = rod.A + slope * np.eye(n), rod.of_formula(goal)
+        self._riccati = Riccati(T, A, B, G, nu, z, lambda t: np.sin(pace * t / T) * c)
+        beyond_modes = quad(lambda x: goal([x]) ** 2, 0, length)[0] - z @ z
+        self.cost = self._riccati.cost(rod.of_formula(start)) + (T + 1) * beyond_modes / 2
+        self._level = level
+
+    def feedback_error(self, optimum):
+        def coefficients(y):
+            return self.rod.of_function(y, self._level)
+
+        nodes = (np.arange(len(self.rod.A)) + 0.5) * self.rod.length / len(self.rod.A)
+
+        def computed(t, y):
+            if self.kind == "actuators":
+                return optimum.amounts(t, y)
+            if self.kind == "wall":
+                return point_values(optimum.feedback(t, y), [0.0])
+            values = point_values(optimum.feedback(t, y), nodes)
+            return np.linalg.solve(self.rod.cosines(nodes).T, values)
+
+        return self._riccati.feedback_error(optimum, computed, coefficients)
