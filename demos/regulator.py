@@ -61,7 +61,7 @@ class Regulator:
     def feedback_error(self, optimum: control.Optimum, paths: int = 8) -> float:
         """The relative root mean square distance from Riccati's feedback, along fresh paths."""
         run, squares = optimum.simulation, np.zeros(2)
-        for t in run.times[:-1:4]:
+        for t in np.linspace(0, self.T, 25, endpoint=False):
             P, p, _ = self._riccati(t).reshape(3, -1)
             for k in range(paths):
                 y = run.sample("y", t, path=k)

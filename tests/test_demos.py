@@ -116,6 +116,15 @@ def test_heated_plate(tmp_path):
 
 
 @pytest.mark.validation
+def test_heated_mount(tmp_path):
+    figures = demo("heated_mount", tmp_path, ranks=2)
+    assert figures["cost when replayed"] == pytest.approx(figures["cost"], rel=1e-4)
+    assert figures["cost"] < figures["cost with no control"] / 5
+    assert figures["largest power"] == pytest.approx(400, rel=1e-3)
+    assert (tmp_path / "mount.png").exists()
+
+
+@pytest.mark.validation
 def test_stochastic_volatility(tmp_path):
     figures = demo("stochastic_volatility", tmp_path, ranks=2)
     assert figures.pop("barrier call") == pytest.approx(4.5836, rel=5e-4)
