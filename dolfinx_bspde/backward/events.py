@@ -27,26 +27,35 @@ def find_events(
     problem: ProblemData, terms: Sequence[tuple[Integrand, Rule]], states: Array
 ) -> tuple[Array, Array]:
     """The problem's `jumps` and `marks`, from each term at some points and fixed states."""
-    times = problem.T * (np.arange(COVERED_TIMES) + 0.5) / COVERED_TIMES
-    jumps, marks = [np.empty(0)], [np.empty(0)]
+    readers = []
     for term, points in terms:
         q = np.ones((len(states), problem.components, points.modes.shape[1]))
         call = problem.call(term, 0.0, states, q=q, r=q[:, :, None].repeat(problem.state.noises, 2))
-        read = _reader(points, call)
+        readers.append(_reader(points, call))
+    return scan(problem.T, readers, problem.breaks)
+
+
+def scan(
+    T: float, readers: Sequence[Callable[[float], Array]], dates: Array
+) -> tuple[Array, Array]:
+    """The times just after these functions' jumps, and those that mark brief changes."""
+    times = T * (np.arange(COVERED_TIMES) + 0.5) / COVERED_TIMES
+    jumps, marks = [np.empty(0)], [np.empty(0)]
+    for read in readers:
         values = np.array([read(t) for t in times.tolist()])
         size = max(np.ptp(values, axis=0).max(initial=0.0), _LEAST * abs(values).max(initial=0.0))
         changes = abs(np.diff(values, axis=0)).max(axis=1, initial=0.0)
         is_sudden = changes > np.maximum(_SUDDEN * median_filter(changes, 5), _LEAST * size)
         for k in np.flatnonzero(is_sudden)[::-1]:
-            t, jump = _bisected(read, times[k], times[k + 1], BEFORE * problem.T)
+            t, jump = _bisected(read, times[k], times[k + 1], BEFORE * T)
             if abs(jump).max() > changes[k] / 2:
                 jumps.append(np.array([t]))
                 values[k + 1 :] -= jump
         ends = np.linspace(0, COVERED_TIMES - 1, _COARSEST + 1).astype(int).tolist()
         marks += [times[_bends(values, a, b, _BEND * size)] for a, b in pairwise(ends)]
     # Of times that nearly agree only one may end a step: a date, or else the last jump.
-    found = _apart(np.concatenate(jumps), problem.breaks, _SAME * problem.T)
-    return found, _apart(np.concatenate(marks), np.r_[problem.breaks, found], times[0])
+    found = _apart(np.concatenate(jumps), dates, _SAME * T)
+    return found, _apart(np.concatenate(marks), np.r_[dates, found], times[0])
 
 
 def _apart(times: Array, others: Array, distance: float) -> Array:

@@ -24,6 +24,7 @@ from .terms import Arguments, Formula
 
 _BEND = 0.1  # of the samples' deviation, for second differences; they are exact for a cubic
 _CENTRES = 3  # states at which the Jacobian is taken; near a bound it differs from side to side
+_FARTHEST = 4.0  # times the next step: a longer one extrapolates nothing, as from across a jump
 
 
 class OptimalStep:
@@ -89,7 +90,8 @@ class OptimalStep:
     def step(self, level: Level, later: Fits) -> Step:
         model, t, h, n = self._model, level.t, level.h, self._n
         step, middle, times = factors(h, model.rates), level.t + level.h / 2, level.process.times
-        ahead = 0.0 if level.is_first else min(h / (times[level.j + 2] - times[level.j + 1]), 2) / 2
+        ratio = np.inf if level.is_first else h / (times[level.j + 2] - times[level.j + 1])
+        ahead = ratio / 2 if ratio < _FARTHEST else 0.0
         level.scale = min(level.scale, self._scale)  # the check also sees the terms of y
 
         def fields(y: Array, end: Array, q: Array) -> tuple[Array, Array, Array]:

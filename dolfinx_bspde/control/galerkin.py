@@ -109,6 +109,11 @@ class Galerkin:
         """Whether the noise is the same on all paths."""
         return not {"y", "u"} & {*self.equation.noise.names}
 
+    @property
+    def terms(self) -> tuple[Formula, Formula]:
+        """The drift and the noise, with the control in them."""
+        return self._drift, self._noise
+
     def under(self, control: Control) -> "Galerkin":
         """The same, sharing its quadrature, with another control."""
         if (

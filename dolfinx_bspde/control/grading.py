@@ -14,6 +14,7 @@ _EVEN = 4.0  # the weight of the whole interval, against one for each factor e t
 _WIDEST = 1 / 32  # of T: rough data make layers too, so the steps always shrink to this
 _QUIET = 1e-3  # of the squared scale over T: less makes no layer that matters
 _STEPS_EACH = 3.5  # for each unit of weight, which gives some tenths of a percent
+_LAYERED_JUMPS = 2  # more than these share the steps of that many
 
 
 class Grading(NamedTuple):
@@ -60,10 +61,13 @@ class Grading(NamedTuple):
         widths = 2.0 ** -np.ceil(np.log2(T * np.array(rates)) - 0.01)
         return cls(T, *model.plant.comm.bcast((T * widths).tolist()))
 
-    def times(self, doublings: int = 0) -> Array:
-        """A partition with an even number of steps, which holds that of one doubling less."""
-        near = self.T / 2 * np.geomspace(min(self.first, self.last) / self.T / 64, 1, 2000)
-        t = np.r_[0, near, self.T - near[-2::-1], self.T]
+    def times(self, doublings: int, jumps: Array) -> Array:
+        """A partition with an even number of steps, which also crowd around the data's jumps."""
+        near = self.T * np.geomspace(min(self.first, self.last) / self.T / 64, 1, 2000)
+        t = np.unique(np.add.outer(np.r_[0, jumps, self.T], np.r_[near, -near]).clip(0, self.T))
         weight = _EVEN * t / self.T + np.log((t + self.first) / (self.T - t + self.last))
+        for jump in jumps:
+            share = min(_LAYERED_JUMPS / len(jumps), 1)
+            weight += share * np.sign(t - jump) * np.log1p(abs(t - jump) / self.first)
         steps = 2 * int(np.ceil(_STEPS_EACH * np.ptp(weight) / 2)) << doublings
         return np.interp(np.linspace(weight[0], weight[-1], steps + 1), weight, t)

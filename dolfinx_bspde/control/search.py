@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..interface.types import Steps
 from ..support.errors import ConvergenceError, NonFiniteError
 from ..support.reporting import info, warn
+from ..support.validation import partition
 from .enrichment import enriched
 from .ensemble import Ensemble, run_simulation
 from .grading import Grading
@@ -16,6 +17,7 @@ from .judgement import Gaps, cost_error_of_steps, feedback_error_of_steps, in_ba
 from .minimiser import minimiser
 from .optimum import OptimumData
 from .stepping import Trapezoid
+from .timetable import Timetable
 
 _DOUBLINGS = 6  # to some thousand steps
 _RESCUES = 3  # of those after a failure; if it stays, the steps are not its cause
@@ -27,24 +29,28 @@ _FAILURES = ConvergenceError, NonFiniteError
 
 
 class ControlSearch:
-    """For one call of `optimize`. `times` are the user's, if any. Collective."""
+    """For one call of `optimize`. `steps` are the user's, if any. Collective."""
 
     def __init__(
         self,
         start: Iterate,
-        times: Array | None,
+        steps: Steps | None,
         paths: int,
         tol: float,
         iterations: int,
         adapts: bool,
     ) -> None:
-        self._iterate, self._given, self._paths, self._tol = start, times, paths, tol
+        self._iterate, self._paths, self._tol = start, paths, tol
         self._iterations, self._adapts, self._comm = iterations, adapts, start.idle.plant.comm
         self._history: list[Iteration] = []
         self._doublings = 0
         free = replace(start.objective.actuation, lower=-np.inf, upper=np.inf)
         model = start.idle.under(minimiser(start.gain, start.objective.nu, free, start.idle.plant))
-        slopes = start.scheme().slopes
+        slopes, self._given = start.scheme().slopes, None
+        self._timetable = Timetable.of(start.idle, start.gain, slopes["running_cost"])
+        if steps is not None:
+            times = partition(steps, model.equation.T)
+            self._given = self._timetable.fitted(times, keep=not np.isscalar(steps))
         self._grading = Grading.of(
             model, slopes["running_cost"], slopes["terminal_cost"], start.scale
         )
@@ -112,7 +118,8 @@ class ControlSearch:
 
     def _sweep_until_settled(self, resimulate: bool) -> str:
         if resimulate:
-            times = self._grading.times(self._doublings) if self._given is None else self._given
+            graded = self._grading.times(self._doublings, self._timetable.jumps)
+            times = self._timetable.fitted(graded) if self._given is None else self._given
             self._iterate = self._iterate.simulated(times)
         for _ in range(self._iterations):
             if not self._history:

@@ -1,5 +1,7 @@
 """`simulate`: paths of the forward equation under a given control."""
 
+import numpy as np
+
 from ..interface.basis import Eigenbasis, unwrap_basis
 from ..interface.types import Steps
 from ..support.callables import UserFunction
@@ -12,6 +14,7 @@ from .equation import HeatEquation, unwrap_equation
 from .problem import ControlProblem, unwrap_problem
 from .results import Optimum, Simulation
 from .stepping import SCHEMES, Explicit, Trapezoid
+from .timetable import Timetable
 
 _DEFAULT_STEPS = 256  # nothing checks them, so they are generous
 _CALLS_EACH = 3  # of the drift and the noise in a step
@@ -37,7 +40,8 @@ def simulate(
         basis: The modes onto which it is projected.
         control: A function of `t`, `x`, `y` and the coefficients; with actuators, one of `t` that
             lists their amounts. Or an `Optimum`, of this basis or another of the domain.
-        steps: A count or the times; by default 256, or those of the `Optimum`.
+        steps: A count, which yields to jumps and brief changes of the data, or the times. By
+            default 256, or those of the `Optimum`.
         samples: The number of paths. They come in antithetic pairs.
         seed: Selects the paths, whatever the control and the number of ranks.
         scheme: "exponential", which is of second order, or "semi-implicit", of first.
@@ -58,6 +62,10 @@ def simulate(
         model = driven(
             equation, modes, control, costs.actuation if costs else None, quadrature_tolerance
         )
+        if np.isscalar(steps):
+            times = Timetable.of(model, *[costs.terms["running_cost"]] if costs else []).fitted(
+                times
+            )
         model.choose_rule(quadrature, _CALLS_EACH * samples, len(times))
         stepper = Trapezoid(model) if scheme == "exponential" else Explicit(model, scheme)
         return Simulation(run_simulation(stepper, costs, times, samples, seed))

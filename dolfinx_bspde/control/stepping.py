@@ -14,6 +14,7 @@ from .galerkin import Galerkin
 
 SCHEMES = ("exponential", "semi-implicit")
 _OVERSHOOT = -0.5  # a step may turn a deviation into this multiple; at -1 it never decays
+_TINY = 1e-6  # of T: such a step moves y too little to tell the drift at its end
 
 
 class Factors(NamedTuple):
@@ -144,7 +145,8 @@ class Trapezoid:
             end = start + scale * solve_by_chords(
                 residual, jacobian, (guessed(kick) - start) / scale, model, t + h
             )
-        self._last = end, (end - known - kick) / half
+        is_tiny = h < _TINY * model.equation.T
+        self._last = None if is_tiny else (end, (end - known - kick) / half)
         return end
 
 

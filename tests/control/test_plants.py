@@ -90,6 +90,25 @@ def test_random_plants_with_the_defaults(seed):
     assert case.feedback_error(optimum) < 0.02
 
 
+def pulse(t):
+    return 1.0 * (0.412 <= t < 0.419)
+
+
+def test_a_brief_pulse_of_heat_is_simulated(rod):
+    equation = control.HeatEquation(1.0, lambda: 0.0, lambda t, y: 100 * pulse(t) - y)
+    y = control.simulate(equation, rod.basis, steps=16, samples=4).mean("y", 1.0)
+    assert_allclose(y.x.array, 100 * (np.exp(-0.581) - np.exp(-0.588)), rtol=1e-3)
+
+
+def test_a_brief_pulse_of_heat_is_foreseen():
+    rod = Rod(COMM, 1, cells=2)
+    equation = control.HeatEquation(1.0, lambda: 0.0, lambda t, u: u + 100 * pulse(t))
+    optimum = control.optimize(control.ControlProblem(equation, nu=0.01), rod.basis, paths=4)
+    one = np.eye(1)
+    riccati = Riccati(1.0, rod.A, one, 0 * one, 0.01, c=lambda t: 100 * pulse(t), longest=0.003)
+    assert optimum.cost == pytest.approx(riccati.cost(np.zeros(1)), rel=0.003)
+
+
 def test_multiplicative_noise_with_a_covariance(rod):
     """With the constant mode's noise alone, y is exp(-λt + σW - σ²t/2) times a cosine."""
     equation = control.HeatEquation(

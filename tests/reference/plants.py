@@ -16,7 +16,7 @@ class Riccati:
     A may be a function of t. The cost to go is ½ y·P y + p·y + s.
     """
 
-    def __init__(self, T, A, B, G, nu, z=0.0, c=lambda t: 0.0):
+    def __init__(self, T, A, B, G, nu, z=0.0, c=lambda t: 0.0, longest=np.inf):
         self.B, self.nu, self._n = B, nu, len(B)
         z, S, one = z + np.zeros(len(B)), B @ B.T / nu, np.eye(len(B))
 
@@ -28,7 +28,9 @@ class Riccati:
             return -np.r_[dP.ravel(), dp, ds]
 
         final = np.r_[one.ravel(), -z, z @ z / 2]
-        self._values = solve_ivp(rates, (T, 0), final, rtol=1e-7, atol=1e-10, dense_output=True).sol
+        self._values = solve_ivp(
+            rates, (T, 0), final, rtol=1e-7, atol=1e-10, max_step=longest, dense_output=True
+        ).sol
 
     def _parts(self, values):
         n = self._n
