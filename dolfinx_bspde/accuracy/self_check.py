@@ -131,7 +131,7 @@ def _window_starts(run: Run, history: Mapping[int, Fits]) -> tuple[list[int], li
 
 def _measure(run: Run, paths: FreshPaths, state: Progress, j: int) -> _Window:
     own, (level, inside) = state.history[j], _with_paths(run, paths, j, j + 2)
-    level.scale = state.scale
+    level.scale, level.swing = state.scale, state.swing
     if (between := state.history[j + 1]).raised_q:  # two steps with no exercise between them
         own = run.scheme.step(run.levels[j], between._replace(raised_q=None)).fits
     fits, values, _ = run.scheme.step(level, state.history[j + 2])

@@ -39,7 +39,7 @@ class Samples(Protocol):
     Attributes:
         count: The number on all ranks; `index` is that of each one here.
         weights: How likely each is.
-        scale: The size of the solution.
+        swing: The size of the solution, with little of any constant offset.
     """
 
     @property
@@ -57,7 +57,7 @@ class Samples(Protocol):
     @property
     def weights(self) -> Array: ...
     @property
-    def scale(self) -> float: ...
+    def swing(self) -> float: ...
 
 
 class Quadrature:
@@ -70,7 +70,7 @@ class Quadrature:
         patience: How often that rule is enriched before the full one takes over.
         snapshots: The calls on which that rule is trained, the same on all ranks.
         is_checked: False keeps a rule as it is.
-        least_scale: The size that the solution is known to reach.
+        least_swing: The swing that the solution is known to reach.
         starts_at: The time at which the sweep starts, if errors need time to build up from there.
     """
 
@@ -86,7 +86,7 @@ class Quadrature:
         self.snapshots: list[Call] = []
         self.enrichments, self.patience = 0, _PATIENCE
         self.is_checked = True
-        self.requested, self.least_scale, self.starts_at = False, 0.0, np.inf
+        self.requested, self.least_swing, self.starts_at = False, 0.0, np.inf
 
     @property
     def reduced(self) -> bool:
@@ -159,9 +159,9 @@ class Quadrature:
             picked = probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
             # One point a cell is enough to vouch for the rule on a fine mesh, where it counts.
             screen = None if level.is_first or level.j % _SCREENED_STEPS == 0 else self.screen
-            if screen is not None and self._error(screen, picked, level.scale) <= self.tolerance:
+            if screen is not None and self._error(screen, picked, level.swing) <= self.tolerance:
                 return True
-            error = self._error(self.full, picked, level.scale)
+            error = self._error(self.full, picked, level.swing)
         if error <= self.tolerance:
             if screen is not None:
                 self.screen = None  # too crude for this mesh or driver
@@ -179,7 +179,7 @@ class Quadrature:
             self.train(probes(calls, level, _MOST_PROBES))
         return False
 
-    def _error(self, judge: Rule, picked: Sequence[Call], scale: float) -> float:
+    def _error(self, judge: Rule, picked: Sequence[Call], swing: float) -> float:
         errors = []
         for probe in picked:
             response = -np.expm1((probe.t - self.starts_at) / self._response) * self._response
@@ -188,7 +188,7 @@ class Quadrature:
                 probe.integrand.require_finite(exact, probe.t)
                 missed = row_norms(self.project(probe) * response - exact)
             errors.append(
-                missed / np.maximum(row_norms(exact), max(scale, self.least_scale, 1e-300))
+                missed / np.maximum(row_norms(exact), max(swing, self.least_swing, 1e-300))
             )
         return self.comm.bcast(float(np.max(errors)))  # ranks may round differently, but must agree
 

@@ -30,7 +30,7 @@ from .quadrature import Quadrature
 from .scheme import Fits
 from .settings import SCHEMES, Settings
 from .stability import StabilityCheck
-from .sweep import Progress, sweep
+from .sweep import Progress, sweep, swing
 from .system import System
 from .terminal import Terminal, fit_terminal
 
@@ -187,7 +187,8 @@ class Run:
                 alpha, beta = guide.at("q", t, states), guide.at("r", t, states)
             calls += self.driver.calls(t, states, alpha, beta)
         if guide is not None:
-            self.quadrature.least_scale = max(fit.magnitude() for fit in guide.q)
+            scale = max(fit.magnitude() for fit in guide.q)
+            self.quadrature.least_swing = swing(guide.q[-1], guide.q, scale)
             self.quadrature.size *= _ADAPTED_POINTS
         self.quadrature.train(calls)
 

@@ -30,7 +30,10 @@ def slope_in_r(calls: Sequence[Call], level: Level, rule: Rule, drift: Array) ->
     slopes, noises = [0.0], len(drift)
     for call in probes([call for call in calls if "r" in call.integrand.names], level, _PROBES):
         r = call.modal["r"]
-        size = _DIFFERENCE * (row_norms(r).max() + level.scale) or _DIFFERENCE
+        size = (
+            _DIFFERENCE * (row_norms(r).max() + level.swing / np.sqrt(level.process.times[-1]))
+            or _DIFFERENCE
+        )
         nudges = np.zeros((noises, r[0].size // r.shape[-1] // noises, noises, r.shape[-1]))
         nudges[range(noises), :, range(noises), 0] = size / np.sqrt(nudges.shape[1])
         # grad r stays as it is: a diffusion that dominates its term damps it at any step.

@@ -4,15 +4,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level, Levels
-from ..support.arrays import Array
+from ..support.arrays import Array, row_norms
 from ..support.errors import NonFiniteError
 from ..support.reporting import progress
 from .kernel import Call
 from .scheme import Fits, Scheme
 
 _LARGEST = 1e150  # the square of a larger number overflows
+_SWINGS = 4.0  # a q below so many times its changes has no offset to speak of
+_LEAST_SWING = 1e-3  # of q's size, for a q that is at rest
 
 
 class Check(Protocol):
@@ -44,6 +48,11 @@ class Progress:
         """The fits at the earliest time that is done."""
         return self.history[self.j]
 
+    @property
+    def swing(self) -> float:
+        """That of q so far."""
+        return swing(self.history[max(self.history)].q, [self.latest.q], self.scale)
+
     def record(self, j: int, fits: Fits, keep: bool) -> None:
         """Move on to an earlier time."""
         self.j, self.history[j] = j, fits
@@ -51,6 +60,14 @@ class Progress:
         if keep:
             self.q.append(fits.q)
             self.r.append(fits.r)
+
+
+def swing(final: Fit, others: Sequence[Fit], scale: float) -> float:
+    """q's size `scale`, but with little of any constant offset, as of a temperature in kelvin."""
+    values = np.vstack([fit.typical() for fit in (final, *others)])
+    return float(
+        np.clip(_SWINGS * row_norms(values - values[0]).max(), _LEAST_SWING * scale, scale)
+    )
 
 
 def sweep(
@@ -61,7 +78,7 @@ def sweep(
     with progress(levels.comm, "sweep", steps, steps - state.j) as bar:
         for j in reversed(range(state.j)):
             level = levels[j]
-            level.scale = state.scale
+            level.scale, level.swing = state.scale, state.swing
             while True:
                 fits, _, calls = scheme.step(level, state.latest)
                 _require_finite(fits, level.t)

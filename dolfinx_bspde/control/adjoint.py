@@ -92,7 +92,7 @@ class OptimalStep:
         step, middle, times = factors(h, model.rates), level.t + level.h / 2, level.process.times
         ratio = np.inf if level.is_first else h / (times[level.j + 2] - times[level.j + 1])
         ahead = ratio / 2 if ratio < _FARTHEST else 0.0
-        level.scale = min(level.scale, self._scale)  # the check also sees the terms of y
+        level.swing = min(level.swing, self._scale)  # the check also sees the terms of y
 
         def fields(y: Array, end: Array, q: Array) -> tuple[Array, Array, Array]:
             """The later q, and y and q midway, for the next states and the present q."""

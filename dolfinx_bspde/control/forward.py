@@ -57,7 +57,7 @@ class _Samples:
     count: int
     index: Array
     weights: Array
-    scale: float
+    swing: float
 
 
 def run_forward(

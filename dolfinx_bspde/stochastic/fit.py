@@ -71,7 +71,11 @@ class Fit:
         return Fit(self.space, self.chart, self.coefficients - other.coefficients)
 
     def magnitude(self) -> float:
-        """The norm of a typical value: the largest at the centre and one deviation off it."""
+        """The largest norm of the `typical` values."""
+        return float(row_norms(self.typical()).max())
+
+    def typical(self) -> Array:
+        """The flat values at the centre, and then one deviation off it along each axis."""
         axes = np.eye(self.chart.rank)
         z = np.r_[np.zeros((1, self.chart.rank)), axes, -axes]
-        return float(row_norms(self.space.evaluate(z, flatten_rows(self.coefficients))).max())
+        return self.space.evaluate(z, flatten_rows(self.coefficients))
