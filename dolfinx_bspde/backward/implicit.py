@@ -10,6 +10,7 @@ from ..support.errors import ConvergenceError
 from .anderson import Anderson
 
 _ANDERSON_ITERATIONS = 30  # beyond them a Jacobian is cheaper
+_RELAXATIONS, _RELAXED = 300, 0.4  # that share of the residual is stable for slopes below 5
 _NEWTON_ITERATIONS = 60  # an exponential driver loses only one unit in each
 _NEWTON_SAMPLES = 128  # at a time, which bounds the Jacobians' memory
 _HALVINGS = 30  # a step that is a billion times too long has no sound direction
@@ -28,6 +29,7 @@ class ImplicitEquation:
         agree: Turns "I have work left" into "some rank has", where F is collective.
         require_finite: Raises for values of F that are not finite.
         t: The time, for messages.
+        may_fold: Whether any stable root will do, as where F holds a fit that wiggles.
     """
 
     function: Callable[[Array, Array], Array]
@@ -38,6 +40,7 @@ class ImplicitEquation:
     agree: Callable[[object], bool]
     require_finite: Callable[[Array], None]
     t: float
+    may_fold: bool = False
 
     def residual(self, x: Array, rows: Array) -> Array:
         """The left side minus the right."""
@@ -53,6 +56,9 @@ def solve_implicit(equation: ImplicitEquation, guess: Array, safe_guess: Array) 
     x = guess.copy()
     with np.errstate(all="ignore"):
         failed = _anderson(equation, x)
+        if equation.may_fold:
+            x[failed] = safe_guess[failed]
+            failed = _relax(equation, x, failed)
         faults = []
         while equation.agree(len(failed)):
             rows, failed = failed[:_NEWTON_SAMPLES], failed[_NEWTON_SAMPLES:]
@@ -99,6 +105,20 @@ def _anderson(equation: ImplicitEquation, result: Array) -> Array:
         if not going.all():
             rows, x, damping = rows[going], x[going], damping[going]
             past.keep(going)
+    return np.concatenate([*failed, rows])
+
+
+def _relax(equation: ImplicitEquation, result: Array, rows: Array) -> Array:
+    """Flow against the residual, over dips that trap Newton's method. Return the rows left."""
+    failed = [rows[:0]]
+    for _ in range(_RELAXATIONS):
+        if not equation.agree(len(rows)):
+            break
+        residual = equation.residual(result[rows], rows)
+        error = row_norms(residual)
+        result[rows] -= _RELAXED * residual
+        failed.append(rows[~np.isfinite(error)])
+        rows = rows[np.isfinite(error) & (error > equation.threshold(result[rows], rows))]
     return np.concatenate([*failed, rows])
 
 

@@ -51,5 +51,6 @@ def solve_by_chords(
         model.quadrature.agree,
         lambda values: model.require_finite(values, t),
         t,
+        may_fold=True,
     )
     return solve_implicit(equation, guess, guess)
