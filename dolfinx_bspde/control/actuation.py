@@ -3,38 +3,22 @@
 from dataclasses import dataclass
 from numbers import Integral
 
-import dolfinx
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
-from scipy.spatial import KDTree
 
 from ..backward.kernel import Integrand
 from ..geometry.tags import find_group, group_dim, groups_of
 from ..space.basis import BasisData
 from ..space.boundary import boundary_facets, select_facets
-from ..space.materials import indicator, mean_cell_size
+from ..space.materials import indicator
+from ..space.patch import Patch
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.parallel import anywhere, concatenate
+from ..support.parallel import anywhere
 from .terms import Arguments, Formula, Term
 
 AMOUNTS = "the actuators' amounts"
 """An argument (actuators, M, 1)."""
-
-_SAME_POINT = 1e-6  # of a cell
-
-
-class Wall:
-    """A locator of the points of some facets, which stands in for one that a file cannot hold."""
-
-    def __init__(self, mesh: Mesh, facets: Array) -> None:
-        nodes = dolfinx.mesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
-        self._tree = KDTree(concatenate(mesh.comm, mesh.geometry.x[nodes.ravel()]))
-        self._reach = _SAME_POINT * mean_cell_size(mesh)
-
-    def __call__(self, x: Array) -> Array:
-        return self._tree.query(x.T)[0] < self._reach
 
 
 @dataclass(frozen=True)
@@ -42,7 +26,7 @@ class Actuation:
     """With bounds for u at each point, or for each actuator's amount.
 
     Attributes:
-        region: Tags, group names or locators; none for the whole domain.
+        region: Tags, group names or locators, or one `Patch`; none for the whole domain.
     """
 
     lower: float = -np.inf
@@ -85,16 +69,21 @@ class Actuation:
         def is_wall(key: object) -> bool:
             if isinstance(key, str):
                 return group_dim(data, key) not in (None, dim)
-            return callable(key) or (
-                isinstance(key, Integral) and key in facet_tags and key not in cell_tags
+            return (
+                callable(key)
+                or isinstance(key, Patch)
+                or (isinstance(key, Integral) and key in facet_tags and key not in cell_tags)
             )
 
         if not any(kinds := [is_wall(key) for key in self.region]):
             return None
         boundary = boundary_facets(data.mesh)
-        facets = (
-            select_facets(data, boundary, self.region, "region") if all(kinds) else boundary[:0]
-        )
+        if isinstance(patch := self.region[0], Patch):
+            facets = patch.facets(data.mesh)
+        else:
+            facets = (
+                select_facets(data, boundary, self.region, "region") if all(kinds) else boundary[:0]
+            )
         is_free = np.isin(facets, boundary) & ~np.isin(facets, basis.operator.dirichlet)
         if not all(kinds) or anywhere(basis.comm, not is_free.all()):
             raise InputError(

@@ -6,6 +6,7 @@ from ..space.basis import BasisData
 from ..support.arrays import Array
 from ..support.callables import NamedCallable, UserFunction
 from ..support.errors import InputError, InputTypeError
+from ..support.parallel import anywhere
 from ..support.validation import finite_array
 from .actuation import Actuation
 from .equation import HeatData
@@ -30,7 +31,8 @@ def driven(
         model = Galerkin.create(equation, basis, quadrature_tolerance, place)
         return model if control is None else model.under(_users_control(control, equation, place))
 
-    ensemble = control._data.ensemble  # noqa: SLF001
+    optimum = control._data  # noqa: SLF001
+    ensemble = optimum.ensemble
     own, law = ensemble.plant, ensemble.control
     if not np.isclose(ensemble.times[-1], equation.T, rtol=1e-12, atol=0):
         raise InputError("The Optimum given as control belongs to another T.")
@@ -42,6 +44,10 @@ def driven(
     place = actuation if actuation and actuation.region else law.actuation
     model = Galerkin.create(equation, basis, quadrature_tolerance, place, coefficients)
     law = transferred(law, own, model.plant)
+    if (wall := model.plant.facets) is not None and place is not law.actuation:
+        own_wall = law.actuation.facets(basis)
+        if anywhere(basis.comm, own_wall is None or len(np.setxor1d(wall, own_wall))):
+            raise InputError("The Optimum acts through another wall than the problem's region.")
     return model.under(law if actuation is None else law.within(actuation))
 
 

@@ -10,12 +10,13 @@ from ufl.core.expr import Expr
 from ..backward.kernel import Call, Integrand, evaluate
 from ..space.basis import BasisData
 from ..space.materials import cellwise_function, cellwise_nodes
+from ..space.patch import Patch
 from ..space.tabulation import MeshQuadrature
 from ..stochastic.protocols import Regression
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import anywhere, total
-from .actuation import Actuation, Wall
+from .actuation import Actuation
 from .feedback import Control
 from .iteration import Iterate
 from .minimiser import ActuatorGains, pointwise_minimiser
@@ -113,7 +114,7 @@ class Recipe:
     ) -> Control:
         """The minimiser. It lacks an adjoint."""
         region = (
-            (Wall(basis.V.mesh, facets),)
+            (Patch(basis.V.mesh, facets),)
             if self.region is None and facets is not None
             else tuple(self.region or ())
         )

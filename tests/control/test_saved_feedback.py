@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -78,6 +79,28 @@ def test_a_saved_feedback_is_the_same_and_replays_on_a_mesh_read_anew(tmp_path, 
         )
         with pytest.raises(bspde.BSPDEError, match="callables"):
             loaded.estimate_error()
+
+
+def test_a_located_wall_with_a_gap_is_found_on_a_finer_mesh(tmp_path):
+    def modes(cells):
+        mesh = dolfinx.mesh.create_unit_square(COMM, 2, cells)
+        return bspde.eigenbasis(mesh, 2, dirichlet=lambda x: x[0] < 0.01)
+
+    def heated(*region):
+        return control.ControlProblem(equation, nu=0.05, target=lambda: 1.0, region=region)
+
+    equation = control.HeatEquation(1.0, lambda: 0.0)
+    problem = heated(
+        lambda x: (x[0] > 0.99) & (x[1] < 0.41), lambda x: (x[0] > 0.99) & (x[1] > 0.59)
+    )
+    live = control.optimize(problem, modes(5), steps=12, paths=4)
+    live.save(tmp_path / "a.h5")
+    loaded, fine = bspde.load(tmp_path / "a.h5", COMM), modes(15)
+    for plant in (problem, equation):
+        runs = (control.simulate(plant, fine, control=c, samples=4) for c in (live, loaded))
+        assert_allclose(*(run.mean("y", 1.0).x.array for run in runs), atol=1e-8)
+    with pytest.raises(bspde.BSPDEError, match="another wall"):
+        control.simulate(heated(lambda x: x[1] > 0.99), fine, control=live)
 
 
 @pytest.fixture(scope="module")
