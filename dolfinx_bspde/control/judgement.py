@@ -17,6 +17,7 @@ from .feedback import Control
 from .forward import Paths, run_forward
 from .galerkin import Galerkin
 from .iteration import Iterate
+from .noise import amplitudes
 from .stepping import Trapezoid
 from .transfer import transferred
 
@@ -25,10 +26,12 @@ _HALVED = 3.0  # twice the steps change a result of second order by this multipl
 _COARSE_SHARE = 8  # of the paths, which are simulated with half the steps too
 _SIGNIFICANT = 2.0  # standard errors
 _RESOLVED = 1e-3  # the modes' error is measured down to this
+_BEYOND = 16  # times the modes; in 2-D and 3-D the cost of white noise has no limit
+_EVEN, _STEEP = 1e-4, 700.0  # decays in a step, beyond which the weights cancel or overflow
 _IDLE = 1e-3  # of the control one jitter off the paths: a smaller one on them is as good as 0
 CURES = {
     "steps": "more steps",
-    "modes": "adapt=True, or a larger n",
+    "modes": "adapt=True; for the noise of a covariance, a larger n",
     "regression": "a higher degree or more leading modes",
 }
 
@@ -82,7 +85,7 @@ def feedback_error_of_steps(iterate: Iterate) -> float:
     """From a sweep with half the steps. Collective, as are all others here."""
     assert iterate.paths is not None
     coarse = iterate.idle.under(iterate.swept(every_other(iterate.paths.times)))
-    return _distance(iterate, iterate.model, coarse)[0] / _HALVED
+    return distance(iterate, iterate.model, coarse)[0] / _HALVED
 
 
 def cost_error_of_steps(iterate: Iterate, final: Paths) -> float:
@@ -109,22 +112,33 @@ def error_of_regression(iterate: Iterate, final: Paths) -> Gaps:
     except (ConvergenceError, NonFiniteError):  # a high degree overshoots at a bound's kink
         rival = iterate.swept(regression=iterate.regression.coarsened(), seed=1)
     other = iterate.idle.under(rival)
-    gap, square = _distance(iterate, iterate.model, other)
+    gap, square = distance(iterate, iterate.model, other)
     return Gaps(iterate.objective.nu / 2 * square / _size(iterate, final), gap)
 
 
 def error_of_modes(iterate: Iterate, final: Paths) -> Gaps:
-    """From a sweep in more modes. Noise with a covariance is cut off with them.
-
-    What is cut costs about as much as the upper half of what is kept, for white noise on a line.
-    """
+    """From a sweep in more modes, and from the noise that a covariance has beyond them."""
     (value, shares), size = _value(iterate), _size(iterate, final)
-    cut = float(shares[len(shares) // 2 :].sum()) * bool(iterate.idle.equation.covariance)
+    cut = _cost_of_cut_noise(iterate.idle, shares)
     if (basis := enriched(iterate, _RESOLVED)) is None:
         return Gaps(abs(cut) / size, 0.0)
     other, _ = in_basis(iterate, basis).improved()
-    gap, _ = _distance(iterate, iterate.model, other.model)
+    gap, _ = distance(iterate, iterate.model, other.model)
     return Gaps(max(abs(_value(other)[0] - value), abs(cut)) / size, gap)
+
+
+def _cost_of_cut_noise(model: Galerkin, shares: Array) -> float:
+    """A fast mode's share goes as μ / λ, and Weyl's law gives the λ beyond the basis."""
+    equation, rates, n = model.equation, model.rates, model.plant.n
+    index = 1 + np.arange(1, n * _BEYOND + 1).reshape(_BEYOND, n) / n
+    further = rates[-1] * index ** (2 / model.plant.basis.V.mesh.topology.dim)
+    with collective(model.plant.comm):
+        own, *more = (amplitudes(equation, row) for row in (rates, *further))
+    if own is None or not own[-1]:
+        return 0.0
+    kept = (own**2 / (rates + 1 / equation.T))[n // 2 :].sum()
+    cut = np.sum(np.minimum(np.array(more), own[-1]) ** 2 / (further + 1 / equation.T))
+    return float(shares[n // 2 :].sum() * cut / kept)
 
 
 def in_basis(iterate: Iterate, basis: BasisData) -> Iterate:
@@ -158,7 +172,7 @@ def _size(iterate: Iterate, final: Paths) -> float:
     )
 
 
-def _distance(iterate: Iterate, own: Galerkin, other: Galerkin) -> tuple[float, float]:
+def distance(iterate: Iterate, own: Galerkin, other: Galerkin) -> tuple[float, float]:
     """The relative distance of two feedbacks along the paths, and the integral of its square."""
     paths, plant = iterate.paths, own.plant
     assert paths is not None
@@ -206,11 +220,17 @@ def _value(iterate: Iterate) -> tuple[float, Array]:
     with collective(model.plant.comm):
         for t, field, q in zip(times.tolist(), y, model.control.adjoint.fits, strict=True):
             g = model.volatility(t, field[None])
-            traces.append(np.sum(q.derivative(field[None, :n], g.mT) * g, axis=(0, 2)) / 2)
+            traces.append(np.sum(q.derivative(field[None, :n], g.mT) * g, axis=0) / 2)
     full = model.quadrature.full
     running, final = (
         midpoint_cost(objective, model, full, times, np.array(y)),
         final_costs(objective, model, full, y[-1][None]),
     )
-    shares = np.trapezoid(traces, times, axis=0)
-    return model.plant.comm.bcast((float(running + final[0] + np.sum(shares)), np.array(shares)))
+    # A stiff mode's ∇q leaves its terminal value like exp(-2λ (T - t)), within one step.
+    h, ends = np.diff(times)[:, None], np.array(traces)
+    z = np.clip(2 * h * model.rates, _EVEN, _STEEP)
+    late = 1 / z - 1 / np.expm1(z)
+    shares = np.einsum("jn,jkn->k", h * (1 - late), ends[:-1]) + np.einsum(
+        "jn,jkn->k", h * late, ends[1:]
+    )
+    return model.plant.comm.bcast((float(running + final[0] + np.sum(shares)), shares))

@@ -13,7 +13,7 @@ from .enrichment import enriched
 from .ensemble import Ensemble, run_simulation
 from .grading import Grading
 from .iteration import Iterate, Iteration
-from .judgement import Gaps, cost_error_of_steps, feedback_error_of_steps, in_basis
+from .judgement import Gaps, cost_error_of_steps, distance, feedback_error_of_steps, in_basis
 from .minimiser import minimiser
 from .optimum import OptimumData
 from .stepping import Trapezoid
@@ -21,7 +21,8 @@ from .timetable import Timetable
 
 _DOUBLINGS = 6  # to some thousand steps
 _RESCUES = 3  # of those after a failure; if it stays, the steps are not its cause
-_ROUNDS = 5  # of adaptation; each adds what the last round's new control has stirred up
+_ROUNDS = 4  # of adaptation; each adds what the last round's new control has stirred up
+_STRICTER = 3.0  # each round asks for so much more, and so leaves that share of its change
 _STEPS_SHARE, _MODES_SHARE = 0.5, 0.3  # of `tol`
 _POOR = 0.03  # such an error of the steps draws a warning
 _FEWEST_HALVED = 4  # steps
@@ -58,12 +59,8 @@ class ControlSearch:
     def run(self) -> tuple[OptimumData, str]:
         """The result, and why it has not converged, if it has not."""
         shortfall = self._converge(resimulate=True)
-        for _ in range(_ROUNDS if self._adapts else 0):
-            if shortfall or (basis := enriched(self._iterate, _MODES_SHARE * self._tol)) is None:
-                break
-            info(self._comm, f"Going on in {len(basis)} modes.")
-            self._iterate = in_basis(self._iterate, basis)
-            shortfall = self._converge(resimulate=False)
+        if self._adapts and not shortfall:
+            shortfall = self._adapt()
         while True:
             ensemble, gaps = self._judged(is_sound=not shortfall)
             if ensemble is not None and (shortfall or not self._wants_steps(max(gaps))):
@@ -77,6 +74,22 @@ class ControlSearch:
                 f" the cost and {gaps.feedback:.1%} in the feedback. Use more, or leave steps out.",
             )
         return OptimumData(ensemble, self._history, self._iterate, gaps), shortfall
+
+    def _adapt(self) -> str:
+        """Add modes until the feedback stays. Where it is strong, q is small and needs more."""
+        for k in range(_ROUNDS):
+            old = self._iterate
+            if (basis := enriched(old, _MODES_SHARE * self._tol / _STRICTER**k)) is None:
+                if k:
+                    continue
+                break
+            info(self._comm, f"Going on in {len(basis)} modes.")
+            self._iterate = in_basis(old, basis)
+            if shortfall := self._converge(resimulate=False):
+                return shortfall
+            if distance(old, old.model, self._iterate.model)[0] <= _STRICTER * self._tol:
+                break
+        return ""
 
     def _wants_steps(self, error: float) -> bool:
         return (

@@ -125,6 +125,19 @@ def test_multiplicative_noise_with_a_covariance(rod):
     assert run.w.shape[2] == 6
 
 
+@pytest.mark.parametrize("decay", [0.0, 1.0])
+def test_the_estimate_knows_the_cost_of_the_noise_beyond_the_modes(decay):
+    equation = control.HeatEquation(
+        1.0, lambda: 0.0, covariance=lambda eigenvalues: (1 + eigenvalues) ** -decay
+    )
+    optimum = control.optimize(
+        control.ControlProblem(equation, nu=0.1), Rod(COMM, 6, cells=12).basis, steps=16, paths=512
+    )
+    rates = (np.pi * np.arange(6, 2000)) ** 2
+    cut = np.sum((1 + rates) ** -decay / (2 * rates))  # such modes are too fast to be controlled
+    assert 0.5 < optimum.estimate_error().parts["modes"].cost * optimum.cost / cut < 1.5
+
+
 def test_the_cost_is_of_second_order(rod):
     equation = control.HeatEquation(1.0, ramp, lambda y, u: u - y**3 / 3)
     problem, options = control.ControlProblem(equation, nu=0.3), {"paths": 4, "tol": 1e-4}
