@@ -31,7 +31,7 @@ def shared_slope(problem: ProblemData, rule: Rule, law: Law) -> Array:
     paths = np.stack([law.sample(seed) for seed in range(_PATHS)], axis=1)
     with collective(rule.comm), np.errstate(all="ignore"):
         q = np.nan_to_num(evaluate(points, problem.terminal_call(paths[-1])), posinf=0, neginf=0)
-        size = (np.ptp(q) or abs(q).max() or 1.0) / np.sqrt(problem.T)
+        size = (np.ptp(q) / 2 or abs(q).max() or 1.0) / np.sqrt(problem.T)
         nudges = _NUDGE * np.eye(1 + components * noises, components * noises, -1)
         r = size * np.stack([nudges + 1, nudges - 1]).reshape(-1, components, noises)
         varied = _with_fields(points, q[:, 0], r)
