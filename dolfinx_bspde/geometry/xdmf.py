@@ -8,12 +8,12 @@ from xml.etree import ElementTree
 from mpi4py import MPI
 
 import dolfinx
-import h5py
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
 from ..support.arrays import Array
 from ..support.errors import MeshError, MissingFileError
+from ..support.files import open_hdf5
 from ..support.parallel import Comm, anywhere, collective, owned
 from .distribute import create_mesh, distribute_groups
 from .isolated import run_worker
@@ -148,7 +148,7 @@ class XdmfFile:
                 table = np.array((item.text or "").split(), dtype=float).reshape(shape[0], width)
                 return table[rows.start : rows.stop]
             companion, name = self._locate(item)
-            with h5py.File(companion, "r", locking=False) as file:
+            with open_hdf5(companion) as file:
                 data = file[name]
                 if (len(data), data.size) != (shape[0], shape[0] * width):
                     raise ValueError(f"{name} is not {shape}")

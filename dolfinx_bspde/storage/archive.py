@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..support.arrays import Array, slices
 from ..support.errors import BSPDEError, FileError, FormatError, MissingFileError
-from ..support.files import prepare_output
+from ..support.files import open_hdf5, prepare_output
 from ..support.parallel import Comm, collective, on_root
 
 FORMAT, VERSION = "dolfinx_bspde", 2
@@ -109,7 +109,7 @@ def writing(comm: Comm, path: Path, kind: str) -> Iterator[Writer]:
     """Write beside `path` and rename at the end, so that an earlier file stays whole till then."""
     prepare_output(comm, path)
     series = path.with_suffix(".xdmf")
-    if on_root(comm, lambda: series.exists() and h5py.is_hdf5(path) and not is_archive(path)):
+    if on_root(comm, lambda: series.exists() and h5py.is_hdf5(path) and not _is_archive(path)):
         raise FileError(f"{path} holds the values of {series}. Choose another name.")
     target = path.resolve()
     partial = target.with_name(f"{target.name}.partial")
@@ -163,21 +163,18 @@ class Reader:
 def reading(comm: Comm, path: Path, kinds: tuple[str, ...]) -> Iterator[Reader]:
     """Open a file that must be of one of these kinds, and of a known version."""
     reader = Reader(comm, path)
-    try:
+    with ExitStack() as stack:
         with reader.guarded():
             if not path.is_file():
                 raise MissingFileError(f"The file {path} does not exist.")
-            reader.file = h5py.File(path, "r", locking=False)
+            reader.file = stack.enter_context(open_hdf5(path))
             _check_header(path, reader.file.attrs, kinds)
         yield reader
-    finally:
-        if hasattr(reader, "file"):
-            reader.file.close()
 
 
-def is_archive(path: Path) -> bool:
+def _is_archive(path: Path) -> bool:
     """Whether a path holds one of the package's own files."""
-    with suppress(OSError), h5py.File(path, "r", locking=False) as file:
+    with suppress(OSError), open_hdf5(path) as file:
         return file.attrs.get("format") == FORMAT
     return False
 

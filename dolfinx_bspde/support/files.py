@@ -2,7 +2,11 @@
 
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+import h5py
 
 from .errors import FileError, InputTypeError
 from .parallel import Comm, on_root
@@ -32,3 +36,10 @@ def prepare_output(comm: Comm, path: Path) -> None:
             raise FileError(f"Cannot write {path}: {error}. Choose another path.") from error
 
     on_root(comm, probe)
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Open for reading. By its name, HDF5 would refuse a file that the process holds already."""
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+        yield file

@@ -60,6 +60,14 @@ def on_ranks(ranks, function, *arguments):
         return [json.loads(Path(folder, str(rank)).read_text()) for rank in range(ranks)]
 
 
+def system_environment():
+    """pvpython takes the first Python on the PATH for its own, which must not be a virtual one."""
+    return {
+        "PATH": f"{Path(shutil.which('pvpython')).parent}:/usr/bin:/bin",
+        "HOME": str(Path.home()),
+    }
+
+
 def raised(action):
     """The class and message of what an action raises."""
     try:

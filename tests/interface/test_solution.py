@@ -1,7 +1,6 @@
 import json
 import shutil
 import subprocess
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -11,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import j1
 
 import dolfinx_bspde as bspde
-from tests.helpers.launch import ROOT, on_ranks
+from tests.helpers.launch import ROOT, on_ranks, system_environment
 from tests.reference import J01, ground_state
 
 
@@ -91,14 +90,6 @@ def test_paraview_reads_what_two_ranks_wrote(tmp_path):
                 decay = (1 + 0.1 * J01**2) ** (j - 2)
                 assert_allclose(frame[name], factor * decay * mode, atol=2e-3)
         assert_allclose(frames[1]["r_mean"], mode, atol=1e-3)
-
-
-def system_environment():
-    """pvpython takes the first Python on the PATH for its own, which must not be a virtual one."""
-    return {
-        "PATH": f"{Path(shutil.which('pvpython')).parent}:/usr/bin:/bin",
-        "HOME": str(Path.home()),
-    }
 
 
 def test_a_mesh_of_one_cell():
