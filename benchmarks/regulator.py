@@ -13,7 +13,7 @@ from dolfinx_bspde import control
 from .harness import disc_basis, timed
 
 PATHS = 2048  # for a standard error below half of the 1%
-STEPS = 16, 24, 32, 64, 128, 256, 288, 320, 384, 512
+STEPS = 16, 24, 28, 32, 64, 128, 192, 224, 256, 320, 384, 512
 
 
 def partitions(steps, T):
