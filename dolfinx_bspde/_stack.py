@@ -9,6 +9,8 @@ _CURE = (
     ' ".[wheel]"`), or activate an environment with DOLFINx 0.11, petsc4py and slepc4py built for'
     " real double precision. See docs/installation.md."
 )
+# As Open MPI, PMI and srun tell them. SLURM_NTASKS is also set where a batch script runs one.
+_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
 
 
 def _check() -> None:
@@ -32,11 +34,14 @@ def _check() -> None:
         raise InstallationError(
             f"dolfinx_bspde needs real scalars, not {np.dtype(PETSc.ScalarType)}. {_CURE}"
         )
-    launched = int(os.environ.get("OMPI_COMM_WORLD_SIZE", "1"))
+    sizes = [os.environ.get(name, "") for name in _SIZES]
+    launched = max(map(int, filter(str.isdigit, sizes)), default=1)
     if launched > 1 and MPI.COMM_WORLD.size == 1:
         raise InstallationError(
-            f"Open MPI's launcher started {launched} processes, but mpi4py uses another MPI, so"
-            " each would run alone and overwrite the others' files. Use this environment's mpiexec."
+            f"The launcher started {launched} processes, but mpi4py's MPI does not know of it, so"
+            " each would run alone and overwrite the others' files. Use this environment's mpiexec,"
+            " or give srun the --mpi= that its MPI needs. If they are meant to be separate, unset"
+            f" {', '.join(_SIZES)}."
         )
 
 
