@@ -1,6 +1,7 @@
 """`solve`, which joins the parts."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -79,7 +80,7 @@ def solve(
             be met, the error that is raised has the best solution as `.solution`.
         adapt: Whether to add modes made for this problem, until their error is about 3e-4 or fits
             `tol`. The default is True with `tol` or a mesh. The result's `.basis` has them.
-        checkpoint: A file in which progress is saved, at intervals and on SIGTERM. The same call
+        checkpoint: A file in which progress is saved, at intervals and on SIGUSR1. The same call
             resumes from it.
     """
     equation = instance("problem", problem, Problem, "a Problem")._data  # noqa: SLF001
@@ -165,6 +166,6 @@ def _search(
     stored, adapter = saved and saved.stored, Adapter(kept, tol) if adapts else None
     sweeper: Sweeper = saved.sweep if saved else lambda run, rule, _: run.sweep(rule)
     planner = Planner(equation, settings.scheme, given, tol)
-    return Search(source, planner, tol, adapter, sweeper, watch).solve(
-        stored or settings, bool(stored)
-    )
+    search = Search(source, planner, tol, adapter, sweeper, watch)
+    with saved.listening() if saved else nullcontext():
+        return search.solve(stored or settings, bool(stored))

@@ -2,10 +2,9 @@
 
 import hashlib
 import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,6 +28,7 @@ from ..support.errors import CheckpointError, TerminatedError
 from ..support.files import prepare_output
 from ..support.parallel import anywhere, on_root, total
 from ..support.reporting import info
+from ..support.signals import handling
 from .archive import Writer, reading, writing
 from .quadrature import StoredQuadrature, write_quadrature
 from .space import read_modes, write_modes
@@ -71,6 +71,7 @@ class Checkpoint:
         given: set[str],
         adapts: bool,
     ) -> None:
+        self._signals: list[int] = []
         self.path, self._basis, self._comm, self._tol = path, basis, basis.comm, tol or 0.0
         prepare_output(self._comm, path)
         self._signature, self._swept = _signature(basis), basis
@@ -109,12 +110,24 @@ class Checkpoint:
             is_same = np.array_equal(getattr(settings, name), getattr(self.stored, name))
             self._require(is_same, f"setting ({name.replace('times', 'steps')})")
 
+    def listening(self) -> AbstractContextManager[None]:
+        """SIGUSR1 is an early warning, so between two sweeps it can wait for the next."""
+        return handling(self._note, signal.SIGUSR1)
+
+    def _note(self, number: int, _: object) -> None:
+        self._signals.append(number)
+
+    def _signal(self) -> str:
+        return signal.Signals(self._comm.allreduce(max(self._signals, default=0), op=max)).name
+
     def sweep(self, run: Run, rule: Rule | None, basis: BasisData) -> Progress:
         """Take up the stored sweep or else start the run, and sweep on to 0, saving on the way."""
         self._probes, self._terms = {}, {}
         if basis is not self._swept:
             self._swept, self._direction = basis, _signature(basis)[0]
-        with _catching_termination() as terminated:
+        terminated = self._signals
+        # Alone, Ctrl-C is Python's exception, as a notebook expects.
+        with handling(self._note, signal.SIGTERM, *[signal.SIGINT] * (self._comm.size > 1)):
             state = self._resume(run) if self.stored else run.start(rule)
             began = time.monotonic()
             due = began if self.stored else self._save(run, state, began)
@@ -123,7 +136,8 @@ class Checkpoint:
                 for _ in run.advance(state):
                     if anywhere(self._comm, terminated) and state.j > 0:
                         raise TerminatedError(
-                            f"Stopped by SIGTERM at t = {run.levels.process.times[state.j]:.6g}."
+                            f"Stopped by {self._signal()} at t ="
+                            f" {run.levels.process.times[state.j]:.6g}."
                             f" The progress is saved in {self.path}; make the same call to resume."
                         )
                     if anywhere(self._comm, time.monotonic() > due) or state.j == 0:
@@ -131,13 +145,13 @@ class Checkpoint:
             except TerminatedError:
                 self._save(run, state, began)
                 raise
-            except Exception:
+            except (Exception, KeyboardInterrupt):
                 with suppress(Exception):  # the first error is the one to report
                     self._save(run, state, began)
                 raise
         if anywhere(self._comm, terminated):
             raise TerminatedError(
-                f"Stopped by SIGTERM. The finished sweep is saved in {self.path}."
+                f"Stopped by {self._signal()}. The finished sweep is saved in {self.path}."
             )
         return state
 
@@ -301,18 +315,3 @@ def _read_history(
 
 def _signature(basis: BasisData) -> Array:
     return signature(basis.V, basis.modes, len(basis) + 8)
-
-
-@contextmanager
-def _catching_termination() -> Iterator[list[int]]:
-    """A list that SIGTERM fills. Only the main thread can catch signals."""
-    caught: list[int] = []
-    if threading.current_thread() is not threading.main_thread():
-        yield caught
-        return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: caught.append(number))
-    try:
-        yield caught
-    finally:
-        # None stands for a handler set outside Python, such as PETSc's.
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)

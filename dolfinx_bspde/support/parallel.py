@@ -1,6 +1,7 @@
 """MPI patterns: shared errors, sums, ownership and BLAS threads."""
 
 import pickle
+import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
 from .errors import InputError
+from .signals import handling
 
 type Comm = MPI.Intracomm
 
@@ -110,6 +112,11 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Give BLAS one thread: the ranks fill the cores, and cache-sized blocks gain from no more."""
-    with _blas().limit(limits=1):
+    """Give BLAS one thread: the ranks fill the cores, and cache-sized blocks gain from no more.
+
+    Ctrl-C then ends several ranks at once, as one that waits in MPI would never see an exception.
+    """
+    is_plain = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    fatal = [signal.SIGINT] * (MPI.COMM_WORLD.size > 1 and is_plain)
+    with _blas().limit(limits=1), handling(signal.SIG_DFL, *fatal):
         yield
