@@ -100,7 +100,10 @@ def test_the_estimate_is_within_a_factor_of_three_and_names_the_cause(name, caus
     assert ((ratios > 1 / 3) & (ratios < 3)).all(), (ratios, true, str(estimate))
 
 
-@pytest.mark.parametrize(("scheme", "tol"), [("euler", 1e-2), ("exponential", 1e-3)])
+@pytest.mark.parametrize(
+    ("scheme", "tol"),
+    [pytest.param("euler", 1e-2, marks=pytest.mark.validation), ("exponential", 1e-3)],
+)
 def test_a_tolerance_is_truly_met(disc, scheme, tol):
     wave = reference.wave()
     solution = bspde.solve(

@@ -105,6 +105,7 @@ def small_problem(comm, folder):
     )
 
 
+@pytest.mark.validation
 def test_bounds_and_region_hold_and_the_ranks_agree(tmp_path):
     write_box(tmp_path / "box.msh")
     serial, parallel = (

@@ -67,6 +67,7 @@ def test_actuators(rod):
     )
 
 
+@SLOW
 def test_a_flow(rod):
     problem = control.ControlProblem(noisy(drift=lambda grad_y, u: u - 4 * grad_y[0]), nu=0.05)
     optimum = control.optimize(problem, rod.basis)

@@ -20,7 +20,7 @@ def wave_values(comm):
     return values
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.validation)])
 def test_the_number_of_ranks_does_not_matter(ranks, small_basis):
     serial, parallel = wave_values(small_basis.V.mesh.comm), on_ranks(ranks, wave_values)[0]
     assert_allclose(parallel["full"], serial["full"], atol=1e-8)
