@@ -27,6 +27,8 @@ _LOBPCG = {
     "st_pc_gamg_threshold": 0.02,
 }
 _SPLIT = 1e-7, 2e-3  # the least and the most by which a mesh splits a multiple eigenvalue
+_CROWDED = 10.0  # times their range: beyond it, all eigenvalues share a thin direction's part
+_BELOW = 1e-3  # of the lowest eigenvalue, which a rough solve finds ten times better
 _LEAST_SHIFT = 1e-5  # makes the matrix definite, and costs the low eigenvalues no digits
 
 
@@ -48,13 +50,15 @@ def lowest_eigenpairs(matrices: Matrices, n: int, options: Mapping[str, Any]) ->
         if size <= max(_DENSE_SIZE, 2 * (len(values) + wanted) + 20):
             values, vectors = pencil.solve(size, vectors[:, :0], {"eps_type": "lapack"})
         else:
-            more_values, more_vectors = pencil.solve(wanted, vectors, options)
+            more_values, more_vectors = pencil.solve_crowded(wanted, vectors, options)
             values, vectors = np.r_[values, more_values], np.c_[vectors, more_vectors]
         order = np.argsort(values)
         values, vectors = values[order], vectors[:, order]
         errors = pencil.discretisation_errors(values, vectors)
         # A mesh splits a multiple eigenvalue by less than the error it gives it.
-        apart = np.diff(values) > np.clip(errors[1:], *_SPLIT) * values[1:] + pencil.rounding
+        sizes = np.minimum(values[1:], _CROWDED * np.ptp(values))
+        splits = np.maximum(errors[1:].clip(max=_SPLIT[1]) * sizes, _SPLIT[0] * values[1:])
+        apart = np.diff(values) > splits + pencil.rounding
         cut = n + int(np.argmax(np.r_[apart[n - 1 :], True]))
         wanted = max(4, len(values) - n)
         if cut < len(values) < size:
@@ -96,6 +100,18 @@ class _Pencil:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
+    def solve_crowded(
+        self, count: int, known: Array, options: Mapping[str, Any]
+    ) -> tuple[Array, Array]:
+        """As `solve`. A thin domain's eigenvalues part only when seen from just below them."""
+        try:
+            return self.solve(count, known, options)
+        except ConvergenceError:
+            if options:
+                raise
+        (lowest,), _ = self.solve(1, known[:, :0], {"eps_tol": _BELOW / 10})
+        return self.solve(count, known, {"eps_target": float(lowest * (1 - _BELOW))})
+
     def solve(self, count: int, known: Array, options: Mapping[str, Any]) -> tuple[Array, Array]:
         """At least `count` lowest eigenpairs orthogonal to the known columns."""
         eps = SLEPc.EPS().create(self.mass.comm)
@@ -118,9 +134,10 @@ class _Pencil:
                 "SLEPc failed. Check petsc_options; if the factorisation ran out of memory, pass"
                 f" petsc_options={{'eps_type': 'lobpcg'}}. PETSc reports: {error}"
             ) from error
-        if eps.getConverged() < count:
+        if (found := eps.getConverged()) < count:
+            eps.destroy()
             raise ConvergenceError(
-                f"SLEPc found only {eps.getConverged()} of {count} eigenpairs. Raise eps_max_it or"
+                f"SLEPc found only {found} of {count} eigenpairs. Raise eps_max_it or"
                 " eps_ncv in petsc_options."
             )
         vector = self.mass.createVecLeft()
