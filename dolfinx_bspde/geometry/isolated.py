@@ -20,6 +20,8 @@ _GMSH_LIBRARIES = (
     "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1"
     " libxinerama1 libgomp1"
 )
+# A worker imports its neighbours, which a safe path would hide.
+_WORKER_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONSAFEPATH": ""}
 
 
 def run_worker(worker: str, source: Path, allowance: int) -> SerialMesh:
@@ -29,10 +31,16 @@ def run_worker(worker: str, source: Path, allowance: int) -> SerialMesh:
         folder = Path(name)
         process = subprocess.run(
             [sys.executable, script, source.absolute(), folder, str(allowance)],
-            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+            env=os.environ | _WORKER_ENVIRONMENT,
             stdin=subprocess.DEVNULL,
             capture_output=True,
         )
+        if not (folder / "started").exists():
+            said = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise InstallationError(
+                f"The mesh reader could not start under {sys.executable} ({said}). The file is not"
+                " at fault; check that this Python finds NumPy and meshio."
+            )
         if not (folder / "report.json").exists():
             raise MeshError(
                 f"could not read it: the reader stopped with status {process.returncode}. The file"

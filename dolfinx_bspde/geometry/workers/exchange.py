@@ -52,6 +52,7 @@ def limit_resources(allowance: int) -> None:
 def serve(read: Callable[[Path, int], Contents]) -> None:
     """Take a file, a folder for the result and an allowance from the command line."""
     source, folder = map(Path, sys.argv[1:3])
+    (folder / "started").touch()
     try:
         contents = read(source, int(sys.argv[3]))
         np.savez(folder / "arrays.npz", allow_pickle=False, **contents.arrays)
