@@ -38,7 +38,12 @@ def as_expression(mesh: Mesh, name: str, value: object) -> Expr:
             )
         return fem.Constant(mesh, finite_array(name, value))
     if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
-        raise InputError(f"{name} is defined on another mesh. Interpolate it onto this one.")
+        raise InputError(
+            f"{name} is defined on another mesh; a loaded basis has its own. Move a Function f into"
+            " one, g, of basis.V: cells = np.arange(len(basis.V.dofmap.list), dtype=np.int32);"
+            " g.interpolate_nonmatching(f, cells,"
+            " fem.create_interpolation_data(basis.V, f.function_space, cells, padding=1e-6))."
+        )
     copies = {function: function.copy() for function in extract_coefficients(value)}
     constants = extract_type(value, ufl.Constant)
     copies |= {constant: fem.Constant(mesh, constant.value.copy()) for constant in constants}

@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
@@ -254,3 +255,15 @@ def test_a_saved_solution_and_an_xdmf_series_spare_each_other(tmp_path, sines):
     sines.write(tmp_path / "b.xdmf")
     with pytest.raises(bspde.BSPDEError, match="another name"):
         sines.save(tmp_path / "b.h5")
+
+
+def test_a_loaded_basis_says_how_to_take_a_function_of_the_original_mesh(tmp_path, sines):
+    sines.save(tmp_path / "a.h5")
+    basis, f = bspde.load(tmp_path / "a.h5", COMM), sines[0]
+    with pytest.raises(bspde.BSPDEError, match="interpolate_nonmatching"):
+        bspde.solve(bspde.Problem(1.0, lambda c: c, coefficients={"c": f}), basis)
+    g, cells = fem.Function(basis.V), np.arange(len(basis.V.dofmap.list), dtype=np.int32)
+    g.interpolate_nonmatching(
+        f, cells, fem.create_interpolation_data(basis.V, f.function_space, cells, padding=1e-6)
+    )
+    assert_allclose(g.x.array, basis[0].x.array, atol=1e-9)
