@@ -50,7 +50,8 @@ def run_worker(worker: str, source: Path, allowance: int) -> SerialMesh:
         if report.get("kind") in ("ImportError", "ModuleNotFoundError"):
             raise InstallationError(
                 f"A mesh library cannot be loaded ({report['error']}). The gmsh wheel needs these"
-                f" Debian packages: {_GMSH_LIBRARIES}."
+                f" Debian packages: {_GMSH_LIBRARIES}. Where it cannot be had, save the basis on"
+                " another machine and load it, or read XDMF."
             )
         if report.get("kind") == "MemoryError":
             raise MeshError("the file is corrupt: its header claims more than it can hold")
