@@ -30,6 +30,7 @@ def spot(comm, folder):
     return [point_values(field(0.0), POINTS) for field in (solution.q, solution.r)]
 
 
+@pytest.mark.validation
 def test_the_ranks_agree_and_the_result_is_stored(tmp_path):
     parallel = on_ranks(2, spot, tmp_path)[0]
     loaded = bspde.load(tmp_path / "spot.h5")

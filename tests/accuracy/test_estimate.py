@@ -159,6 +159,7 @@ def postprocessing_gains(comm):
     return gains
 
 
+@pytest.mark.validation
 def test_postprocessing_recovers_the_truncated_modes():
     assert min(on_ranks(2, postprocessing_gains)[0]) > 10
 
@@ -189,5 +190,6 @@ def estimate_with_one_unknown(comm):
     )
 
 
+@pytest.mark.validation
 def test_a_rank_with_no_unknowns():
     assert on_ranks(3, estimate_with_one_unknown) == ["mesh"] * 3

@@ -131,6 +131,7 @@ def with_two_paths(comm):
     return middle(solution.q(0.0)), figure(solution)
 
 
+@pytest.mark.validation
 def test_a_rank_with_no_paths():
     for value, checked in on_ranks(3, with_two_paths):
         assert 1 / 2 < checked / abs(value * np.e - 1) < 2

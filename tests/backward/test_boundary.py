@@ -47,6 +47,7 @@ def test_r_follows_from_them_with_several_noises_and_components(sines):
     assert_allclose(r, [[x * w[1], x * w[0]], [0 * x, 2 * (1 + x) * w[1]]], atol=1e-9)
 
 
+@pytest.mark.validation
 def test_a_large_constant_in_them_costs_no_accuracy(disc_basis):
     def solved(level):
         problem = bspde.Problem(

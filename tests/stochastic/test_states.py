@@ -223,7 +223,8 @@ def every_state(comm):
     return np.concatenate([at_middle(solution) for solution in solutions])
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.validation
 def test_the_number_of_ranks_does_not_matter(sine, ranks):
     assert_allclose(on_ranks(ranks, every_state)[0], every_state(sine.V.mesh.comm), atol=1e-8)
 
