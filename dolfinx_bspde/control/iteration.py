@@ -124,13 +124,10 @@ class Iterate:
         new = replace(self, model=self.idle.under(control)).simulated(self.paths.times)
         assert new.paths is not None
         new.moved = abs(new.paths.mean - self.paths.mean).max(axis=0) * (not is_first)
-        squares, jitter = (
-            np.zeros(3),
-            np.pad(new.jitter, (0, len(self.idle.initial) - self.idle.plant.n)),
-        )
+        squares, nudge = np.zeros(3), new.nudge
         lengths = np.diff(new.paths.times).tolist()
         for t, h, y in zip(new.paths.times.tolist(), lengths, new.paths.y, strict=False):
-            q, off = (control.arguments(t, x)[0]["q"] for x in (y, y + jitter))
+            q, off = (control.arguments(t, x)[0]["q"] for x in (y, y + nudge))
             old = self.model.control.arguments(t, y)[0].get("q", 0.0)
             squares += h * np.array([np.sum((q - old) ** 2), np.sum(q**2), np.sum((off - q) ** 2)])
         size = max(squares[1], _IDLE**2 * squares[2])
@@ -145,6 +142,11 @@ class Iterate:
         n = self.idle.plant.n
         own = np.maximum(_JITTER * self.paths.spread, _FOLLOWING * self.moved)[:n]
         return own + _LEAST_JITTER * self.scale / np.sqrt(n)
+
+    @property
+    def nudge(self) -> Array:
+        """The jitter as a field's coefficients, with 0 for the boundary modes."""
+        return np.pad(self.jitter, (0, len(self.idle.initial) - self.idle.plant.n))
 
     def swept(
         self,

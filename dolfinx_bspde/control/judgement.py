@@ -11,6 +11,7 @@ from ..space.basis import BasisData
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError, NonFiniteError
 from ..support.parallel import collective, total
+from .actuation import AMOUNTS
 from .costs import final_costs, midpoint_cost
 from .enrichment import enriched
 from .feedback import Control
@@ -164,7 +165,7 @@ def _size(iterate: Iterate, final: Paths) -> float:
     """The cost; but if that vanishes, a little of what the jitter would add to it."""
     adjoint, y = iterate.model.control.adjoint, iterate.idle.initial[None]
     assert adjoint is not None
-    nudge = np.pad(iterate.jitter, (0, y.shape[1] - len(iterate.jitter)))
+    nudge = iterate.nudge
     return max(
         abs(final.cost),
         _IDLE * abs(float((adjoint(0.0, y + nudge) - adjoint(0.0, y))[0] @ nudge)),
@@ -182,7 +183,7 @@ def distance(iterate: Iterate, own: Galerkin, other: Galerkin) -> tuple[float, f
     weights = np.diff(
         np.r_[0, (paths.times[levels][1:] + paths.times[levels][:-1]) / 2, paths.times[-1]]
     )
-    nudge, squares = np.pad(iterate.jitter, (0, len(own.initial) - plant.n)), np.zeros(3)
+    nudge, squares = iterate.nudge, np.zeros(3)
     for j, weight in zip(levels.tolist(), weights, strict=True):
         t, y = float(paths.times[j]), paths.y[j, :_PATHS]
         u, off = (_controls(own, t, x) for x in (y, y + nudge))
@@ -197,7 +198,7 @@ def _controls(model: Galerkin, t: float, y: Array) -> Array:
     """This rank's share of numbers whose squares add up to what is priced."""
     control: Control = model.control
     if control.amounts is not None:
-        return next(iter(control.arguments(t, y)[1].values())) / np.sqrt(model.plant.comm.size)
+        return control.arguments(t, y)[1][AMOUNTS] / np.sqrt(model.plant.comm.size)
     rule = model.quadrature.full if model.plant.facets is None else model.plant.acted_on
     return (
         np.sqrt(rule.weights)[:, None] * evaluate(rule, control.call(control.formula, t, y))[..., 0]
