@@ -125,7 +125,6 @@ class Checkpoint:
         self._probes, self._terms = {}, {}
         if basis is not self._swept:
             self._swept, self._direction = basis, _signature(basis)[0]
-        terminated = self._signals
         # Alone, Ctrl-C is Python's exception, as a notebook expects.
         with handling(self._note, signal.SIGTERM, *[signal.SIGINT] * (self._comm.size > 1)):
             state = self._resume(run) if self.stored else run.start(rule)
@@ -134,7 +133,7 @@ class Checkpoint:
             self.stored = None
             try:
                 for _ in run.advance(state):
-                    if anywhere(self._comm, terminated) and state.j > 0:
+                    if anywhere(self._comm, self._signals) and state.j > 0:
                         raise TerminatedError(
                             f"Stopped by {self._signal()} at t ="
                             f" {run.levels.process.times[state.j]:.6g}."
@@ -149,7 +148,7 @@ class Checkpoint:
                 with suppress(Exception):  # the first error is the one to report
                     self._save(run, state, began)
                 raise
-        if anywhere(self._comm, terminated):
+        if anywhere(self._comm, self._signals):
             raise TerminatedError(
                 f"Stopped by {self._signal()}. The finished sweep is saved in {self.path}."
             )
