@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..backward.kernel import Integrand
-from ..geometry.tags import find_group, group_dim, groups_of
+from ..geometry.tags import find_group, group_dims, groups_of
 from ..space.basis import BasisData
 from ..space.boundary import boundary_facets, select_facets
 from ..space.materials import indicator
@@ -68,7 +68,7 @@ class Actuation:
 
         def is_wall(key: object) -> bool:
             if isinstance(key, str):
-                return group_dim(data, key) not in (None, dim)
+                return max(group_dims(data, key), default=dim) < dim
             return (
                 callable(key)
                 or isinstance(key, Patch)

@@ -4,7 +4,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import GhostMode, Mesh
 
 from ..support.arrays import Array
@@ -50,7 +50,7 @@ def distribute(comm: Comm, serial: SerialMesh | None) -> MeshData:
         points, blocks = no_points, no_blocks
     mesh = create_mesh(comm, blocks[0].shape, blocks[0].nodes, points)
     groups = {block.dim: distribute_groups(mesh, block) for block in blocks[1:]}
-    return tagged_mesh(mesh, groups, {name: PhysicalGroup(*g) for name, g in names.items()})
+    return tagged_mesh(mesh, groups, names)
 
 
 def distribute_groups(mesh: Mesh, block: Block) -> Groups:

@@ -12,9 +12,9 @@ from ..support.memory import require_memory
 from ..support.parallel import Comm
 from ..support.validation import integer, positive
 from .read import read_mesh
+from .readers.gmsh import CELL_BYTES
 
 __all__ = ["annulus", "ball", "disk", "ellipse", "interval"]
-_CELL_BYTES = 600  # measured, at the peak of meshing; half that for intervals
 _BALL_CELLS = 19  # Gmsh's tetrahedra in the unit ball, times h³
 _DISC_CELLS = 7  # its triangles in the unit disc, times h²
 
@@ -23,7 +23,7 @@ def interval(comm: Comm, *, length: float = 1.0, h: float | None = None) -> Mesh
     """The interval (0, length), in equal cells no longer than h (default: length / 100)."""
     length = positive("length", length)
     cells = math.ceil(length / _size(h, length / 100) - 1e-9)
-    require_memory(comm, {"Raise h": _CELL_BYTES / 2 * cells / comm.size})
+    require_memory(comm, {"Raise h": CELL_BYTES / 2 * cells / comm.size})
     return dolfinx.mesh.create_interval(
         comm, cells, [0.0, length], ghost_mode=GhostMode.shared_facet
     )
@@ -90,7 +90,7 @@ def _mesh(comm: Comm, shape: str, scale: float, h: float, order: int, fill: floa
         if "Sphere" in shape
         else _DISC_CELLS * fill * (scale / h) ** 2
     )
-    require_memory(comm, {"Raise h": _CELL_BYTES * cells / comm.size})
+    require_memory(comm, {"Raise h": CELL_BYTES * cells / comm.size})
     script = (
         f'SetFactory("OpenCASCADE");\n{shape}\n'
         f"Mesh.MeshSizeMax = {h / scale!r}; Mesh.MeshSizeFromPoints = 0;\n"

@@ -21,6 +21,7 @@ _SERENDIPITY = {
 }
 # The two halves of the unit square, as an origin and the images of the unit vectors.
 _HALVES = (([0, 0], [[1, 0], [1, 1]]), ([0, 0], [[1, 1], [0, 1]]))
+_SAMPLE = 500  # cells, from which the order of the nodes is plain
 
 
 @cache
@@ -43,15 +44,16 @@ def unify_cells(mesh: SerialMesh) -> SerialMesh:
     """The mesh with its cells in one first block, in DOLFINx's node order.
 
     Missing nodes are added and quadrilaterals among triangles are halved. Each cell gets its own
-    copy of a node that is added, to be merged with its neighbours' afterwards.
+    copy of a node that is added, for `renumber` to join with its neighbours'.
     """
-    dim = max(block.dim for block in mesh.blocks)
+    dim = mesh.dim
     blocks = [block for block in mesh.blocks if block.dim == dim]
     shapes = {block.shape for block in blocks}
     if dim == 3 and shapes not in ({"tetrahedron"}, {"hexahedron"}):
         raise MeshError(
             f"its cells ({', '.join(sorted(shapes))}) are not supported: in 3-D they must be all"
-            " tetrahedra or all hexahedra"
+            " tetrahedra or all hexahedra. Mesh it with tetrahedra, or apply ParaView's filter"
+            " Tetrahedralize"
         )
     shape = "triangle" if len(shapes) > 1 else blocks[0].shape
     orders = [order_of(block.shape, block.nodes.shape[1]) for block in blocks]
@@ -76,7 +78,7 @@ def unify_cells(mesh: SerialMesh) -> SerialMesh:
     ]
     by_shape = [[b for b in lower if b.shape == kind] for kind in CORNERS]
     joined = [_join(group) for group in [pieces, *by_shape] if group]
-    return SerialMesh(np.concatenate(points), joined, mesh.names)
+    return replace(mesh, points=np.concatenate(points), blocks=joined)
 
 
 def _join(blocks: list[Block]) -> Block:
@@ -115,3 +117,22 @@ def _serendipity_polynomials(shape: str, order: int, x: Array) -> Array:
     powers = product(range(order + 1), repeat=x.shape[1])
     kept = [p for p in powers if sum(k for k in p if k > 1) <= order]
     return np.column_stack([np.prod(x**p, axis=1) for p in kept])
+
+
+def observed_reference(block: Block, points: Array) -> Array | None:
+    """The places of a block's nodes in the unit cell, for a format whose writers disagree on them.
+
+    The corners are as in VTK. Each other node takes the place that it is nearest to in most cells.
+    """
+    if block.shape not in CORNERS or block.nodes.shape[1] == CORNERS[block.shape]:
+        return None
+    block.check(len(points))
+    size, x = block.nodes.shape[1], points[block.nodes[:_SAMPLE]]
+    places = lagrange_element(block.shape, order_of(block.shape, size)).points
+    corners = replace(block, nodes=block.corners)
+    straight = _interpolation(corners, 1, places) @ x[:, : CORNERS[block.shape]]
+    distances = np.linalg.norm(x[:, :, None] - straight[:, None], axis=-1)
+    nearest = np.median(distances, axis=0).argmin(axis=1)
+    if len(set(nearest)) < size:
+        raise MeshError(f"the order of the nodes of its {block.shape} cells is unclear. Use .msh")
+    return places[nearest]

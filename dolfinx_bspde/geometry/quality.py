@@ -41,6 +41,13 @@ def oriented_volumes(jacobians: Array) -> Array:
     return normal if tdim == 2 else np.sum(normal * jacobians[..., 2], axis=-1, keepdims=True)
 
 
+def facet_middles(cell: basix.CellType) -> tuple[Array, Array]:
+    """The middle of each facet of the unit cell, and the outward normal there."""
+    middles = np.array([basix.geometry(cell)[f].mean(axis=0) for f in basix.topology(cell)[-2]])
+    is_interval = cell == basix.CellType.interval
+    return middles, 2 * middles - 1 if is_interval else basix.cell.facet_outward_normals(cell)
+
+
 def check_cells(mesh: Mesh) -> None:
     """Raise if a cell has no volume, or is folded over itself. Collective."""
     if mesh.geometry.x.dtype != np.float64:
@@ -64,11 +71,8 @@ def check_cells(mesh: Mesh) -> None:
 
 def _check_overlap(mesh: Mesh) -> None:
     """Two cells must lie on opposite sides of the facet they share, whatever their orientation."""
-    cell, dim, facets = mesh.basix_cell(), mesh.topology.dim, cell_facets(mesh)
-    middles = np.array(
-        [basix.geometry(cell)[f].mean(axis=0) for f in basix.topology(cell)[dim - 1]]
-    )
-    outward = np.array([[-1.0], [1.0]]) if dim == 1 else basix.cell.facet_outward_normals(cell)
+    dim, facets = mesh.topology.dim, cell_facets(mesh)
+    middles, outward = facet_middles(mesh.basix_cell())
     normals, places = np.empty((*facets.shape, mesh.geometry.dim)), np.empty((len(facets), 1, 3))
     for cells, x, jacobians in cell_maps(mesh, middles):
         metric = np.einsum("cfgs,cfgt->cfst", jacobians, jacobians) * (1 + 1e-14 * np.eye(dim))

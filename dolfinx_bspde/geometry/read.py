@@ -1,48 +1,54 @@
 """Reads a mesh file into a checked, distributed DOLFINx mesh."""
 
-import os
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx.io.gmsh import MeshData
 
-from ..support.errors import BSPDEError, FileError, MeshError, MissingFileError
-from ..support.files import as_path
+from ..support.errors import BSPDEError, FileError, MeshError
+from ..support.files import FileName, as_path
 from ..support.parallel import Comm, collective, on_root
 from ..support.reporting import warn
-from ..support.validation import instance
+from ..support.validation import instance, positive
 from .distribute import distribute
-from .elements import unify_cells
-from .formats import SUFFIXES, read_serial
 from .quality import check_cells
-from .repair import coincident_nodes, renumber
-from .serial import SerialMesh
-from .xdmf import XdmfFile
-
-_STRAY_NODES = 20  # construction points, such as the centres of arcs, are fewer
-_STRAY_SHARE = 0.05  # and are a smaller share of all nodes
+from .readers.formats import XDMF, check_file, read_serial
+from .readers.xdmf import XdmfFile
+from .repair import repair, unused_nodes
+from .serial import SerialMesh, join
+from .slips import modelling_slips
 
 
 def read_mesh(
-    path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD, *, merge_nodes: bool = True
+    path: FileName,
+    comm: Comm = MPI.COMM_WORLD,
+    *,
+    facet_tags: FileName | None = None,
+    h: float | None = None,
+    merge_nodes: bool | None = None,
 ) -> MeshData:
     """Read a mesh with its tags and group names. Collective.
 
     Args:
-        path: A Gmsh `.msh` file, `.xdmf`, `.vtu`, `.vtk`, Abaqus `.inp` or Medit `.mesh`; or a Gmsh
-            `.geo` script, which is run, and can run any command.
+        path: A mesh of Gmsh, XDMF, VTK, Abaqus, Medit, Salome, I-DEAS or Nastran; a STEP, BREP or
+            STL geometry; or a Gmsh `.geo` script, which is run, and can run any command.
         comm: The ranks over which the mesh is distributed.
-        merge_nodes: Whether nodes at the same place become one. False keeps a crack open.
+        facet_tags: A second file, which holds the mesh's tagged facets.
+        h: The largest size of a cell, for a geometry or script. By default a geometry gets a tenth
+            of its extent.
+        merge_nodes: Whether nodes at the same place become one; False keeps a crack open. By
+            default they do, except within one body of an Abaqus file.
 
     Returns:
         DOLFINx's `MeshData`, with `mesh`, `cell_tags`, `facet_tags` and `physical_groups`.
     """
-    path = as_path(path)
+    path, second = as_path(path), None if facet_tags is None else as_path(facet_tags)
     instance("comm", comm, MPI.Intracomm, "an MPI communicator")
+    h = None if h is None else positive("h", h)
     try:
-        data = _read(path, comm, merge_nodes)
+        data = _read(path, comm, second, h, merge_nodes)
         check_cells(data.mesh)
     except MeshError as error:
         raise MeshError(f"Cannot use the mesh file {path}: {str(error).rstrip('.')}.") from None
@@ -50,57 +56,47 @@ def read_mesh(
         if isinstance(error, BSPDEError):
             raise
         raise FileError(f"Cannot read the mesh file {path}: {error}.") from error
+    for note in modelling_slips(data.mesh, has_cracks=merge_nodes is False):
+        warn(comm, f"{path}: {note}")
     data.mesh.source_file = path
     return data
 
 
-def _read(path: Path, comm: Comm, merge_nodes: bool) -> MeshData:
-    xdmf = on_root(comm, lambda: _identify(path))
-    if xdmf is not None and xdmf.is_from_dolfinx and (data := xdmf.read_parallel(comm)):
-        return data
+def _read(
+    path: Path, comm: Comm, second: Path | None, h: float | None, merge_nodes: bool | None
+) -> MeshData:
+    on_root(comm, lambda: check_file(path, h))
+    if path.suffix.lower() in XDMF and second is None:
+        xdmf = on_root(comm, lambda: _if_parallel(XdmfFile.open(path)))
+        if xdmf is not None and (data := xdmf.read_parallel(comm)):
+            return data
     serial = None
     with collective(comm):
         if comm.rank == 0:
-            serial = _tidy(read_serial(path) if xdmf is None else xdmf.read_serial(), merge_nodes)
-            for note in serial.notes:
+            serial = read_serial(path, h)
+            serial.notes += unused_nodes(serial)
+            serial = repair(_with_facets(serial, second) if second else serial, merge_nodes)
+            if second and not any(b.groups for b in serial.blocks if b.dim == serial.dim - 1):
+                raise MeshError(f"{second} holds no tagged facets of this mesh")
+            for note in dict.fromkeys(serial.notes):
                 warn(comm, f"{path}: {note}")
     return distribute(comm, serial)
 
 
-def _identify(path: Path) -> XdmfFile | None:
-    if not path.is_file():
-        raise MissingFileError(f"The mesh file {path} does not exist, or is not a file.")
-    if path.suffix.lower() not in SUFFIXES:
-        raise MeshError(f"its extension must be one of {', '.join(SUFFIXES)}")
-    if path.stat().st_size == 0:
-        raise MeshError("the file is empty")
-    return XdmfFile.open(path) if path.suffix.lower() in (".xdmf", ".xmf") else None
+def _if_parallel(xdmf: XdmfFile) -> XdmfFile | None:
+    return xdmf if xdmf.is_plain_dolfinx else None
 
 
-def _tidy(mesh: SerialMesh, merge_nodes: bool) -> SerialMesh:
-    mesh.blocks = [block for block in mesh.blocks if len(block.nodes)]
-    for block in mesh.blocks:
-        block.check(len(mesh.points))
-    if not any(block.dim for block in mesh.blocks):
-        raise MeshError("it holds no cells. Mesh the geometry before saving it")
-    if not np.isfinite(mesh.points).all():
-        raise MeshError("some of its coordinates are NaN or infinite")
+def _with_facets(mesh: SerialMesh, path: Path) -> SerialMesh:
+    """The mesh with another file's facets in place of its own."""
+    try:
+        other = read_serial(path, points=mesh.points)
+    except MeshError as error:
+        raise MeshError(f"its facet tags in {path} cannot be used: {error}") from None
 
-    given, notes = len(mesh.points), list(mesh.notes)
-    mesh = unify_cells(mesh)
-    unused = given - np.count_nonzero(np.bincount(mesh.blocks[0].nodes.ravel())[:given])
-    if unused > max(_STRAY_NODES, _STRAY_SHARE * given):
-        notes.append(f"{unused} of its {given} nodes belong to no cell. Is a part missing?")
-    replacement = coincident_nodes(mesh)
-    if repeats := np.count_nonzero(replacement[:given] != np.arange(given)):
-        outcome = "merged; pass merge_nodes=False if they mark a crack"
-        if not merge_nodes:
-            replacement[:given], outcome = np.arange(given), "kept apart, as a crack"
-        notes.append(f"{repeats} duplicate nodes coincide with others, and were {outcome}.")
-    mesh = renumber(mesh, replacement)
-    corners = np.sort(mesh.blocks[0].corners, axis=1)
-    if (collapsed := (np.diff(corners, axis=1) == 0).any(axis=1)).any():
-        place = mesh.points[corners[collapsed.argmax(), 0]].tolist()
-        raise MeshError(f"the cell at {place} is degenerate: two of its corners coincide")
-    mesh.notes = notes
-    return mesh
+    def part(whole: SerialMesh, is_facet: bool) -> SerialMesh:
+        blocks = [block for block in whole.blocks if (block.dim == mesh.dim - 1) == is_facet]
+        return replace(whole, blocks=blocks)
+
+    other.names = [name for name in other.names if name.dim == mesh.dim - 1]
+    return join([part(mesh, False), part(other, True)])

@@ -10,25 +10,28 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..support.arrays import Array
 from ..support.errors import InputError, InputTypeError
 from ..support.parallel import total
+from .serial import Name
 
 type Groups = dict[int, Array]
 """The local entities of one dimension that each tag holds. All ranks have the same keys."""
 
 
 class GroupedMeshData(MeshData):
-    """`MeshData` that also keeps each group whole, as `MeshTags` give an entity only one tag."""
+    """`MeshData` with every group and name: its own give an entity one tag, a name one group."""
 
     groups: dict[int, Groups]
+    names: list[Name]
 
 
-def tagged_mesh(mesh: Mesh, groups: dict[int, Groups], names: dict[str, PhysicalGroup]) -> MeshData:
-    """`MeshData` in whose `MeshTags` an entity of several groups has the tag of the smallest."""
+def tagged_mesh(mesh: Mesh, groups: dict[int, Groups], names: list[Name]) -> MeshData:
+    """`MeshData` in which an entity has its smallest group's tag, a name its highest dimension."""
     tags: list[MeshTags | None] = []
     for codim, name in enumerate(("cell_tags", "facet_tags", "ridge_tags", "peak_tags")):
         dim = mesh.topology.dim - codim
         tags.append(_meshtags(mesh, dim, groups[dim], name) if groups.get(dim) else None)
-    data = GroupedMeshData(mesh, *tags, names)
-    data.groups = groups
+    ascending = sorted(names, key=lambda name: name.dim)
+    data = GroupedMeshData(mesh, *tags, {n.text: PhysicalGroup(n.dim, n.tag) for n in ascending})
+    data.groups, data.names = groups, names
     return data
 
 
@@ -67,22 +70,45 @@ def groups_of(data: MeshData, dim: int) -> Groups:
     return {tag: tags.find(tag) for tag in sorted(values)}
 
 
-def group_dim(data: MeshData, name: str) -> int | None:
-    """The dimension of a named group, if there is one."""
-    return (data.physical_groups or {}).get(name, (None,))[0]
+def names_of(data: MeshData) -> list[Name]:
+    """Those of `physical_groups`, which a user may add to, and those that it has no room for."""
+    listed = [Name(text, *map(int, group)) for text, group in (data.physical_groups or {}).items()]
+    return list(dict.fromkeys([*listed, *getattr(data, "names", [])]))
+
+
+def named(data: MeshData, text: str) -> list[Name]:
+    """The groups of this name, or else of this name in another letter case."""
+    alike = [name for name in names_of(data) if name.text.casefold() == text.casefold()]
+    exact = {name.dim for name in alike if name.text == text}
+    return [name for name in alike if name.text == text or name.dim not in exact]
+
+
+def group_dims(data: MeshData, text: str) -> set[int]:
+    """The dimensions in which there is a group of this name."""
+    return {name.dim for name in named(data, text)}
 
 
 def find_group(data: MeshData, dim: int, key: object, option: str) -> Array:
     """The local entities with a tag or group name, which the user gave in `option`. Collective."""
     groups = groups_of(data, dim)
-    names = {name: tag for name, (d, tag) in (data.physical_groups or {}).items() if d == dim}
-    tag = names.get(key) if isinstance(key, str) else key
-    if isinstance(tag, Integral) and not isinstance(tag, bool) and int(tag) in groups:
-        return groups[int(tag)]
+    if isinstance(key, str):
+        tags = sorted({name.tag for name in named(data, key) if name.dim == dim})
+        if len(held := [groups[tag] for tag in tags if tag in groups]):
+            return np.unique(np.concatenate(held))
+        if tags:
+            raise InputError(
+                f"{option} names the group {key!r}, which is empty: its elements are no part of"
+                " any cell. Embed them in the mesh; in Gmsh, with BooleanFragments."
+            )
+    elif isinstance(key, Integral) and not isinstance(key, bool) and int(key) in groups:
+        return groups[int(key)]
     kind = "cell" if dim == data.mesh.topology.dim else "facet"
-    labels = {tag: f"{tag} ({name!r})" for name, tag in names.items()}
+    labels = {n.tag: f"{n.tag} ({n.text!r})" for n in names_of(data) if n.dim == dim}
     known = ", ".join(labels.get(tag, str(tag)) for tag in sorted(groups))
+    node_sets = [n.text for n in names_of(data) if n.dim == 0 < dim and kind == "facet"]
+    if not (known or node_sets):
+        known = "none. Pass the MeshData from read_mesh, not its .mesh"
     raise InputError(
-        f"{option} names the unknown {kind} tag or group {key!r}. Known {kind} tags: "
-        + (f"{known}." if known else "none. Pass the MeshData from read_mesh, not its .mesh.")
+        f"{option} names the unknown {kind} tag or group {key!r}. Known {kind} tags:"
+        f" {known or 'none'}." + f" Known sets of nodes: {node_sets}." * bool(node_sets)
     )

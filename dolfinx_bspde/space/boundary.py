@@ -7,7 +7,7 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
 from ..geometry.facets import cell_facets, sum_on_facets
-from ..geometry.tags import find_group, group_dim
+from ..geometry.tags import find_group, group_dims
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import anywhere, collective
@@ -37,7 +37,7 @@ def select_facets(data: MeshData, boundary: Array, selection: object, option: st
                 f"The locator in {option} marks no boundary facet. It must be true at all of a"
                 " facet's vertices; compare coordinates with np.isclose."
             )
-    elif dim > 0 and isinstance(selection, str) and group_dim(data, selection) == 0:
+    elif dim > 0 and isinstance(selection, str) and group_dims(data, selection) & {0, dim} == {0}:
         # A set of nodes, which is how Abaqus files mark a boundary.
         vertices = find_group(data, 0, selection, option)
         mesh.topology.create_connectivity(dim, 0)

@@ -1,18 +1,20 @@
 """Stores a mesh with its operator and modes, cell by cell, so that any partition can read them."""
 
 import json
+from itertools import batched
 from typing import Any
 
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from ..geometry.distribute import create_mesh
 from ..geometry.facets import cell_facets, sum_on_facets
-from ..geometry.tags import groups_of, tagged_mesh
+from ..geometry.serial import Name
+from ..geometry.tags import groups_of, names_of, tagged_mesh
 from ..space.basis import BasisData
 from ..space.materials import cellwise_function, cellwise_nodes, owned_cells, values_in_cells
 from ..space.operator import Operator
@@ -35,8 +37,11 @@ def write_space(writer: Writer, data: MeshData, operator: Operator, V: fem.Funct
         writer.attributes(f"mesh/groups/{dim}")
         for tag, entities in groups_of(data, dim).items():
             writer.rows(f"mesh/groups/{dim}/{tag}", _encode(mesh, dim, entities))
-    names = {k: v for k, v in (data.physical_groups or {}).items() if v[0] >= mesh.topology.dim - 1}
-    writer.attributes("mesh", names=json.dumps({k: list(map(int, v)) for k, v in names.items()}))
+    names: dict[str, list[int]] = {}
+    for text, dim, tag in names_of(data):
+        if dim >= mesh.topology.dim - 1:
+            names.setdefault(text, []).extend([dim, tag])
+    writer.attributes("mesh", names=json.dumps(names))
 
     writer.attributes("basis", degree=V.ufl_element().degree)
     writer.rows("basis/dofs", _global(V.dofmap.index_map, V.dofmap.list[cells]))
@@ -78,7 +83,11 @@ class StoredSpace:
             if cells.size and not 0 <= cells.min() <= cells.max() < len(file["mesh/points"]):
                 raise IndexError("a cell refers to a point that does not exist")
             variant = basix.LagrangeVariant[attributes["variant"]]
-            names = {k: PhysicalGroup(*v) for k, v in json.loads(attributes["names"]).items()}
+            names = [
+                Name(text, *pair)
+                for text, pairs in json.loads(attributes["names"]).items()
+                for pair in batched(pairs, 2)
+            ]
             tags = {int(dim): sorted(map(int, group)) for dim, group in file["mesh/groups"].items()}
             robins = len(file["operator/robin"])
         self._mesh = mesh = create_mesh(comm, attributes["cell"], cells, points, variant)

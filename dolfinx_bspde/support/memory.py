@@ -11,7 +11,7 @@ from .parallel import Comm, collective, ranks_on_node
 
 def require_memory(comm: Comm, needs: Mapping[str, float]) -> None:
     """Raise if this rank's needs, in bytes by the cure that would lower them, exceed its share."""
-    share = _node_memory() / ranks_on_node(comm)
+    share = node_memory() / ranks_on_node(comm)
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space > 0:
         share = min(share, address_space)
@@ -23,7 +23,7 @@ def require_memory(comm: Comm, needs: Mapping[str, float]) -> None:
             )
 
 
-def _node_memory() -> int:
+def node_memory() -> int:
     """The machine's memory, or the limit that a scheduler or container sets through a cgroup."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     membership = Path("/proc/self/cgroup")

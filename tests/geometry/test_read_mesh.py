@@ -5,28 +5,17 @@ from mpi4py import MPI
 
 import dolfinx
 import gmsh
-import meshio
 import numpy as np
 import pytest
-import ufl
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import dolfinx_bspde as bspde
 from tests.helpers.launch import on_ranks, raised
+from tests.helpers.measures import SQUARE, lowest, measure
 from tests.helpers.meshfiles import gmsh_model, grid, write_box, write_grid
 
 COMM = MPI.COMM_WORLD
-SQUARE = 2 * np.pi**2
-
-
-def lowest(data, **options):
-    return bspde.eigenbasis(data, 1, **options).eigenvalues[0]
-
-
-def measure(data, kind, tags, tag):
-    dx = ufl.Measure(kind, domain=data.mesh, subdomain_data=tags)
-    return data.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(1 * dx(tag))))
 
 
 @pytest.mark.parametrize(
@@ -76,30 +65,6 @@ def test_meshio_files_keep_their_tags(tmp_path, name, options):
     assert_allclose(data.cell_tags.values, 1 + (middles[:, 0] > 0.5))
 
 
-def test_mixed_xdmf_with_names(tmp_path):
-    points, triangles = grid()
-    cells = [("line", np.c_[0:8, 1:9]), ("triangle", triangles)]
-    tags = {"gmsh:physical": [np.full(8, 7), np.full(128, 1)]}
-    meshio.write(tmp_path / "a.xdmf", meshio.Mesh(points, cells, cell_data=tags))
-    data = bspde.read_mesh(tmp_path / "a.xdmf", COMM)
-    assert lowest(data, dirichlet=7) == pytest.approx(SQUARE / 8, rel=1e-4)
-
-
-def test_abaqus_with_comments_sets_and_several_blocks(tmp_path):
-    points, triangles = grid()
-    nodes = [f"{10 * k + 1}, {x}, {y}" for k, (x, y, _) in enumerate(points)]
-    cells = [", ".join(map(str, [k + 1, *10 * cell + 1])) for k, cell in enumerate(triangles)]
-    lines = ["*Heading", "*Node", *nodes[:9], "** more", *nodes[9:20], "*NODE", *nodes[20:]]
-    lines += ["*Element, type=DC2D3", *cells[:64], "*element, type=cps3, elset=Upper", *cells[64:]]
-    lines += ["*Elset, elset=Lower, generate", "1, 64, 1", "*Elset, elset=Both", "LOWER, Upper"]
-    lines += ["*Nset, nset=West, generate", "1, 81, 10"]
-    (tmp_path / "a.inp").write_text("\n".join(lines))
-    data = bspde.read_mesh(tmp_path / "a.inp", COMM)
-    upper = data.cell_tags.find(data.physical_groups["Upper"].tag)
-    assert (data.mesh.topology.original_cell_index[upper] >= 64).sum() == 64
-    assert lowest(data, dirichlet="West", diffusion={"Both": 8}) == pytest.approx(SQUARE, rel=1e-4)
-
-
 @pytest.mark.parametrize(
     "change",
     [
@@ -136,16 +101,17 @@ def test_coincident_nodes_are_merged_or_kept_but_never_in_silence(tmp_path, capl
 
 def test_only_a_geo_file_is_run_and_an_open_model_is_left_alone(tmp_path):
     trace = tmp_path / "ran"
+    misnamed = [f"a.{suffix}" for suffix in ("msh", "vtk", "txt", "stl", "step", "bdf", "unv")]
     script = (
         f'Printf("x") > "{trace}";\nSetFactory("OpenCASCADE"); Rectangle(1) = {{0, 0, 0, 1, 1}};\n'
     )
-    for name in ("a.msh", "a.vtk", "a.txt", "b.msh.opt", "b.geo.opt", "a.geo"):
+    for name in (*misnamed, "b.msh.opt", "b.geo.opt", "a.geo"):
         (tmp_path / name).write_text(script)
     (tmp_path / "b.geo").write_text(script.split("\n")[1] + "\n")
     write_box(tmp_path / "b.msh")
     with gmsh_model() as model:
         model.add("mine")
-        for name in ("a.msh", "a.vtk", "a.txt"):
+        for name in misnamed:
             with pytest.raises(bspde.BSPDEError, match=name):
                 bspde.read_mesh(tmp_path / name, COMM)
         bspde.read_mesh(tmp_path / "b.msh", COMM)
@@ -155,30 +121,6 @@ def test_only_a_geo_file_is_run_and_an_open_model_is_left_alone(tmp_path):
         assert trace.exists()
         assert gmsh.isInitialized()
         assert (model.getCurrent(), model.getEntities()) == ("mine", [])
-
-
-def tags_through_xdmf(comm, folder):
-    data = bspde.read_mesh(f"{folder}/box.msh", comm)
-    results = []
-    for encoding in ("HDF5", "ASCII")[: 2 if comm.size == 1 else 1]:
-        encoding = getattr(dolfinx.io.XDMFFile.Encoding, encoding)
-        with dolfinx.io.XDMFFile(comm, f"{folder}/box.xdmf", "w", encoding) as file:
-            file.write_mesh(data.mesh)
-            file.write_meshtags(data.cell_tags, data.mesh.geometry)
-            file.write_meshtags(data.facet_tags, data.mesh.geometry)
-        copy = bspde.read_mesh(f"{folder}/box.xdmf", comm)
-        results.append([measure(copy, "dx", copy.cell_tags, 2), lowest(copy, dirichlet=4)])
-    return results
-
-
-@pytest.mark.parametrize(
-    ("ranks", "options"),
-    [(1, {"recombined": [1, 2], "ElementOrder": 2}), (2, {"dim": 3, "ElementOrder": 2})],
-)
-def test_xdmf_from_dolfinx(tmp_path, ranks, options):
-    write_box(tmp_path / "box.msh", **options)
-    for result in on_ranks(ranks, tags_through_xdmf, tmp_path)[0]:
-        assert_allclose(result, [0.5, SQUARE / 8], rtol=1e-4)
 
 
 def write_bad_files(folder):
@@ -199,6 +141,7 @@ def write_bad_files(folder):
         vtk,
         write_grid(folder / "a.vtu"),
         write_grid(folder / "a.xdmf"),
+        write_grid(folder / "binary.vtk"),
     ):
         edited(source, f"cut {source.name}", lambda data: data[: len(data) * 2 // 3], "truncated")
     edited(vtk, "misnamed.msh", bytes, "not a Gmsh")

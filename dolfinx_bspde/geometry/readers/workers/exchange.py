@@ -10,24 +10,28 @@ from typing import Any
 import numpy as np
 
 
+class Refusal(Exception):
+    """Why a file cannot be used, in words for the user."""
+
+
 class Contents:
     """The nodes, cells and groups found in a file."""
 
     def __init__(self, points: Any) -> None:
         self.arrays = {"points": np.asarray(points, dtype=float)}
         self.blocks: list[dict[str, Any]] = []
-        self.names: dict[str, tuple[int, int]] = {}
+        self.names: list[tuple[str, int, int]] = []
         self.notes: list[str] = []
 
-    def add(self, shape: str, nodes: Any, groups: dict[int, Any], reference: Any = None) -> None:
-        """Add cells of one shape, and each tag's rows.
-
-        `reference` places the nodes in the unit cell; without it they are in VTK's order.
-        """
-        k = len(self.blocks)
-        self.blocks.append({"shape": shape, "reference": reference, "tags": list(groups)})
+    def add(
+        self, shape: str, reference: Any, nodes: Any, groups: dict[int, Any], arrays: dict[str, Any]
+    ) -> None:
+        """Add what makes a `Block`."""
+        k, lists = len(self.blocks), {"tags": list(groups), "arrays": list(arrays)}
+        self.blocks.append({"shape": shape, "reference": reference.tolist(), **lists})
         self.arrays[f"nodes {k}"] = np.asarray(nodes, dtype=np.int64)
         self.arrays |= {f"group {k} {tag}": rows for tag, rows in groups.items()}
+        self.arrays |= {f"array {k} {j}": values for j, values in enumerate(arrays.values())}
 
 
 def limit_resources(allowance: int) -> None:
@@ -49,18 +53,20 @@ def limit_resources(allowance: int) -> None:
         resource.setrlimit(kind, (limit if hard < 0 else min(limit, hard), hard))
 
 
-def serve(read: Callable[[Path, int], Contents]) -> None:
-    """Take a file, a folder for the result and an allowance from the command line."""
+def serve(library: str, read: Callable[..., Contents]) -> None:
+    """Take a file, a folder for the result and options for `read` from the command line."""
     source, folder = map(Path, sys.argv[1:3])
+    options = json.loads(sys.argv[3])
     (folder / "started").touch()
+    limit_resources(options.pop("allowance"))
+    report: dict[str, Any]
     try:
-        contents = read(source, int(sys.argv[3]))
+        contents = read(source, **options)
         np.savez(folder / "arrays.npz", allow_pickle=False, **contents.arrays)
-        report: dict[str, Any] = {
-            "blocks": contents.blocks,
-            "names": contents.names,
-            "notes": contents.notes,
-        }
-    except (Exception, SystemExit) as error:
-        report = {"error": str(error) or type(error).__name__, "kind": type(error).__name__}
+        report = {"blocks": contents.blocks, "names": contents.names, "notes": contents.notes}
+    except Refusal as error:
+        report = {"error": str(error)}
+    except Exception as error:
+        said = str(error).replace(str(source), source.name) or type(error).__name__
+        report = {"error": f"{library} could not read it ({said})"}
     (folder / "report.json").write_text(json.dumps(report))

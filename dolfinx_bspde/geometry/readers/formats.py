@@ -1,0 +1,59 @@
+"""Chooses a file's reader by its extension."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from ...support.arrays import Array
+from ...support.errors import InputError, MeshError, MissingFileError
+from ..serial import SerialMesh
+from .abaqus import read_abaqus
+from .gmsh import FOREIGN, read_cad, read_foreign, read_geo, read_msh, read_stl
+from .medit import read_medit
+from .vtk import read_pvd, read_vtk
+from .xdmf import XdmfFile
+
+XDMF = (".xdmf", ".xmf")
+_MESHES: dict[str, Callable[[Path], SerialMesh]] = {
+    ".msh": read_msh,
+    **dict.fromkeys(XDMF, lambda path: XdmfFile.open(path).read_serial()),
+    **dict.fromkeys((".vtk", ".vtu", ".pvtu", ".vtp", ".vts", ".vtr", ".vti"), read_vtk),
+    ".pvd": read_pvd,
+    ".inp": read_abaqus,
+    ".mesh": read_medit,
+    **dict.fromkeys(FOREIGN, read_foreign),
+}
+_GEOMETRIES: dict[str, Callable[[Path, float | None], SerialMesh]] = {
+    ".geo": read_geo,
+    **dict.fromkeys((".step", ".stp", ".brep"), read_cad),
+    ".stl": read_stl,
+}
+
+
+def check_file(path: Path, h: float | None) -> None:
+    """Raise unless there is a reader for this file."""
+    if not path.is_file():
+        raise MissingFileError(f"The mesh file {path} does not exist, or is not a file.")
+    if path.suffix.lower() not in _MESHES | _GEOMETRIES:
+        raise MeshError(f"its extension must be one of {', '.join(_MESHES | _GEOMETRIES)}")
+    if path.stat().st_size == 0:
+        raise MeshError("the file is empty")
+    if h is not None and path.suffix.lower() in _MESHES:
+        raise InputError(
+            f"{path} is meshed already, so leave out h. It sizes the cells of"
+            f" {', '.join(_GEOMETRIES)} files."
+        )
+
+
+def read_serial(path: Path, h: float | None = None, points: Array | None = None) -> SerialMesh:
+    """All that a file holds, as it stands there. `points` serve a file that has none."""
+    check_file(path, h)
+    suffix = path.suffix.lower()
+    mesh = _MESHES[suffix](path) if suffix in _MESHES else _GEOMETRIES[suffix](path, h)
+    if not len(mesh.points):
+        if points is None:
+            raise MeshError("it holds no nodes. Pass a file that has only tags as facet_tags=")
+        mesh.points = points
+    mesh.blocks = [block for block in mesh.blocks if len(block.nodes)]
+    for block in mesh.blocks:
+        block.check(len(mesh.points))
+    return mesh

@@ -1,0 +1,130 @@
+"""Has Gmsh mesh a script, a CAD model or a triangulated surface."""
+
+import math
+import re
+from pathlib import Path
+
+import gmsh
+import numpy as np
+from exchange import Refusal
+
+_CELLS_ACROSS = 10  # the largest extent, unless h is given
+_CELLS_ON_A_CIRCLE = 12  # with fewer, curved cells fold
+_CELLS_IN_A_CUBE = 4.6  # Gmsh's tetrahedra in h³; it has half as many triangles in h²
+_FOLDED = 0.05  # the least Jacobian over that of the straight cell; at 0 the cell is unusable
+_SHARP = math.radians(40)  # facets that meet at a larger angle make an edge that is kept
+
+
+def mesh_script(path: Path, h: float | None) -> None:
+    """Run the script, and mesh what it has not."""
+    gmsh.logger.start()
+    gmsh.parser.parse(str(path))  # open and merge would also run a file <path>.opt
+    for line in gmsh.logger.get():
+        if missing := re.search(r"Unable to open file '(.*)'", line):
+            raise Refusal(f"it refers to {Path(missing[1]).name}, which is not beside it")
+    gmsh.model.occ.synchronize()
+    gmsh.model.geo.synchronize()
+    if h is not None:
+        h /= _get("ScalingFactor")
+        _set(MeshSizeMax=h, MeshSizeFactor=1, MeshSizeMin=min(h, _get("MeshSizeMin")))
+        gmsh.model.mesh.clear()
+    dim = gmsh.model.getDimension()
+    if dim > 0 and not len(gmsh.model.mesh.getElementTypes(dim)):
+        gmsh.model.mesh.generate(dim)
+
+
+def mesh_cad(path: Path, h: float | None, most_cells: float) -> None:
+    """Bodies that touch share their nodes."""
+    model = gmsh.model
+    model.occ.importShapes(str(path))
+    model.occ.synchronize()
+    dim = model.getDimension()
+    if len(model.getEntities(dim)) > 1:
+        model.occ.removeAllDuplicates()
+        model.occ.synchronize()
+    measure = sum(model.occ.getMass(*entity) for entity in model.getEntities(dim))
+    _set(MeshSizeFromCurvature=_CELLS_ON_A_CIRCLE)
+    _generate(dim, measure, h, most_cells)
+
+
+def mesh_stl(path: Path, h: float | None, most_cells: float) -> None:
+    """Mesh the surface anew, since its own triangles are made for drawing; then fill it."""
+    model = gmsh.model
+    gmsh.merge(str(path))
+    corners = model.mesh.getNodesByElementType(2)[1].reshape(-1, 3, 3)
+    model.mesh.classifySurfaces(_SHARP, boundary=True, forReparametrization=True)
+    model.mesh.createGeometry()
+    if any(len(model.getAdjacencies(*curve)[0]) == 1 for curve in model.getEntities(1)):
+        normals = np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1))
+        return _generate(2, np.linalg.norm(normals, axis=1).sum() / 2, h, most_cells)
+    shells = _shells()
+    boxes = np.array([_bounds([(2, tag) for tag in shell]) for shell in shells])
+    is_inside = ((boxes[:, None, 0] > boxes[:, 0]) & (boxes[:, None, 1] < boxes[:, 1])).all(axis=2)
+    depths, loops = is_inside.sum(axis=1), [model.geo.addSurfaceLoop(shell) for shell in shells]
+    for k in np.flatnonzero(depths % 2 == 0):
+        cavities = np.flatnonzero(is_inside[:, k] & (depths == depths[k] + 1))
+        model.geo.addVolume([loops[j] for j in (k, *cavities)])
+    model.geo.synchronize()
+    _generate(3, abs(np.linalg.det(corners).sum()) / 6, h, most_cells)
+
+
+def _shells() -> list[list[int]]:
+    """The surfaces, grouped by the curves that join them."""
+    shells = [{tag} for _, tag in gmsh.model.getEntities(2)]
+    for curve in gmsh.model.getEntities(1):
+        joined = set(gmsh.model.getAdjacencies(*curve)[0].tolist())
+        merged = joined.union(*(shell for shell in shells if shell & joined))
+        shells = [shell for shell in shells if not shell & joined] + [merged] * bool(merged)
+    return sorted(map(sorted, shells))
+
+
+def _bounds(entities: list[tuple[int, int]]) -> np.ndarray:
+    boxes = np.array([gmsh.model.getBoundingBox(*entity) for entity in entities])
+    return np.array([boxes[:, :3].min(axis=0), boxes[:, 3:].max(axis=0)])
+
+
+def _generate(dim: int, measure: float, h: float | None, most_cells: float) -> None:
+    """Curved cells of size h, for a shape of this volume, area or length."""
+    mesh, parts = gmsh.model.mesh, gmsh.model.getEntities(dim)
+    extent = np.ptp(_bounds(parts), axis=0).max()
+    h = h or extent / _CELLS_ACROSS
+    if (count := _CELLS_IN_A_CUBE / 2 ** (3 - dim) * measure / h**dim) > most_cells:
+        raise Refusal(
+            f"it is {extent:.4g} across, so h = {h:g} gives about {count:.2g} cells, more than fit"
+            " in memory. Raise h"
+        )
+    _set(MeshSizeMax=h, MeshSizeFromPoints=0, ElementOrder=2)
+    cure = f"Try an h below {h:.3g}, or open it in Gmsh to see why"
+    try:
+        mesh.generate(dim)
+    except Exception as error:
+        raise Refusal(f"Gmsh could not mesh it ({error}). {cure}") from error
+    if empty := [tag for _, tag in parts if not len(mesh.getElementTypes(dim, tag))]:
+        raise Refusal(f"Gmsh could not mesh its parts {empty}. {cure}")
+    if dim > 1:
+        _unfold(dim)
+
+
+def _unfold(dim: int) -> None:
+    """Straighten the cells that their curved sides fold, and then those that this folds."""
+    mesh = gmsh.model.mesh
+    (element,), (cells,), (nodes,) = mesh.getElements(dim)
+    *_, size, reference, corners = mesh.getElementProperties(element)
+    weights = reference.reshape(size, dim)
+    weights, nodes = np.c_[1 - weights.sum(axis=1), weights], nodes.reshape(-1, size)
+    is_straight = np.zeros(len(cells), dtype=bool)
+    while (is_folded := ~is_straight & (mesh.getElementQualities(cells, "minSJ") < _FOLDED)).any():
+        for cell in nodes[is_folded]:
+            x = weights @ [mesh.getNode(node)[0] for node in cell[:corners]]
+            for node, place in zip(cell[corners:], x[corners:], strict=True):
+                mesh.setNode(node, place, [])
+        is_straight |= is_folded
+
+
+def _get(name: str) -> float:
+    return gmsh.option.getNumber(f"Mesh.{name}")
+
+
+def _set(**options: float) -> None:
+    for name, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
