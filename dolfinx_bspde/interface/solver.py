@@ -11,7 +11,6 @@ from typing import Any, cast
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 
 from ..accuracy.adaptation import Adapter, bare_basis, seeded
 from ..accuracy.discretisation import Discretisation
@@ -24,6 +23,7 @@ from ..backward.settings import SCHEMES, Settings, choose_settings
 from ..geometry.tags import as_mesh_data
 from ..space.basis import BasisData
 from ..space.operator import create_operator
+from ..space.petsc import free_dropped
 from ..stochastic.protocols import Regression
 from ..storage.checkpoint import Checkpoint
 from ..support.arrays import Array
@@ -126,7 +126,7 @@ def solve(
         try:
             best, shortfall = _search(equation, start, settings, fitted, given, tol, adapts, path)
         finally:
-            PETSc.garbage_cleanup(comm)
+            free_dropped(comm)
     is_kept = isinstance(basis, Eigenbasis) and best.basis is start
     solution = Solution(best, cast(Eigenbasis, basis) if is_kept else Eigenbasis(best.basis))
     if shortfall:

@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 
 from ..geometry.quality import check_cells
 from ..support.arrays import Array
@@ -19,7 +18,7 @@ from ..support.reporting import Stopwatch, info, warn
 from .eigensolver import lowest_eigenpairs
 from .operator import Matrices, Operator, describe
 from .orientation import orient
-from .petsc import multiply
+from .petsc import free_dropped, multiply
 
 _COARSE = 1e-2  # an eigenvalue that the mesh moves by more than this share draws a warning
 _ZERO = 1e-14  # of the highest eigenvalue: a lower one is rounding
@@ -129,7 +128,7 @@ def compute_basis(
         values, vectors, errors = lowest_eigenpairs(matrices, n, options)
         modes = matrices.extend(vectors)
         orient(matrices.V, values, modes)
-        PETSc.garbage_cleanup(matrices.mass.comm)
+        free_dropped(comm)
 
     if len(values) > n:
         info(

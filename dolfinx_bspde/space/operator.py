@@ -18,7 +18,7 @@ from ..support.errors import InputError, InputTypeError, MeshError
 from ..support.parallel import anywhere
 from .boundary import boundary_facets, select_facets
 from .materials import as_expression, diffusion_coefficient, potential_coefficient
-from .petsc import multiply
+from .petsc import detached, multiply
 
 
 @dataclass(frozen=True)
@@ -74,13 +74,16 @@ class Operator:
         def blocks(form: ufl.Form, *columns: PETSc.IS) -> list[PETSc.Mat]:
             whole = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
             whole.assemble()
-            parts = [whole.createSubMatrix(kept, each) for each in columns]
+            parts = [detached(whole.createSubMatrix(kept, each)) for each in columns]
             parts[0].setOption(PETSc.Mat.Option.SYMMETRIC, True)
             whole.destroy()
             return parts
 
         stiffness, coupling = blocks(self.form(u, v), kept, given)
-        return Matrices(V, free, fixed, stiffness, coupling, *blocks(u * v * ufl.dx, kept))
+        (mass,) = blocks(u * v * ufl.dx, kept)
+        kept.destroy()
+        given.destroy()
+        return Matrices(V, free, fixed, stiffness, coupling, mass)
 
 
 @dataclass(frozen=True)

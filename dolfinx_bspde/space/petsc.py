@@ -5,13 +5,17 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError, InstallationError
+from ..support.parallel import Comm
 
 _counter = itertools.count()
+_lasting: list[Comm] = []
 _DISSECTION_SIZE = 200_000  # in 2-D, nested dissection pays from this many unknowns on
 
 
@@ -27,6 +31,33 @@ def options_prefix(options: Mapping[str, Any]) -> Iterator[str]:
     finally:
         for key in options:
             del database[key]
+
+
+def detached(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The matrix, moved from its mesh's communicator to one that all meshes on its ranks share.
+
+    On several ranks a dropped object lives until `free_dropped` is called on its communicator.
+    Nobody would call it on that of a dropped mesh, and MPI has only some thousands.
+    """
+    if matrix.comm.size == 1:
+        return matrix
+    shared = _shared(matrix.comm.tompi4py())
+    moved = PETSc.Mat().createAIJ(matrix.sizes, csr=matrix.getValuesCSR(), comm=shared)
+    matrix.destroy()
+    return moved
+
+
+def free_dropped(comm: Comm) -> None:
+    """Free the objects that all of these ranks have dropped. Collective."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(_shared(comm))
+
+
+def _shared(comm: Comm) -> Comm:
+    shared = next((known for known in _lasting if known.Compare(comm) == MPI.CONGRUENT), None)
+    if shared is None:
+        _lasting.append(shared := comm.Dup())
+    return shared
 
 
 def cholesky_options(matrix: PETSc.Mat, dim: int, many_solves: bool) -> dict[str, Any]:

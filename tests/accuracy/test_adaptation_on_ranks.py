@@ -75,19 +75,20 @@ def test_a_checkpoint_keeps_the_adapted_modes_and_their_degree(tmp_path):
     )
 
 
+def census():
+    """The free communicators and the resident megabytes."""
+    gc.collect()
+    copies = []
+    with suppress(MPI.Exception):
+        while True:
+            copies.append(MPI.COMM_SELF.Dup())
+    for copy in copies:
+        copy.Free()
+    return len(copies), resident_megabytes()
+
+
 def resources(comm):
-    """The free communicators and the resident megabytes, after 5 and after 55 solves."""
-
-    def census():
-        gc.collect()
-        copies = []
-        with suppress(MPI.Exception):
-            while True:
-                copies.append(MPI.COMM_SELF.Dup())
-        for copy in copies:
-            copy.Free()
-        return len(copies), resident_megabytes()
-
+    """After 5 and after 55 solves."""
     mesh, counts = bspde.domains.disk(comm, h=0.15), []
     for k in range(55):
         bspde.solve(bspde.Problem(*LOCAL_FEATURES["source"]), mesh, tol=1e-2).q(
@@ -107,3 +108,16 @@ def test_fifty_solves_leak_neither_communicators_nor_memory(monkeypatch):
     for (free, megabytes), (later_free, later_megabytes) in on_ranks(2, resources):
         assert later_free >= free > 1000
         assert later_megabytes < megabytes + 10
+
+
+def after_new_meshes(comm):
+    counts = []
+    for _ in range(4):
+        bspde.eigenbasis(bspde.domains.interval(comm), 2)
+        counts.append(census()[0])
+    return counts
+
+
+def test_a_dropped_mesh_gives_its_communicators_back():
+    for counts in on_ranks(2, after_new_meshes):
+        assert counts[-1] >= counts[0] > 1000
