@@ -32,7 +32,8 @@ def main(args: argparse.Namespace, comm: MPI.Intracomm) -> None:
         driver=lambda w, q, r: np.sin(q) + 0.5 * r - np.cos(w) ** 2,
         coefficients={"bump": bump},
     )
-    solution = bspde.solve(problem, basis, steps=args.steps, samples=args.samples, seed=args.seed)
+    settings = {name: getattr(args, name) for name in ("steps", "samples", "seed", "checkpoint")}
+    solution = bspde.solve(problem, basis, **settings)
 
     stem = args.output / args.mesh.stem
     solution.write(f"{stem}.pvd", times=solution.times[:: max(1, args.steps // 16)])
@@ -60,6 +61,9 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=64, help="number of time steps")
     parser.add_argument("--samples", type=int, default=128, help="number of samples")
     parser.add_argument("--seed", type=int, default=0, help="selects the samples")
+    parser.add_argument(
+        "--checkpoint", type=Path, help="a file to save progress in and resume from"
+    )
     parser.add_argument("--output", type=Path, default="out", help="folder for the results")
     try:
         main(parser.parse_args(), MPI.COMM_WORLD)
