@@ -20,7 +20,7 @@ CURES = {
 _URGENCY = np.array([3, 3, 1, 1])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ErrorEstimate:
     """Estimated relative errors. Made by `Solution.estimate_error`; print it for a table.
 
@@ -71,7 +71,7 @@ class ErrorEstimate:
         chosen = [e for cause, e in self.errors.items() if causes is None or cause in causes]
         return Errors(*(math.hypot(*(e[k] for e in chosen)) for k in range(len(Errors._fields))))
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         lines = [f"{'relative error':<14}" + "".join(f"{h:>9}" for h in ("q", "r", "q(0)", "r(0)"))]
         for name, errors in [*self.errors.items(), ("total", self.total())]:
             lines.append(f"{name:<14}" + "".join(f"{error:>9.1e}" for error in errors))

@@ -11,6 +11,7 @@ from ..stochastic.trajectory import FieldName
 from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError, NonFiniteError, TooLargeError
 from ..support.reporting import Stopwatch, withheld
+from ..support.status import progress
 from .degree import swept_mesh_error
 from .estimate import CURES, ErrorEstimate
 from .mesh_error import mesh_errors
@@ -127,11 +128,12 @@ class Estimator:
     def _measured(
         self, measures: Mapping[str, Callable[[], Errors]], known: Mapping[str, Errors]
     ) -> dict[str, Errors]:
-        errors = dict(known)
-        for cause in (cause for cause in measures if cause not in errors):
-            errors[cause] = _NOT_MEASURABLE
-            with suppress(*_FAILURES), np.errstate(all="ignore"):
-                errors[cause] = measures[cause]()
+        errors, causes = dict(known), [cause for cause in measures if cause not in known]
+        with progress("estimate", len(causes)) as task:
+            for cause in task.counting(causes):
+                errors[cause] = _NOT_MEASURABLE
+                with suppress(*_FAILURES), np.errstate(all="ignore"):
+                    errors[cause] = measures[cause]()
         return self._comm.bcast(errors)
 
     @cached_property

@@ -23,7 +23,7 @@ NEARBY = 0.15  # of √T: errors at t = 0 count this far around, as one may cros
 _AROUND_FLOORS = 0.1, 0.3  # q and r at t = 0, one deviation of the samples from the initial state
 _DECAY_FLOOR = 1e-4  # q's largest norm, after the operator's decay by no more than this again
 _OBSTACLE_FLOOR = 1e-2  # the same with an obstacle, where errors do not decay with q
-_R_FLOOR, _INITIAL_R_FLOOR = 1e-4, 5e-2  # q / √T, for r; at t = 0, r's norm if that is less
+R_FLOOR, _INITIAL_R_FLOOR = 1e-4, 5e-2  # q / √T, for r; at t = 0, r's norm if that is less
 
 
 class Pair(NamedTuple):
@@ -120,7 +120,7 @@ def floored_sizes(trajectory: Trajectory, system: System, q: float, r: float) ->
     decay = max(np.exp(-system.tables.rates[0] * law.times[-1]), _DECAY_FLOOR)
     floor = _DECAY_FLOOR * decay if system.problem.obstacle is None else _OBSTACLE_FLOOR
     q0, root = max(q0, floor * q), np.sqrt(law.times[-1])
-    r = max(r, _R_FLOOR * q / root)
+    r = max(r, R_FLOOR * q / root)
     sizes = q, r, q0, max(r0, _INITIAL_R_FLOOR * min(q0 / root, r))
     return Errors(*np.maximum(sizes, 1e-300).tolist())
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..stochastic.fit import Fit
 from ..stochastic.trajectory import locate
-from ..support.arrays import Array
+from ..support.arrays import Array, Rows
 
 _TIE = 1e-6  # a boundary value that is the obstacle is held to about this share
 
@@ -33,17 +33,16 @@ class ExerciseRegion:
     held: dict[int, Fit]
     is_positive: bool
 
-    def corrected(self, q: Array, modes: Array, t: float, state: Array) -> Array:
-        """The degrees of freedom of q at one state (1, dim), less the ripples that are known."""
-        levels = self._levels(t)
-        obstacles = [self.obstacle[j](state)[0] @ self.shapes.T for j in levels]
-        if not levels:
+    def corrected(self, q: Array, modes: Array, t: float, states: Array, rows: Rows) -> Array:
+        """q (m, components, rows) at some degrees of freedom, less the ripples that are known."""
+        if not (levels := self._levels(t)):
             return q
-        floor = np.min([o - self.slack[j] for j, o in zip(levels, obstacles, strict=True)], axis=0)
+        floors = [self.obstacle[j](states) @ self.shapes[rows].T - self.slack[j] for j in levels]
+        floor = np.min(floors, axis=0)
         if self.is_american or (j := levels[0]) == len(self.times) - 1:
             return np.maximum(q, floor)
         # On a date, q is the larger of the two.
-        held = self.held[j](state)[0] @ modes.T
+        held = self.held[j](states) @ modes[rows].T
         return q.clip(np.maximum(held, floor), np.maximum(held, floor + 2 * self.slack[j]))
 
     def __call__(self, modes: Array, t: float, states: Array) -> Array:

@@ -8,7 +8,8 @@ from ..backward.sweep import Progress
 from ..space.basis import BasisData
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
-from ..support.arrays import Array
+from ..stochastic.trajectory import FieldName
+from ..support.arrays import Array, Rows
 from ..support.errors import InputError
 from .discretisation import Discretisation
 from .estimate import ErrorEstimate
@@ -75,6 +76,20 @@ class SolutionData:
             missed_boundary=run.boundary.missed,
             held=run.held(state),
         )
+
+    def dofs(
+        self,
+        field: FieldName,
+        t: float,
+        states: Array,
+        rows: Rows = slice(None),
+        missed: Array | float = 0.0,
+    ) -> Array:
+        """A field (m, components[, noises], rows), with any part that the modes have `missed`."""
+        dofs = self.trajectory.at(field, t, states) @ self.modes[rows].T + missed
+        if field == "q" and self.exercise is not None:
+            return self.exercise.corrected(dofs, self.modes, t, states, rows)
+        return dofs
 
     def require_source(self, action: str) -> Discretisation:
         """The problem, which the named action needs."""

@@ -55,6 +55,11 @@ class Settings:
     drift: Drift | None = None
     terminal_samples: int = 0
 
+    def __repr__(self) -> str:
+        names = "steps", "samples", "seed", "scheme", "regression", "quadrature"
+        listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"Settings({listed}, quadrature_tolerance={self.quadrature_tolerance:.2g})"
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Settings) and all(
             np.array_equal(value, getattr(other, name)) for name, value in vars(self).items()

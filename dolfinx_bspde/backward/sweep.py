@@ -10,7 +10,7 @@ from ..stochastic.fit import Fit
 from ..stochastic.level import Level, Levels
 from ..support.arrays import Array, row_norms
 from ..support.errors import NonFiniteError
-from ..support.reporting import progress
+from ..support.status import progress
 from .kernel import Call
 from .scheme import Fits, Scheme
 
@@ -75,7 +75,7 @@ def sweep(
 ) -> Iterator[Progress]:
     """Advance `state` to t = 0, yielding after each step. `outputs` are the indices to keep."""
     kept, steps = set(outputs.tolist()), len(levels.process.times) - 1
-    with progress(levels.comm, "sweep", steps, steps - state.j) as bar:
+    with progress("sweep", steps, steps - state.j) as task:
         for j in reversed(range(state.j)):
             level = levels[j]
             level.scale, level.swing = state.scale, state.swing
@@ -85,7 +85,7 @@ def sweep(
                 if all(check.verify(calls, level) for check in checks):
                     break
             state.record(j, fits, j in kept)
-            bar.update()
+            task.done += 1
             yield state
 
 

@@ -42,7 +42,8 @@ class Ensemble:
     def nodes(self) -> CellNodes:
         return CellNodes(self.plant)
 
-    def _dofs(self, field: str, j: int, y: Array, by_cell: bool) -> Array:
+    def dofs(self, field: str, j: int, y: Array, by_cell: bool) -> Array:
+        """A field at the j-th time, for each of the states y."""
         t = float(self.times[j])
         if one_of("field", field, self.fields) == "u":
             return self.nodes.of_control(self.control, t, y)
@@ -51,7 +52,7 @@ class Ensemble:
 
     def sample(self, field: str, t: float, path: int, by_cell: bool) -> Array:
         parts = [
-            w * self._dofs(field, j, self.paths.y[j, [path]], by_cell)[0]
+            w * self.dofs(field, j, self.paths.y[j, [path]], by_cell)[0]
             for j, w in locate(self.times, t)
         ]
         return np.sum(parts, axis=0)
@@ -59,7 +60,7 @@ class Ensemble:
     def statistics(self, field: str, t: float, by_cell: bool) -> tuple[Array, Array]:
         means, variances = [], []
         for j, weight in locate(self.times, t):
-            dofs = partial(self._dofs, field, j, by_cell=by_cell)
+            dofs = partial(self.dofs, field, j, by_cell=by_cell)
             if field == "y":
                 mean = dofs(self.paths.mean[j][None])[0]
                 variance = np.sum(dofs(covariance_root(self.paths.covariance[j]).T) ** 2, axis=0)

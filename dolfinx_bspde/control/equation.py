@@ -6,8 +6,9 @@ from functools import partial
 
 from ..backward.problem import checked_coefficients
 from ..backward.terms import Pointwise
-from ..interface.types import Coefficient
-from ..support.callables import NamedCallable, UserFunction
+from ..interface.types import Coefficient, Value
+from ..interface.values import as_callable
+from ..support.callables import NamedCallable, UserFunction, signatures
 from ..support.errors import InputError
 from ..support.validation import instance, integer, positive
 
@@ -40,7 +41,7 @@ class HeatEquation:
 
     Args:
         T: The final time.
-        initial: y(0), a function of `x` and the coefficients.
+        initial: y(0), a function of `x` and the coefficients; or a `Function` or UFL expression.
         drift: b. By default it is u.
         noise: g; with several noises, a list of one entry for each. By default it is 0.
         noises: The number of Brownian motions.
@@ -54,7 +55,7 @@ class HeatEquation:
     def __init__(
         self,
         T: float,
-        initial: UserFunction,
+        initial: Value,
         drift: UserFunction | None = None,
         noise: UserFunction | None = None,
         *,
@@ -69,21 +70,28 @@ class HeatEquation:
         term = partial(_term, self.coefficients)
         if covariance is not None and self.noises > 1:
             raise InputError("With a covariance each mode has its own noise; leave noises out.")
+        function, field = as_callable("initial", initial, 1)
         # A covariance alone means additive noise.
-        noise = (lambda: float(covariance is not None)) if noise is None else noise
+        strength = (lambda: float(covariance is not None)) if noise is None else noise
         self._data = HeatData(
             self.T,
             self.noises,
-            self.coefficients,
-            term("initial", initial),
+            self.coefficients | field,
+            term("initial", function, *field),
             term("drift", (lambda u: u) if drift is None else drift, "y", "grad_y", "u"),
-            term("noise", noise, "y", "u", width=self.noises),
+            term("noise", strength, "y", "u", width=self.noises),
             None
             if covariance is None
             else NamedCallable("covariance", covariance, ["eigenvalues"]),
             None if boundary_values is None else _term([], "boundary_values", boundary_values),
             None if ambient is None else _term([], "ambient", ambient),
         )
+        given = {"initial": initial, "drift": drift, "noise": noise, "covariance": covariance}
+        self._terms = signatures(given | {"boundary_values": boundary_values, "ambient": ambient})
+
+    def __repr__(self) -> str:
+        noises = f", {self.noises} noises" * (self.noises > 1)
+        return f"HeatEquation(T={self.T:g}, {self._terms}{noises})"
 
 
 def unwrap_equation(equation: HeatEquation) -> HeatData:

@@ -72,6 +72,9 @@ class ForwardField:
         """The state that stands for a field, as in `solution.q(t, state)`. Collective."""
         return coefficients_of(self._model.plant, y)[: self.dim]
 
+    def __repr__(self) -> str:
+        return f"ForwardField({self.dim} modes, {self.noises} noises)"
+
     def arguments(self, states: Array, T: float) -> dict[str, Array]:
         return {"y": states, "state": states}
 

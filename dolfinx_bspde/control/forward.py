@@ -8,7 +8,7 @@ from ..stochastic.sampling import Sampling
 from ..support.arrays import Array
 from ..support.memory import require_memory
 from ..support.parallel import Comm, collective, concatenate, owned, total
-from ..support.reporting import progress
+from ..support.status import progress
 from .costs import PathCosts
 from .objective import Objective
 from .stepping import Scheme
@@ -103,8 +103,8 @@ def run_forward(
     means, covariances, kept, scale = [], [], [], model.scale
 
     quiet = np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, with its time
-    with quadrature.watch.stage("forward"), progress(comm, "forward", len(times)) as bar, quiet:
-        for j, t in enumerate(map(float, times)):
+    with quadrature.watch.stage("forward"), progress("forward", len(times)) as task, quiet:
+        for j, t in task.counting(enumerate(map(float, times))):
             means.append(total(comm, y.sum(axis=0)) / (2 * pairs))
             covariances.append(total(comm, (y - means[-1]).T @ (y - means[-1])) / (2 * pairs))
             kept.append(np.c_[y, w][index < keep])
@@ -129,7 +129,6 @@ def run_forward(
                 )
                 y = model.field(t + h, scheme.advance(t, h, y, normals, means[-1], scale))
                 w = w + np.sqrt(h / scheme.normals) * normals.sum(axis=1)
-            bar.update()
 
     both, mean = concatenate(comm, np.swapaxes(kept, 0, 1)).swapaxes(0, 1), np.array(means)
     result = costs.result(mean if scheme.order > 1 else None)

@@ -44,7 +44,7 @@ class Gaps(NamedTuple):
     feedback: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ControlEstimate:
     """Made by `Optimum.estimate_error`; print it for a table. The parts are added as squares.
 
@@ -70,7 +70,7 @@ class ControlEstimate:
         """The key of the largest part."""
         return max(self.parts, key=lambda cause: max(self.parts[cause]))
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         rows = [*self.parts.items(), ("total", Gaps(self.cost, self.feedback))]
         lines = [f"{name:<14}{gaps.cost:>10.1e}{gaps.feedback:>10.1e}" for name, gaps in rows]
         head = f"{'relative error':<14}{'cost':>10}{'feedback':>10}"

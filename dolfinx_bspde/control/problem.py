@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backward.terms import Pointwise
 from ..interface.types import Facets
-from ..support.callables import NamedCallable, UserFunction
+from ..support.callables import NamedCallable, UserFunction, signatures
 from ..support.errors import InputError
 from ..support.validation import instance, positive
 from .actuation import Actuation
@@ -61,6 +61,14 @@ class ControlProblem:
                 *_checked_bounds(bounds), _as_keys(region), _checked_actuators(actuators, data)
             ),
             instance("derivatives", derivatives or {}, Mapping, "a dict"),
+        )
+        options = {"region": region, "bounds": bounds, "actuators": actuators and len(actuators)}
+        parts = [f"{name}={value!r}" for name, value in options.items() if value is not None]
+        self._terms = ", ".join(filter(None, [signatures({"target": target, **costs}), *parts]))
+
+    def __repr__(self) -> str:
+        return (
+            f"ControlProblem({self.equation!r}, nu={self.nu:g}{self._terms and ', '}{self._terms})"
         )
 
 

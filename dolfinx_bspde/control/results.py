@@ -1,12 +1,16 @@
 """What `simulate` and `optimize` give the user."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..geometry.section import Plane
 from ..interface.basis import Eigenbasis
 from ..interface.fields import as_functions, output_times, warn_if_outside
 from ..interface.loading import READERS
+from ..interface.plots import PATHS, Course, Panel, picture, without_zeros
 from ..space.basis import BasisData
 from ..stochastic.trajectory import locate
 from ..storage.archive import Reader
@@ -16,6 +20,7 @@ from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
 from ..support.parallel import single_threaded
+from ..support.status import progress
 from ..support.validation import integer
 from .actuation import AMOUNTS
 from .ensemble import Ensemble
@@ -23,6 +28,9 @@ from .judgement import ControlEstimate
 from .optimum import OptimumData
 from .plant import coefficients_of
 from .storing import read_optimum, save_optimum
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Simulation:
@@ -43,6 +51,13 @@ class Simulation:
         self.cost = data.paths.cost if data.has_cost else None
         self.standard_error = data.paths.standard_error if data.has_cost else None
         self._data = data
+
+    def __repr__(self) -> str:
+        cost = "" if self.cost is None else f", cost {self.cost:.6g} ± {self.standard_error:.1g}"
+        return (
+            f"Simulation({', '.join(self._data.fields)}; {len(self.times) - 1} steps to"
+            f" T = {self.times[-1]:g}{cost})"
+        )
 
     def mean(self, field: str, t: float) -> fem.Function:
         """The mean of a field, as a `Function`."""
@@ -79,8 +94,33 @@ class Simulation:
             return fields
 
         with single_threaded():
-            frames = ((t, frame(t)) for t in output_times(self.times, times))
-            write_series(path, self._data.nodes.V if by_cell else self._data.plant.basis.V, frames)
+            V = self._data.nodes.V if by_cell else self._data.plant.basis.V
+            write_series(path, V, output_times(self.times, times), frame)
+
+    def plot(self, t: float | None = None, *, plane: Plane | None = None) -> "Figure":
+        """Draw y and u at time t, by default T/2, and their course. See `Solution.plot`."""
+        data, t = self._data, self.times[-1] / 2 if t is None else t
+        V, name = data.plant.basis.V, data.fields[:2][-1]
+        mean, std = data.statistics("y", t, False)
+        fields = {
+            "the mean of $y$": Panel("mean of the state $y$", V, mean),
+            "its deviation": Panel("standard deviation of $y$", V, std),
+        }
+        followed = fields["the mean of $y$"]
+        if name == "u":
+            followed = Panel(
+                "mean of the control $u$", data.nodes.V, data.statistics("u", t, True)[0]
+            )
+            fields["the mean of $u$"] = followed
+        panels, remark = without_zeros(fields)
+
+        def along_paths(time: float, rows: Array) -> Array:
+            j = locate(self.times, time)[0][0]
+            return data.dofs(name, j, data.paths.y[j, :PATHS], name == "u")[:, rows]
+
+        heading = f"The {'controlled' if name == 'u' else 'uncontrolled'} field at $t$ = {t:g}"
+        course = Course(f"${name}$", followed, self.times, along_paths)
+        return picture(heading + remark, panels, plane, course)
 
     def _function(self, field: str, suffix: str, dofs: Array) -> fem.Function:
         V = self._data.nodes.V if field == "u" else self._data.plant.basis.V
@@ -104,6 +144,12 @@ class Optimum:
             data.ensemble.paths.standard_error,
         )
         self._data, self._ensemble = data, data.ensemble
+
+    def __repr__(self) -> str:
+        return (
+            f"Optimum(cost {self.cost:.6g} ± {self.standard_error:.1g}, {len(self.basis)} modes,"
+            f" {len(self.simulation.times) - 1} steps, {len(self.history) - 1} iterations)"
+        )
 
     def __str__(self) -> str:
         lines = ["iteration  cost on the training paths  change"]
@@ -140,7 +186,7 @@ class Optimum:
 
     def estimate_error(self) -> ControlEstimate:
         """Estimate how far the cost and the feedback are from the optimum, by cause."""
-        with single_threaded():
+        with single_threaded(), progress("estimate"):
             return self._data.estimated()
 
     def save(self, path: FileName) -> None:
@@ -151,6 +197,10 @@ class Optimum:
         """Write state, control and adjoint for ParaView; see `Simulation.write`."""
         self.simulation.write(path, paths=paths, times=times)
 
+    def plot(self, t: float | None = None, *, plane: Plane | None = None) -> "Figure":
+        """Draw the state and the control; see `Simulation.plot`."""
+        return self.simulation.plot(t, plane=plane)
+
     def _checked(self, t: float, y: fem.Function | ArrayLike) -> tuple[float, Array]:
         run, plant = self._ensemble, self._ensemble.plant
         nodes = locate(run.times, t)
@@ -159,7 +209,7 @@ class Optimum:
         field[: len(state)] = state  # the walls are as in the simulation, unless y tells
         assert run.control.adjoint is not None
         warn_if_outside(
-            plant.comm, [run.control.adjoint.fits[j] for j, _ in nodes], t, field[: plant.n]
+            plant.comm, [run.control.adjoint.fits[j] for j, _ in nodes], t, field[None, : plant.n]
         )
         return float(t), field[None]
 

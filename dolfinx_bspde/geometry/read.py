@@ -11,6 +11,7 @@ from ..support.errors import BSPDEError, FileError, MeshError
 from ..support.files import FileName, as_path
 from ..support.parallel import Comm, collective, on_root
 from ..support.reporting import warn
+from ..support.status import progress
 from ..support.validation import instance, positive
 from .distribute import distribute
 from .quality import check_cells
@@ -48,8 +49,9 @@ def read_mesh(
     instance("comm", comm, MPI.Intracomm, "an MPI communicator")
     h = None if h is None else positive("h", h)
     try:
-        data = _read(path, comm, second, h, merge_nodes)
-        check_cells(data.mesh)
+        with progress("mesh"):
+            data = _read(path, comm, second, h, merge_nodes)
+            check_cells(data.mesh)
     except MeshError as error:
         raise MeshError(f"Cannot use the mesh file {path}: {str(error).rstrip('.')}.") from None
     except OSError as error:

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..support.arrays import Array
 from ..support.errors import InputError, InputTypeError
 from ..support.parallel import total
+from ..support.validation import instance
 from .serial import Name
 
 type Groups = dict[int, Array]
@@ -21,6 +22,17 @@ class GroupedMeshData(MeshData):
 
     groups: dict[int, Groups]
     names: list[Name]
+
+    def __repr__(self) -> str:
+        topology, parts = self.mesh.topology, []
+        for dim, kind in [(topology.dim, "cell"), (topology.dim - 1, "facet")]:
+            parts += (
+                [f", {kind} tags {_listed(self, dim, self.groups[dim])}"]
+                if self.groups.get(dim)
+                else []
+            )
+        cells = f"{topology.index_map(topology.dim).size_global} {topology.cell_type.name} cells"
+        return f"MeshData({cells} of order {self.mesh.geometry.cmaps[0].degree}{''.join(parts)})"
 
 
 def tagged_mesh(mesh: Mesh, groups: dict[int, Groups], names: list[Name]) -> MeshData:
@@ -59,15 +71,41 @@ def as_mesh_data(mesh: Mesh | MeshData) -> MeshData:
     return MeshData(mesh, None, None, None, None, {})
 
 
+def with_own_tags(data: MeshData, cell_tags: object, facet_tags: object) -> MeshData:
+    """The mesh with the user's `MeshTags`, if any, in place of its own. Collective."""
+    if cell_tags is None and facet_tags is None:
+        return data
+    mesh, top = data.mesh, data.mesh.topology.dim
+    groups = {dim: groups_of(data, dim) for dim in range(top + 1)}
+    for name, tags, dim in [("cell_tags", cell_tags, top), ("facet_tags", facet_tags, top - 1)]:
+        if tags is None:
+            continue
+        tags = instance(name, tags, MeshTags, "MeshTags, as from dolfinx.mesh.meshtags")
+        if tags.dim != dim or tags.topology.index_map(top) is not mesh.topology.index_map(top):
+            raise InputError(
+                f"{name} must mark entities of dimension {dim} of this very mesh. These have"
+                f" dimension {tags.dim}{', and belong to another mesh' * (tags.dim == dim)}."
+            )
+        groups[dim] = _as_groups(mesh, tags)
+    return tagged_mesh(mesh, groups, names_of(data))
+
+
 def groups_of(data: MeshData, dim: int) -> Groups:
     """The groups of one dimension. Collective."""
     if hasattr(data, "groups"):
         return data.groups.get(dim, {})
     tags = data[1 + data.mesh.topology.dim - dim]
-    if tags is None:
-        return {}
-    values = set().union(*data.mesh.comm.allgather(np.unique(tags.values).tolist()))
-    return {tag: tags.find(tag) for tag in sorted(values)}
+    return {} if tags is None else _as_groups(data.mesh, tags)
+
+
+def _as_groups(mesh: Mesh, tags: MeshTags) -> Groups:
+    values = set().union(*mesh.comm.allgather(np.unique(tags.values).tolist()))
+    return {int(tag): tags.indices[tags.values == tag] for tag in sorted(values)}
+
+
+def _listed(data: MeshData, dim: int, groups: Groups) -> str:
+    labels = {n.tag: f"{n.tag} ({n.text!r})" for n in names_of(data) if n.dim == dim}
+    return ", ".join(labels.get(tag, str(tag)) for tag in sorted(groups))
 
 
 def names_of(data: MeshData) -> list[Name]:
@@ -103,11 +141,10 @@ def find_group(data: MeshData, dim: int, key: object, option: str) -> Array:
     elif isinstance(key, Integral) and not isinstance(key, bool) and int(key) in groups:
         return groups[int(key)]
     kind = "cell" if dim == data.mesh.topology.dim else "facet"
-    labels = {n.tag: f"{n.tag} ({n.text!r})" for n in names_of(data) if n.dim == dim}
-    known = ", ".join(labels.get(tag, str(tag)) for tag in sorted(groups))
+    known = _listed(data, dim, groups)
     node_sets = [n.text for n in names_of(data) if n.dim == 0 < dim and kind == "facet"]
     if not (known or node_sets):
-        known = "none. Pass the MeshData from read_mesh, not its .mesh"
+        known = f"none. Pass the MeshData from read_mesh, not its .mesh; or your own {kind}_tags="
     raise InputError(
         f"{option} names the unknown {kind} tag or group {key!r}. Known {kind} tags:"
         f" {known or 'none'}." + f" Known sets of nodes: {node_sets}." * bool(node_sets)

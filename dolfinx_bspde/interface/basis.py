@@ -1,22 +1,29 @@
 """The eigenbasis: the leading eigenfunctions of the operator, as DOLFINx functions."""
 
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
+from typing import TYPE_CHECKING, overload
 
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 
-from ..geometry.tags import as_mesh_data
+from ..geometry.section import Plane
+from ..geometry.tags import as_mesh_data, with_own_tags
 from ..space.basis import BasisData, compute_basis
 from ..space.operator import create_operator
 from ..storage.documents import save_basis
 from ..storage.paraview import write_series
+from ..support.errors import InputError
 from ..support.files import FileName, as_path
 from ..support.parallel import single_threaded
 from ..support.validation import instance, integer
+from .plots import Panel, picture
 from .types import Coefficient, Facets, Tag
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Eigenbasis:
@@ -25,7 +32,8 @@ class Eigenbasis:
     The basis of a solve with `adapt` also has modes that are no eigenfunctions. The operator is
     still diagonal in them, and their `eigenvalues` are its entries.
 
-    `len(basis)` counts them, and `basis[i]` is the i-th as a new `Function`.
+    `len(basis)` counts them, `basis[i]` is the i-th as a new `Function`, and `basis[:k]` is the
+    basis of the first k.
 
     Attributes:
         eigenvalues: The eigenvalues, ascending.
@@ -42,7 +50,20 @@ class Eigenbasis:
     def __len__(self) -> int:
         return len(self.eigenvalues)
 
-    def __getitem__(self, index: int) -> fem.Function:
+    @overload
+    def __getitem__(self, index: int) -> fem.Function: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Eigenbasis": ...
+
+    def __getitem__(self, index: int | slice) -> "fem.Function | Eigenbasis":
+        if isinstance(index, slice):
+            if not (chosen := range(len(self))[index]) or chosen != range(len(chosen)):
+                raise InputError(
+                    "A basis starts with the lowest mode and skips none, so slice it as basis[:k]."
+                    " For a list of other modes, slice list(basis)."
+                )
+            return Eigenbasis(self._data.leading(len(chosen)))
         i = range(len(self))[operator.index(index)]
         mode = fem.Function(self.V, name=f"mode_{i}")
         mode.x.array[:] = self._data.modes[:, i]
@@ -59,9 +80,24 @@ class Eigenbasis:
         )
 
     def write(self, path: FileName) -> None:
-        """Write the fields `mode_0`, `mode_1`, ... to a `.pvd` or `.xdmf` file for ParaView."""
+        """Write the fields `mode_0`, `mode_1`, ... as `.pvd`, `.xdmf` or `.bp`, for ParaView."""
         fields = {f"mode_{i}": self._data.modes[:, i] for i in range(len(self))}
-        write_series(path, self.V, [(0.0, fields)])
+        write_series(path, self.V, [0.0], lambda _: fields)
+
+    def plot(self, modes: Iterable[int] | None = None, *, plane: Plane | None = None) -> "Figure":
+        """Draw some modes, by default the first six. See `Solution.plot`."""
+        indices = range(len(self))
+        chosen = indices[:6] if modes is None else instance("modes", modes, Iterable, "a list")
+        panels = [
+            Panel(
+                f"mode {i}: $\\lambda$ = {self.eigenvalues[i]:.4g}", self.V, self._data.modes[:, i]
+            )
+            for i in (indices[operator.index(k)] for k in chosen)
+        ]
+        if not panels:
+            raise InputError("modes must list at least one index.")
+        kind = "Adapted modes" if self._data.is_adapted else "Eigenfunctions"
+        return picture(f"{kind}, {len(panels)} of {len(self)}", panels, plane)
 
     def save(self, path: FileName) -> None:
         """Store the basis with its mesh and operator in one HDF5 file, for `load`. Collective."""
@@ -83,6 +119,8 @@ def eigenbasis(
     potential: Coefficient | Mapping[Tag, Coefficient] | None = None,
     dirichlet: Facets | None = None,
     robin: Mapping[Tag, Coefficient] | None = None,
+    cell_tags: MeshTags | None = None,
+    facet_tags: MeshTags | None = None,
     petsc_options: Mapping[str, str | float | None] | None = None,
 ) -> Eigenbasis:
     """Compute the lowest eigenpairs of -div(diffusion grad) + potential. Collective.
@@ -97,10 +135,12 @@ def eigenbasis(
         dirichlet: Facet tags, group names or locator functions that mark where q is given.
             By default it is the whole boundary, less the facets in `robin`. The rest is insulated.
         robin: Facet tags or group names with their γ, for κ ∂q/∂n + γ q = 0.
+        cell_tags: Your own `MeshTags` of cells, in place of any that the mesh has.
+        facet_tags: Likewise, of facets.
         petsc_options: SLEPc options, without a prefix. `{"eps_type": "lobpcg"}` selects
             LOBPCG with algebraic multigrid, which needs no factorisation.
     """
-    data = as_mesh_data(mesh)
+    data = with_own_tags(as_mesh_data(mesh), cell_tags, facet_tags)
     n, degree = integer("n", n), integer("degree", degree)
     options = instance("petsc_options", petsc_options or {}, Mapping, "a dict")
     make_operator = partial(create_operator, data, diffusion, potential, dirichlet, robin)

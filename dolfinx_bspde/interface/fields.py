@@ -31,21 +31,29 @@ def output_times(times: Array, chosen: ArrayLike | None) -> list[float]:
 
 
 def warn_if_outside(
-    comm: Comm, fits: Sequence[Fit], t: float, state: Array, misfit: float = 0.0
+    comm: Comm, fits: Sequence[Fit], t: float, states: Array, misfit: float = 0.0
 ) -> None:
-    """Warn if none of the fits around a time holds at the state, given their relative misfit."""
+    """Warn of states at which none of the fits around a time holds, given their relative misfit."""
 
-    def holds(fit: Fit) -> bool:
-        magnified = misfit * fit.space.magnification(fit.chart(state[None]))[0]
+    def holds(fit: Fit) -> Array:
+        magnified = misfit * fit.space.magnification(fit.chart(states))
         is_close = magnified <= max(_FAR_OFF, _MAGNIFIED * misfit)
-        return is_close and fit.chart.covers(state, exactly=len(fits) == 1)
+        return is_close & fit.chart.covers(states, exactly=len(fits) == 1)
 
-    if not any(map(holds, fits)):
+    if len(outside := states[~np.any([holds(fit) for fit in fits], axis=0)]):
+        others = f", like {len(outside) - 1} more," * (len(outside) > 1)
         warn(
             comm,
-            f"The state {np.array2string(state, threshold=6)} lies outside the range that was well"
-            f" sampled at t = {t:.6g}. The field there is an extrapolation, and may be wrong.",
+            f"The state {np.array2string(outside[0], threshold=6)}{others} lies outside the range"
+            f" that was well sampled at t = {t:.6g}. The field there is an extrapolation, and may"
+            " be wrong.",
         )
+
+
+def samples_last(values: Array) -> Array:
+    """From (M, components[, noises], k) to the shape that callables see: (..., M, k)."""
+    single = tuple(axis for axis in range(1, values.ndim - 1) if values.shape[axis] == 1)
+    return np.moveaxis(values.squeeze(single), 0, -2)
 
 
 def as_functions(V: fem.FunctionSpace, name: str, dofs: Array) -> Field:

@@ -9,10 +9,11 @@ from ..backward.problem import FIELDS, ProblemData, checked_coefficients
 from ..backward.terms import Diffusivity, Pointwise, Raised
 from ..stochastic.gaussian import Brownian
 from ..stochastic.protocols import State
-from ..support.callables import NamedCallable, UserFunction
+from ..support.callables import NamedCallable, UserFunction, signatures
 from ..support.errors import InputError
 from ..support.validation import instance, integer, positive
-from .types import Coefficient
+from .types import Coefficient, Value
+from .values import as_callable
 
 
 class Problem:
@@ -31,7 +32,7 @@ class Problem:
 
     Args:
         T: The final time.
-        terminal: q_T.
+        terminal: q_T; a callable, or a `Function` or UFL expression if it is not random.
         driver: f, or None for f = 0.
         state: The process on which the data depend; by default `Brownian()`.
         coefficients: Numbers, `Function`s or UFL expressions that the callables name.
@@ -49,7 +50,7 @@ class Problem:
     def __init__(
         self,
         T: float,
-        terminal: UserFunction,
+        terminal: Value,
         driver: UserFunction | None = None,
         *,
         state: State | None = None,
@@ -70,7 +71,10 @@ class Problem:
         def term(role: str, function: UserFunction, *names: str) -> Pointwise:
             return Pointwise(NamedCallable(role, function, names), self.components)
 
-        final = term("terminal", terminal, *known, *["path"] * (self.state.paths is not None))
+        function, field = as_callable("terminal", terminal, self.components)
+        final = term(
+            "terminal", function, *known, *field, *["path"] * (self.state.paths is not None)
+        )
         edge = None
         if boundary_values is not None:
             names = (name for name in self.state.names if name != "y")
@@ -83,7 +87,7 @@ class Problem:
             self.T,
             self.state,
             self.components,
-            self.coefficients,
+            self.coefficients | field,
             Raised(final, floor) if floor and (dates is None or dates[-1] == self.T) else final,
             None if driver is None else term("driver", driver, *known, *FIELDS),
             Raised(edge, floor) if floor and dates is None else edge,
@@ -94,3 +98,9 @@ class Problem:
             dates,
             edge is not None,
         )
+        given = {"terminal": terminal, "driver": driver, "boundary_values": boundary_values}
+        self._terms = signatures(given | {"diffusion": diffusion, "obstacle": obstacle})
+
+    def __repr__(self) -> str:
+        components = f", {self.components} components" * (self.components > 1)
+        return f"Problem(T={self.T:g}, {self._terms}, state={self.state!r}{components})"

@@ -1,26 +1,38 @@
 """The solution of a problem, as DOLFINx functions."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..accuracy.estimate import ErrorEstimate
 from ..accuracy.estimator import Estimator, postprocessed
 from ..accuracy.norms import thinned
+from ..accuracy.reference import TrueErrors, true_errors
 from ..accuracy.solution import SolutionData
+from ..geometry.section import Plane
+from ..space.probe import Probe
 from ..stochastic.cubature import Cubature
 from ..stochastic.trajectory import FieldName, locate
 from ..storage.documents import save_solution
 from ..storage.paraview import write_series
-from ..support.arrays import Array
+from ..support.arrays import Array, slices
+from ..support.callables import UserFunction
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
 from ..support.parallel import require_same, single_threaded
 from ..support.reporting import warn
+from ..support.status import progress
 from ..support.validation import finite_array, integer, one_of, partition
 from .basis import Eigenbasis
-from .fields import as_functions, labelled, output_times, warn_if_outside
+from .fields import as_functions, labelled, output_times, samples_last, warn_if_outside
+from .plots import PATHS, Course, Panel, picture, without_zeros
 from .types import Field
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BLOCK = 4_000_000  # values at a time
 _CHANCE_STATES = 15  # even quantiles of the law
 _UNSUPPORTED = 0.01  # of a variance; the extrapolated fit may hide several times as much
 
@@ -49,6 +61,16 @@ class Solution:
         self.timings = data.timings
         self._data, self._trajectory, self._comm = data, data.trajectory, data.basis.comm
 
+    def __repr__(self) -> str:
+        settings, errors = self.settings, self._data.estimate
+        known = (
+            "" if errors is None else f", errors of about {errors.q:.1e} in q, {errors.r:.1e} in r"
+        )
+        return (
+            f"Solution({len(self.basis)} modes, {settings.steps} {settings.scheme} steps to"
+            f" T = {self.times[-1]:g}, {settings.regression}{known})"
+        )
+
     def __str__(self) -> str:
         settings, highest = self.settings, self.basis.eigenvalues[-1]
         seconds = ", ".join(f"{stage} {time:.2f}" for stage, time in self.timings.items())
@@ -72,6 +94,34 @@ class Solution:
     def r(self, t: float, state: ArrayLike | None = None, *, postprocess: bool = False) -> Field:
         """The field r, likewise."""
         return as_functions(self.basis.V, "r", self._field("r", t, state, postprocess))
+
+    def evaluate(
+        self, field: str, t: float, x: ArrayLike, states: ArrayLike | None = None
+    ) -> Array:
+        """The values (M, Q) of "q" or "r" at time t, on every rank.
+
+        Axes for several components and noises come first, as they do for callables.
+
+        Args:
+            field: "q" or "r".
+            t: The time.
+            x: Points (3, Q), the same on all ranks; rows that the mesh lacks may be left out. A
+                flat list is one point, but on an interval it lists several.
+            states: (M, dim); by default the initial state alone. A flat list is one state, but
+                where a state is one number it lists several.
+        """
+        name, states, probe = _field_name(field), self._states(t, states), Probe(self.basis.V, x)
+        size = self._comm.allreduce(len(probe.dofs))
+        blocks = [
+            probe(self._data.dofs(name, t, states[rows], probe.dofs))
+            for rows in slices(len(states), _BLOCK // max(size, 1))
+        ]
+        return samples_last(np.concatenate(blocks))
+
+    def coefficients(self, field: str, t: float, states: ArrayLike | None = None) -> Array:
+        """The L² products (M, n) of "q" or "r" with the modes of `basis`; else as `evaluate`."""
+        values = self._trajectory.at(_field_name(field), t, self._states(t, states))
+        return samples_last(values[..., : len(self.basis)])
 
     def mean(self, field: str, t: float) -> Field:
         """The mean of "q" or "r" at time t, under the state's law."""
@@ -116,7 +166,7 @@ class Solution:
         return SamplePath(self, law.follow(times, values))
 
     def write(self, path: FileName, *, paths: int = 2, times: ArrayLike | None = None) -> None:
-        """Write a `.pvd` or `.xdmf` time series for ParaView.
+        """Write a `.pvd`, `.xdmf` or `.bp` time series for ParaView.
 
         It holds `q_mean`, `q_std`, `r_mean`, `r_std`, and `q_path_k` and `r_path_k` along
         `path(seed=k)` for each k below `paths`. With an obstacle, `exercise_mean` is the chance of
@@ -144,16 +194,64 @@ class Solution:
             return fields
 
         with single_threaded():
-            write_series(path, self.basis.V, ((float(t), frame(t)) for t in times))
+            write_series(path, self.basis.V, times, frame)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the relative errors of q and r, by cause. It costs about two solves."""
         data = self._data
         if data.estimate is None:
-            with single_threaded():
+            with single_threaded(), progress("estimate"):
                 data.estimate = Estimator(data).estimate(data.known)
             data.require_source("estimate_error").release()
         return data.estimate
+
+    def error(self, *, q: UserFunction | None = None, r: UserFunction | None = None) -> TrueErrors:
+        """The relative errors `.q` and `.r` against known fields, in the estimate's norms.
+
+        Args:
+            q: The exact q, a function of `t`, `x` and the state like the callables of `Problem`.
+            r: Likewise.
+        """
+        given: dict[FieldName, UserFunction | None] = {"q": q, "r": r}
+        if q is None and r is None:
+            raise InputError("error needs the exact q= or r=. Without them, use estimate_error().")
+        with single_threaded():
+            return true_errors(self._data, {k: f for k, f in given.items() if f is not None})
+
+    def plot(
+        self, t: float = 0.0, state: ArrayLike | None = None, *, plane: Plane | None = None
+    ) -> "Figure":
+        """Draw q and r at time t and a state, and q at its peak along some random paths.
+
+        Only rank 0 draws; on the others, the figure is blank and its `savefig` does nothing.
+
+        Args:
+            t: The time.
+            state: By default the initial one.
+            plane: For a solid, (axis, value) of the cut; by default it goes through that peak.
+        """
+        values, fields = self._checked_state(t, state), {}
+        for name in "qr":
+            for label, dofs in labelled(
+                name, "", self._data.dofs(_field_name(name), t, values[None])[0]
+            ).items():
+                index = ",".join(label.split("_")[1:-1])
+                title = f"${name}_{{{index}}}$" if index else f"${name}$"
+                fields[title] = Panel(title, self.basis.V, dofs)
+        panels, remark = without_zeros(fields)
+        paths = np.stack([self.path(seed=k).states for k in range(PATHS)], axis=1)
+        count = self._trajectory.q[0].shape[0]
+        component = next((k for k, p in enumerate(fields.values()) if p is panels[0]), 0) % count
+
+        def along_paths(time: float, rows: Array) -> Array:
+            return self._data.dofs("q", time, paths[locate(self.times, time)[0][0]], rows)[
+                :, component
+            ]
+
+        course = Course(list(fields)[component], panels[0], self.times, along_paths)
+        where = ", ".join(f"{entry:.4g}" for entry in values[:4]) + ", …" * (len(values) > 4)
+        at_state = f" and the state {where}" * (state is not None or t != 0)
+        return picture(f"The solution at $t$ = {t:g}{at_state}{remark}", panels, plane, course)
 
     def save(self, path: FileName) -> None:
         """Store the solution with its basis and mesh in one HDF5 file, for `load`."""
@@ -172,25 +270,45 @@ class Solution:
         initial = self._trajectory.law.initial
         values = initial if state is None else finite_array("state", state).ravel()
         if values.shape != initial.shape:
-            raise InputError(f"state must have {len(initial)} entries, not {len(values)}.")
+            raise InputError(
+                f"state must have {len(initial)} entries, not {len(values)}. For several states,"
+                " use evaluate."
+            )
+        return self._sampled(t, values[None])[0]
+
+    def _states(self, t: float, states: ArrayLike | None) -> Array:
+        initial = self._trajectory.law.initial
+        given = values = initial if states is None else finite_array("states", states)
+        if given.ndim < 2:
+            values = given.reshape((-1, 1) if len(initial) == 1 else (1, -1))
+        if values.shape[1:] != initial.shape or not len(values):
+            raise InputError(
+                f"states must have shape (M, {len(initial)}), with a row for each state, not"
+                f" {given.shape}."
+            )
+        require_same(self._comm, "states", values)
+        return self._sampled(t, values)
+
+    def _sampled(self, t: float, states: Array) -> Array:
+        """The states, with a warning if the samples did not cover them."""
         fits, check = [self._trajectory.q[j] for j, _ in locate(self.times, t)], self._data.check
         misfit = 0.0 if check is None else check.parts["regression"].q
-        warn_if_outside(self._comm, fits, t, values, misfit)
-        return values
+        warn_if_outside(self._comm, fits, t, states, misfit)
+        return states
 
     def _field(
         self, field: str, t: float, state: ArrayLike | None, postprocess: bool = False
     ) -> Array:
         """Degrees of freedom, (components[, noises], dofs)."""
-        states = self._checked_state(t, state)[None]
-        dofs = self._trajectory.at(_field_name(field), t, states)[0] @ self._data.modes.T
-        if postprocess:
-            with single_threaded():
-                missed = postprocessed(self._data, _field_name(field), float(t), states[0])
-            dofs += missed.reshape(dofs.shape)
-        if field == "q" and self._data.exercise is not None:
-            dofs = self._data.exercise.corrected(dofs, self._data.modes, t, states)
-        return dofs
+        name, state = _field_name(field), self._checked_state(t, state)
+        if not postprocess:
+            return self._data.dofs(name, t, state[None])[0]
+        with single_threaded(), progress("postprocess"):
+            missed = postprocessed(self._data, name, float(t), state)
+        shape = getattr(self._trajectory, name)[0].shape[:-1]
+        return self._data.dofs(
+            name, t, state[None], missed=missed.reshape(*shape, len(self._data.modes))
+        )[0]
 
     def _exercised(self, t: float, states: Array) -> Array:
         if self._data.exercise is None:
@@ -230,6 +348,10 @@ class SamplePath:
 
     def __init__(self, solution: Solution, states: Array) -> None:
         self.times, self.states, self._solution = solution.times, states, solution
+
+    def __repr__(self) -> str:
+        first, last = (np.array2string(self.states[k], precision=4, threshold=6) for k in (0, -1))
+        return f"SamplePath({len(self.times)} times, from the state {first} to {last})"
 
     def state(self, t: float) -> Array:
         """The state at time t."""

@@ -32,6 +32,7 @@ from ..support.files import FileName, as_path
 from ..support.memory import require_memory
 from ..support.parallel import require_same, single_threaded
 from ..support.reporting import Stopwatch
+from ..support.status import progress
 from ..support.validation import instance, positive
 from .basis import Eigenbasis, unwrap_basis
 from .problem import Problem
@@ -122,7 +123,7 @@ def solve(
     adapts = tol is not None if adapt is None else bool(adapt)
     path = None if checkpoint is None else as_path(checkpoint)
     fitted = through_breaks if steps is None or np.isscalar(steps) else with_breaks
-    with single_threaded():
+    with single_threaded(), progress("solve"):
         try:
             best, shortfall = _search(equation, start, settings, fitted, given, tol, adapts, path)
         finally:

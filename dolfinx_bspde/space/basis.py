@@ -1,7 +1,7 @@
 """The leading eigenpairs of the operator, as plain data."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,6 +72,14 @@ class BasisData:
     def overlap(self, other: "BasisData") -> Array:
         """The L² products (n, others) with the modes of a basis in the same space. Collective."""
         return total(self.comm, self.dual_modes.T @ other.modes[other.matrices.free])
+
+    def leading(self, count: int) -> "BasisData":
+        """The basis of the first modes."""
+        modes = np.ascontiguousarray(self.modes[:, :count])
+        basis = replace(self, eigenvalues=self.eigenvalues[:count], modes=modes)
+        if "matrices" in vars(self):
+            basis.matrices = self.matrices
+        return basis
 
     def adapted(self, matrices: Matrices, values: Array, vectors: Array) -> "BasisData":
         """A basis of the same operator with other modes, given by their free unknowns."""

@@ -10,6 +10,7 @@ from slepc4py import SLEPc
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError
 from ..support.parallel import total
+from ..support.status import progress
 from .operator import Matrices
 from .petsc import LinearSolver, cholesky_options, options_prefix
 
@@ -28,6 +29,7 @@ _LOBPCG = {
 }
 _SPLIT = 1e-7, 2e-3  # the least and the most by which a mesh splits a multiple eigenvalue
 _CROWDED = 10.0  # times their range: beyond it, all eigenvalues share a thin direction's part
+_LONG = 20_000  # unknowns, from which a factorisation is worth announcing
 _BELOW = 1e-3  # of the lowest eigenvalue, which a rough solve finds ten times better
 _LEAST_SHIFT = 1e-5  # makes the matrix definite, and costs the low eigenvalues no digits
 
@@ -125,7 +127,11 @@ class _Pencil:
             eps.setDeflationSpace([self._vector(column) for column in known.T])
             eps.setInitialSpace([self._vector(fresh.normal(size=len(known)))])
         try:
-            with options_prefix(self._defaults(options.get("eps_type")) | dict(options)) as prefix:
+            with (
+                options_prefix(self._defaults(options.get("eps_type")) | dict(options)) as prefix,
+                progress("eigensolve", count, at_once=self.mass.size[0] > _LONG) as task,
+            ):
+                eps.setMonitor(lambda _, __, found, *___: setattr(task, "done", found))
                 eps.setOptionsPrefix(prefix)
                 eps.setFromOptions()
                 eps.solve()

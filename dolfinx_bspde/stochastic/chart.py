@@ -83,14 +83,14 @@ class Chart:
             vectors = slopes[:, :, None] * vectors
         return self.axes @ vectors
 
-    def covers(self, state: Array, exactly: bool) -> bool:
-        """Whether a state lies in the sampled range; `exactly` also asks about dropped entries."""
-        offset = warped(state[None], self.warp)[0] - self.centre
+    def covers(self, states: Array, exactly: bool) -> Array:
+        """Which states lie in the sampled range; `exactly` also asks about dropped entries."""
+        offsets = warped(states, self.warp) - self.centre
         unused = ~self.axes.any(axis=0) & exactly
-        moved = abs(offset[unused]) > self.slack[unused]
-        z = self.axes @ offset
+        has_moved = (abs(offsets[:, unused]) > self.slack[unused]).any(axis=1)
+        z = offsets @ self.axes.T
         ends = TRUSTED if self.closed is None else np.where(self.closed, REACH + _EDGE, TRUSTED)
-        return not moved.any() and bool((np.array([-z, z]) <= ends).all())
+        return ~has_moved & (np.stack([-z, z], axis=1) <= ends).all(axis=(1, 2))
 
 
 def _fit_warp(states: Array) -> Array:

@@ -1,43 +1,49 @@
 """Writes fields of a Lagrange space as a time series that ParaView opens."""
 
-import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from dolfinx import fem
 
 from ..support.arrays import Array
 from ..support.errors import BSPDEError, FileError, InputError
-from ..support.files import as_path, prepare_output
+from ..support.files import FileName, as_path, prepare_output
 from ..support.parallel import on_root
+from ..support.status import progress
+from .bp import write_bp
 from .pvd import write_pvd
 from .xdmf import write_xdmf
 
+_WRITERS = {".pvd": write_pvd, ".xdmf": write_xdmf, ".bp": write_bp}
+
 
 def write_series(
-    path: str | os.PathLike[str],
+    path: FileName,
     V: fem.FunctionSpace,
-    frames: Iterable[tuple[float, Mapping[str, Array]]],
+    times: Sequence[float],
+    fields: Callable[[float], Mapping[str, Array]],
 ) -> None:
-    """Write each time's named arrays of degrees of freedom to `.pvd` or `.xdmf`. Collective.
+    """Write each time's named arrays of degrees of freedom. Collective.
 
     The files are made in a folder beside `path`, so earlier ones stay whole until all are done.
     """
     path, comm = as_path(path), V.mesh.comm
-    writers = {".pvd": write_pvd, ".xdmf": write_xdmf}
-    if path.suffix.lower() not in writers:
-        raise InputError(f"ParaView output must end in .pvd or .xdmf, not {path.name!r}.")
-    prepare_output(comm, path)
+    if (writer := _WRITERS.get(path.suffix.lower())) is None:
+        raise InputError(f"ParaView output must end in .pvd, .xdmf or .bp, not {path.name!r}.")
+    prepare_output(comm, path, may_be_folder=writer is write_bp)
     draft = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix=".partial-", dir=path.parent)))
 
     def publish() -> None:
         for file in sorted(draft.iterdir(), key=lambda file: file.name == path.name):
+            if file.is_dir() and path.is_dir():
+                path.rename(draft / ".earlier")
             file.replace(path.with_name(file.name))
 
     try:
-        writers[path.suffix.lower()](path, draft, V, frames)
+        with progress("write", len(times)) as task:
+            writer(path, draft, V, ((t, fields(t)) for t in task.counting(times)))
         on_root(comm, publish)
     except BSPDEError:
         raise

@@ -15,17 +15,13 @@ from dolfinx.plot import vtk_mesh
 
 from ..support.arrays import Array
 from ..support.parallel import collective
+from .frames import Frames
 
 _VERSION = "2.2"  # with a lower one, VTK reorders the nodes of hexahedra
 _TYPES = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
 
 
-def write_pvd(
-    path: Path,
-    draft: Path,
-    V: fem.FunctionSpace,
-    frames: Iterable[tuple[float, Mapping[str, Array]]],
-) -> None:
+def write_pvd(path: Path, draft: Path, V: fem.FunctionSpace, frames: Frames) -> None:
     """Write the files of `path` into the folder `draft`. Collective."""
     comm, grid = V.mesh.comm, _grid(V)
     series, collection = _document("Collection")

@@ -1,6 +1,5 @@
 """Writes a series as XDMF, with its values in an HDF5 file beside it."""
 
-from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -9,19 +8,14 @@ from xml.etree import ElementTree
 import dolfinx.io
 from dolfinx import fem
 
-from ..support.arrays import Array
 from ..support.files import open_hdf5
 from ..support.parallel import on_root
+from .frames import Frames
 
 _HIGHEST_ORDER = 2  # of XDMF's cells
 
 
-def write_xdmf(
-    path: Path,
-    draft: Path,
-    V: fem.FunctionSpace,
-    frames: Iterable[tuple[float, Mapping[str, Array]]],
-) -> None:
+def write_xdmf(path: Path, draft: Path, V: fem.FunctionSpace, frames: Frames) -> None:
     """Write the files of `path` into the folder `draft`. Collective."""
     mesh, given = V.mesh, fem.Function(V)
     order = min(mesh.geometry.cmaps[0].degree, _HIGHEST_ORDER)

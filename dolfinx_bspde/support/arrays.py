@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
+type Rows = Array | slice
 
 GOLDEN = (math.sqrt(5) - 1) / 2
 """Its multiples modulo 1 are the most evenly spread."""

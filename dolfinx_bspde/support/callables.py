@@ -1,6 +1,7 @@
 """Users' callables, which name the arguments they need."""
 
 import inspect
+import traceback
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -63,6 +64,8 @@ class NamedCallable:
         try:
             return self._function(*positional, **keywords)
         except Exception as error:
+            if _is_from_ufl(error):
+                raise self._symbolic() from error
             if not isinstance(error, BSPDEError):
                 error.add_note(f"Raised in {self.role}{_at(arguments.get('t'))}.")
             raise
@@ -77,7 +80,7 @@ class NamedCallable:
     def _stack(
         self, result: Any, shape: tuple[int, ...], axes: int, whole: tuple[int, ...]
     ) -> Array:
-        if axes == 0:
+        if axes == 0 or _is_symbolic(result):
             return self._entry(result, shape, whole)
         if isinstance(result, np.ndarray) and result.shape == shape and result.dtype == float:
             return result
@@ -93,6 +96,8 @@ class NamedCallable:
         return np.stack(np.broadcast_arrays(*entries))
 
     def _entry(self, result: Any, shape: tuple[int, ...], whole: tuple[int, ...]) -> Array:
+        if _is_symbolic(result):
+            raise self._symbolic()
         try:
             values = np.asarray(result)
         except ValueError:  # a ragged list
@@ -115,6 +120,14 @@ class NamedCallable:
             )
         return values.astype(float, copy=False).reshape(padded)
 
+    def _symbolic(self) -> InputTypeError:
+        return InputTypeError(
+            f"{self.role} uses a Function, a Constant or UFL, but a callable works on NumPy arrays."
+            " Write np.sin for ufl.sin, and name grad_q for ufl.grad(q). For a Function, Constant"
+            " or UFL expression f, pass coefficients={'f': f} and name it as an argument, as in"
+            " `lambda q, f: f * q`; it then arrives as an array."
+        )
+
     def require_finite(self, values: Array, t: float | None, hint: str = "") -> None:
         """Raise if what came of this callable holds a NaN or an infinity."""
         require_finite(self.role, values, t, hint)
@@ -128,6 +141,32 @@ def require_finite(role: str, values: Array, t: float | None, hint: str = "") ->
             " or a root or logarithm of a negative number. It must be finite at every point, for"
             f" states up to 5.5 standard deviations from their mean. {hint}".rstrip()
         )
+
+
+def signatures(callables: Mapping[str, object]) -> str:
+    """Those that are given, each with the arguments that it names, as in "driver(q, r)"."""
+
+    def arguments(function: Any) -> str:
+        if hasattr(function, "ufl_shape") or not callable(function):
+            return "=a field"
+        return f"({', '.join(inspect.signature(function).parameters)})"
+
+    return ", ".join(f"{role}{arguments(f)}" for role, f in callables.items() if f is not None)
+
+
+def _is_symbolic(value: object) -> bool:
+    """Whether it is a UFL expression, or the array of them that arithmetic with one makes."""
+    is_boxed = isinstance(value, np.ndarray) and value.dtype == object and value.size > 0
+    return hasattr(np.ravel(value)[0] if is_boxed else value, "ufl_shape")  # type: ignore[call-overload]
+
+
+def _is_from_ufl(error: Exception) -> bool:
+    """Whether UFL raised it, or NumPy on meeting an expression."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    if any(frame.f_globals.get("__name__", "").partition(".")[0] == "ufl" for frame in frames):
+        return True
+    cause = error.__cause__ or error
+    return isinstance(cause, AttributeError) and hasattr(cause.obj, "ufl_shape")
 
 
 def _at(t: float | None) -> str:

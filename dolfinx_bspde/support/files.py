@@ -21,13 +21,13 @@ def as_path(path: object) -> Path:
     return Path(path).expanduser()
 
 
-def prepare_output(comm: Comm, path: Path) -> None:
+def prepare_output(comm: Comm, path: Path, may_be_folder: bool = False) -> None:
     """Create the file's folder, and raise on every rank if the file cannot be written."""
 
     def probe() -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            if path.is_dir():
+            if path.is_dir() and not may_be_folder:
                 raise IsADirectoryError("it is a folder")
             if path.exists() and not os.access(path, os.W_OK):
                 raise PermissionError("it is read-only")

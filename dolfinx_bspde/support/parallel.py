@@ -74,6 +74,18 @@ def total(comm: Comm, values: Array) -> Array:
     return result
 
 
+def least(comm: Comm, values: Array) -> Array:
+    """The minimum of an array over the ranks."""
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MIN)
+    return result
+
+
+def extremes(comm: Comm, rows: Array) -> tuple[Array, Array]:
+    """The least and the largest of each column, over all ranks' rows."""
+    return least(comm, rows.min(0, initial=np.inf)), -least(comm, -rows.max(0, initial=-np.inf))
+
+
 def anywhere(comm: Comm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)

@@ -1,13 +1,12 @@
-"""What a run tells its user: log records and progress from rank 0, and the time of each stage."""
+"""What a run tells its user: log records from rank 0, and the time of each stage."""
 
 import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tqdm import tqdm
-
 from .parallel import Comm
+from .status import line_cleared, progress
 
 logger = logging.getLogger("dolfinx_bspde")
 
@@ -15,13 +14,19 @@ logger = logging.getLogger("dolfinx_bspde")
 def info(comm: Comm, message: str) -> None:
     """Log a fact once, from rank 0."""
     if comm.rank == 0:
-        logger.info(message)
+        _log(logging.INFO, message)
 
 
 def warn(comm: Comm, message: str) -> None:
     """Log a warning once, from rank 0."""
     if comm.rank == 0:
-        logger.warning(message)
+        _log(logging.WARNING, message)
+
+
+def _log(level: int, message: str) -> None:
+    if logger.isEnabledFor(level):
+        with line_cleared():
+            logger.log(level, message)
 
 
 @contextmanager
@@ -44,15 +49,8 @@ def withheld() -> Iterator[list[logging.LogRecord]]:
 def release(records: list[logging.LogRecord]) -> None:
     """Log what was `withheld`."""
     for record in records:
-        logger.handle(record)
-
-
-def progress(comm: Comm, label: str, steps: int, done: int = 0) -> tqdm:
-    """A progress bar on rank 0, silent unless it writes to a terminal."""
-    silent = None if comm.rank == 0 else True
-    return tqdm(
-        desc=label, total=steps, initial=done, unit="step", leave=False, delay=0.5, disable=silent
-    )
+        with line_cleared():
+            logger.handle(record)
 
 
 class Stopwatch:
@@ -63,10 +61,11 @@ class Stopwatch:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Add the time of the block to a stage."""
+        """Add the time of the block to a stage, and show that it runs."""
         start, counted = time.perf_counter(), sum(self.seconds.values())
         try:
-            yield
+            with progress(name):
+                yield
         finally:
             inner = sum(self.seconds.values()) - counted
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start - inner

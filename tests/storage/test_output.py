@@ -50,7 +50,7 @@ def write_all_kinds(comm, folder):
             values = ramp(V.tabulate_dof_coordinates().T)
             for suffix in ("pvd", "xdmf"):
                 path = f"{folder}/{len(dims)}{''.join(rng.choice(NAME_PARTS, 3))}.{suffix}"
-                write_series(path, V, [(t, {"q": t * values}) for t in (0.5, 2.0)])
+                write_series(path, V, (0.5, 2.0), lambda t, q=values: {"q": t * q})
                 dims[path] = V.mesh.topology.dim
     return dims
 
@@ -80,15 +80,16 @@ def contents(folder):
 
 @pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
 def test_a_failed_write_leaves_the_earlier_output(tmp_path, sines, suffix):
-    def frames():
-        yield 0.0, {"q": 2 * sines[0].x.array}
-        raise OSError("No space left on device")
+    def fields(t):
+        if t:
+            raise OSError("No space left on device")
+        return {"q": 2 * sines[0].x.array}
 
     sines.write(tmp_path / f"T0.25.{suffix}")
     before = contents(tmp_path)
     assert all(name.startswith("T0.25") for name in before)
     with pytest.raises(bspde.BSPDEError, match="Free some space"):
-        write_series(tmp_path / f"T0.25.{suffix}", sines.V, frames())
+        write_series(tmp_path / f"T0.25.{suffix}", sines.V, [0.0, 1.0], fields)
     assert contents(tmp_path) == before
     sines.write(tmp_path / f"T0.25.{suffix}")
     assert contents(tmp_path).keys() == before.keys()
@@ -107,5 +108,5 @@ def test_files_that_are_open_or_unknown_are_spared(tmp_path, sines):
 @pytest.mark.parametrize("suffix", ["pvd", "xdmf"])
 def test_more_fields_than_mpi_has_communicators(tmp_path, sines, suffix):
     fields = dict.fromkeys((f"mode_{k}" for k in range(1100)), sines[0].x.array)
-    write_series(tmp_path / f"a.{suffix}", sines.V, [(0.0, fields)])
+    write_series(tmp_path / f"a.{suffix}", sines.V, [0.0], lambda _: fields)
     assert any(b'"mode_1099"' in content for content in contents(tmp_path).values())

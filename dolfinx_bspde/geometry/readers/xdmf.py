@@ -15,7 +15,7 @@ from dolfinx.io.gmsh import MeshData
 
 from ...support.arrays import Array
 from ...support.errors import MeshError
-from ...support.parallel import Comm, anywhere, collective
+from ...support.parallel import Comm, anywhere, collective, extremes
 from ..distribute import create_mesh, distribute_groups
 from ..serial import Block, Name, SerialMesh, groups_by_value, join
 from ..tags import tagged_mesh
@@ -168,9 +168,7 @@ def _grids(parent: Element) -> Iterator[Element]:
 
 def _has_coincident_points(comm: Comm, points: Array) -> bool:
     """Round the points, send equal ones to the same rank, and look for repeats there."""
-    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-    comm.Allreduce(MPI.IN_PLACE, low, op=MPI.MIN)
-    comm.Allreduce(MPI.IN_PLACE, high, op=MPI.MAX)
+    low, high = extremes(comm, points)
     cells = np.round((points - low) / (high - low).max() * 1e10).astype(np.uint64)
     mixers = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], dtype=np.uint64)
     keys = cells @ mixers[: cells.shape[1]]
