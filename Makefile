@@ -2,10 +2,10 @@ BIN := .venv/bin
 # The environment's own launcher: under that of another MPI every rank runs alone.
 MPIEXEC := $(BIN)/mpiexec
 
-.PHONY: demo test validate bench bench-large lint clean
+.PHONY: demo docs test validate bench bench-large lint clean
 
 demo: .venv/installed
-	$(MPIEXEC) -n 2 $(BIN)/python demos/own_mesh.py --mesh meshes/bean.msh --output out
+	$(MPIEXEC) -n 2 $(BIN)/python demos/own_mesh.py --output out
 
 # The processes fill the cores, so each gets one thread.
 SINGLE := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
@@ -28,6 +28,10 @@ bench: .venv/installed
 
 bench-large: .venv/installed
 	$(BENCH) large reading slow
+
+docs: .venv/installed
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "Open build/docs/index.html"
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -9,8 +9,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 import dolfinx_bspde as bspde
 
@@ -25,8 +23,8 @@ def shape(x):
     return np.sinc(np.linalg.norm(x, axis=0))
 
 
-def norm(field):
-    return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(field**2 * ufl.dx))) ** 0.5
+def exact(t, x, w):
+    return shape(x) * np.exp(-(np.pi**2 + 1.5) * (T - t)) * np.cos(w - 0.7 * (T - t))
 
 
 T = 0.1
@@ -34,10 +32,9 @@ basis = bspde.eigenbasis(bspde.domains.ball(MPI.COMM_WORLD, h=args.h), n=10)
 problem = bspde.Problem(T, lambda x, w: shape(x) * np.cos(w), lambda q, r: q + 0.7 * r)
 solution = bspde.solve(problem, basis, steps=args.steps)
 solution.write(args.output / "ball.xdmf", times=np.linspace(0, T, 5))
+solution.plot().savefig(args.output / "ball.png")
 
-exact = fem.Function(basis.V)
-exact.interpolate(lambda x: shape(x) * np.exp(-(np.pi**2 + 1.5) * T) * np.cos(0.7 * T))
-error = norm(solution.q(0.0) - exact) / norm(exact)
+error = solution.error(q=exact).q
 if MPI.COMM_WORLD.rank == 0:
     print(solution)
-    print(f"relative error of q(0): {error:.2e}")
+    print(f"relative error of q: {error:.2e}")

@@ -91,6 +91,7 @@ if COMM.rank == 0:
             table[:, 0], table[:, 0] * 1.5 * table[0, 1] / table[0, 0], "k:", label="slope 1"
         )
         axes.set(xlabel="$" + name.replace("lambda", r"\lambda") + "$", ylabel="squared error")
+        axes.set_title("in time" if name == "h" else "in space")
         axes.legend()
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "convergence.png", dpi=110)

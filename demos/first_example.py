@@ -9,7 +9,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import geometry
 
 import dolfinx_bspde as bspde
 
@@ -17,21 +16,18 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--output", type=Path, default="out", help="folder for the results")
 args = parser.parse_args()
 
-mesh = bspde.domains.disk(MPI.COMM_WORLD, radius=1.0, h=0.05)
-basis = bspde.eigenbasis(mesh, n=30, degree=2)
+mesh = bspde.domains.disk(MPI.COMM_WORLD, h=0.1)
 problem = bspde.Problem(
     T=0.25,
     terminal=lambda x, w: (1 - x[0] ** 2 - x[1] ** 2) * np.cos(w),
     driver=lambda q, r: np.sin(q) + 0.5 * r,
 )
-solution = bspde.solve(problem, basis, steps=64, samples=256, seed=1)
-solution.write(args.output / "disk.pvd", times=solution.times[::4])
+solution = bspde.solve(problem, mesh, tol=1e-3)
+solution.write(args.output / "disk.pvd", times=np.linspace(0, 0.25, 11))
+solution.plot().savefig(args.output / "disk.png")
 
-centre, fields = np.zeros((1, 3)), (solution.q(0.0), solution.r(0.0))
-near = geometry.compute_collisions_points(geometry.bb_tree(mesh, 2, padding=1e-10), centre)
-cells = geometry.compute_colliding_cells(mesh, near, centre).links(0)[:1]
-found = [field.eval(centre, cells).item() for field in fields if len(cells)]
-q, r = next(filter(None, mesh.comm.allgather(found)))  # from a rank that holds the centre
+q, r = (solution.evaluate(field, 0.0, [0, 0]).item() for field in "qr")
+estimate = solution.estimate_error()
 if mesh.comm.rank == 0:
-    print(solution)
+    print(solution, estimate, sep="\n")
     print(f"q(0) at the centre: {q:.5f}\nr(0) at the centre: {r:.5f}")

@@ -12,11 +12,29 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
-from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
+
+MOUNT = """\
+// A bracket, in centimetres. A cartridge heats the bore, and the back is bolted on.
+SetFactory("OpenCASCADE");
+// To take the shape from a CAD file, put Merge "mount.step"; in place of the next four lines.
+Box(1) = {0, 0, 0, 6, 3, 2.4};
+Box(2) = {1, 0, 0.8, 5, 3, 1.6};
+Cylinder(3) = {4.3, 1.5, 0, 0, 0, 0.8, 0.7};
+BooleanDifference { Volume{1}; Delete; } { Volume{2, 3}; Delete; }
+bore() = Surface In BoundingBox{3.5, 0.7, -0.1, 5.1, 2.3, 0.9};
+back() = Surface In BoundingBox{-0.1, -0.1, -0.1, 0.1, 3.1, 2.5};
+air() = Surface{:};
+air() -= {bore(), back()};
+Physical Volume("aluminium", 1) = Volume{:};
+Physical Surface("bore", 2) = bore();
+Physical Surface("back", 3) = back();
+Physical Surface("air", 4) = air();
+Mesh.MeshSizeMax = 0.6;
+Mesh.ElementOrder = 2;
+"""
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--paths", type=int, default=512, help="on which costs are measured")
@@ -33,7 +51,11 @@ def target(x):
     return ROOM + 37 * np.minimum(x[0] / 3.6, 1)
 
 
-data = bspde.read_mesh(Path(__file__).parents[1] / "meshes" / "mount.geo", comm)
+script = args.output / "mount.geo"
+if MPI.COMM_WORLD.rank == 0:  # the only rank that reads it
+    args.output.mkdir(parents=True, exist_ok=True)
+    script.write_text(MOUNT)
+data = bspde.read_mesh(script, MPI.COMM_WORLD)
 basis = bspde.eigenbasis(data, 8, diffusion=DIFFUSIVITY, dirichlet="back", robin={"air": 0.004})
 equation = control.HeatEquation(
     T,
@@ -54,9 +76,10 @@ replay = control.simulate(problem, loaded.basis, control=loaded, samples=args.pa
 idle = control.simulate(problem, loaded.basis, steps=replay.times, samples=args.paths)
 replay.write(args.output / "mount.pvd", paths=1, times=np.linspace(0, T, 5))
 
-V, tags = loaded.basis.V, loaded.basis.mesh_data
+replay.plot(15.0).savefig(args.output / "mount.png")
+
 u = replay.mean("u", 0.0)
-power = dolfinx.fem.form(CAPACITY * u * ufl.ds(2, subdomain_data=tags.facet_tags))
+power = dolfinx.fem.form(CAPACITY * u * ufl.ds(2, subdomain_data=loaded.basis.mesh_data.facet_tags))
 
 
 def watts(control_field):
@@ -64,35 +87,9 @@ def watts(control_field):
     return comm.allreduce(dolfinx.fem.assemble_scalar(power))
 
 
-def underside(field):
-    """The nodes (x, y) in the plane z = 0 with their values, on every rank."""
-    x = V.tabulate_dof_coordinates()
-    return np.concatenate(comm.allgather(np.c_[x[:, :2], field.x.array][abs(x[:, 2]) < 1e-6])).T
-
-
-wanted = dolfinx.fem.Function(V)
-wanted.interpolate(target)
-fields = {
-    "target": underside(wanted),
-    "uncontrolled, one path at 15 s": underside(idle.sample("y", 15.0)),
-    "controlled, the same path": underside(replay.sample("y", 15.0)),
-}
-mean_power = [watts(replay.mean("u", t)) for t in replay.times]
 path_power = [watts(replay.sample("u", t)) for t in replay.times]
 
 if comm.rank == 0:
     print(f"{optimum.basis}\n{optimum}")
     print(f"cost: {optimum.cost:.2f}\ncost when replayed: {replay.cost:.2f}")
     print(f"cost with no control: {idle.cost:.2f}\nlargest power: {max(path_power):.1f}")
-    figure = Figure(figsize=(9, 5), layout="constrained")
-    *panels, curves = figure.subplots(2, 2).flat
-    for axes, (title, (x, y, values)) in zip(panels, fields.items(), strict=True):
-        image = axes.tripcolor(x, y, values, shading="gouraud", vmin=285, vmax=340, cmap="inferno")
-        axes.add_patch(Circle((4.3, 1.5), 0.7, color="white"))
-        axes.set(title=title, aspect="equal", xlabel="x in cm", ylabel="y in cm")
-    figure.colorbar(image, ax=panels[:2], label="underside, in K")
-    curves.plot(replay.times, path_power, label="that path")
-    curves.plot(replay.times, mean_power, label="mean")
-    curves.set(title="heater in the bore", xlabel="time in s", ylabel="power in W")
-    curves.legend()
-    figure.savefig(args.output / "mount.png", dpi=110)

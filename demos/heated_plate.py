@@ -11,17 +11,32 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from picture import draw
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
+
+PLATE = """\
+// A rectangular plate with a round heater set off its centre.
+SetFactory("OpenCASCADE");
+Rectangle(1) = {-1, -0.7, 0, 2, 1.4, 0.3};
+Disk(2) = {-0.2, 0, 0, 0.4};
+BooleanFragments { Surface{1}; Delete; } { Surface{2}; Delete; }
+Physical Surface("heater", 1) = {2};
+Physical Surface("plate", 2) = {3};
+Mesh.MeshSizeMax = 0.11;
+Mesh.ElementOrder = 2;
+"""
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=100, help="number of time steps")
 parser.add_argument("--output", type=Path, default="out", help="folder for the results")
 args = parser.parse_args()
 
-data = bspde.read_mesh(Path(__file__).parents[1] / "meshes" / "plate.geo", MPI.COMM_WORLD)
+script = args.output / "plate.geo"
+if MPI.COMM_WORLD.rank == 0:  # the only rank that reads it
+    args.output.mkdir(parents=True, exist_ok=True)
+    script.write_text(PLATE)
+data = bspde.read_mesh(script, MPI.COMM_WORLD)
 basis = bspde.eigenbasis(data, 20)
 equation = control.HeatEquation(
     T=0.5, initial=lambda: 0.0, drift=lambda y, u: u - y * y * y, noise=lambda y: 0.4 + 0.5 * y
@@ -44,16 +59,7 @@ clipped = control.simulate(problem, basis, control=unbounded, samples=4096)
 idle = control.simulate(problem, basis, steps=args.steps, samples=4096)
 
 run = optimum.simulation
-fields = {
-    "mean y at T/2, no control": idle.mean("y", 0.25),
-    "mean y at T/2, controlled": run.mean("y", 0.25),
-    "mean u at T/2": run.mean("u", 0.25),
-    "one path, no control": idle.sample("y", 0.25),
-    "the same path, controlled": run.sample("y", 0.25),
-    "its u": run.sample("u", 0.25),
-}
-scale = {title: (0, 14) if title.endswith(("u", "u at T/2")) else (-0.2, 1.2) for title in fields}
-draw(args.output / "plate.png", fields, columns=3, scale=scale)
+optimum.plot().savefig(args.output / "plate.png")
 heat = np.concatenate(
     [run.sample("u", t, path=k).x.array for t in run.times[::10] for k in range(8)]
 )

@@ -30,16 +30,19 @@ problem = bspde.Problem(
 )
 solution = bspde.solve(problem, basis, scheme="exponential", steps=16)
 solution.write(args.output / "path_dependent.pvd")
+solution.plot().savefig(args.output / "path_dependent.png")
 
 times = np.linspace(0, 1, 401)
 w = 0.8 * np.sin(7 * times)
 tau, area = 1 - times, cumulative_trapezoid(w, times, initial=0)
 exact = np.exp(-tau - tau**3 / 6) * np.cos(1 + area + tau * w)
-path, sine = solution.path(w=w, times=times), np.sin(basis.V.tabulate_dof_coordinates()[:, 0])
-errors = [abs(path.q(times[k]).x.array - exact[k] * sine).max() for k in range(0, 401, 25)]
-errors = np.max(comm.allgather(errors), axis=0)
+path, x = solution.path(w=w, times=times), np.linspace(0, np.pi, 50)
+errors = [
+    abs(solution.evaluate("q", t, x, path.state(t)) - value * np.sin(x)).max()
+    for t, value in zip(times[::25], exact[::25], strict=True)
+]
 if comm.rank == 0:
     print(solution)
     print(f"share of the variance that the state misses: {solution.missed_variance:.1e}")
     print(f"largest error of q(0): {errors[0]:.1e}")
-    print(f"largest error along the given path: {errors.max():.1e}")
+    print(f"largest error along the given path: {max(errors):.1e}")

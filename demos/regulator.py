@@ -84,6 +84,7 @@ if __name__ == "__main__":
     regulator = Regulator(basis, args.nu)
     optimum = control.optimize(regulator.problem, basis, steps=args.steps)
     optimum.write(args.output / "regulator.pvd", times=optimum.simulation.times[::8])
+    optimum.plot().savefig(args.output / "regulator.png")
 
     error = regulator.feedback_error(optimum)
     if MPI.COMM_WORLD.rank == 0:

@@ -13,7 +13,6 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.interpolate import CubicSpline
 
 import dolfinx_bspde as bspde
 
@@ -65,13 +64,11 @@ def prices(comm, low, high, cells):
     return dolfinx.mesh.create_interval(comm, cells, np.log([low, high]))
 
 
-def along_prices(function):
-    """The nodes' prices S in order, and a function's values there, on every rank."""
-    V = function.function_space
-    own = V.dofmap.index_map.size_local
-    pairs = np.c_[np.exp(V.tabulate_dof_coordinates()[:own, 0]), function.x.array[:own]]
-    pairs = np.concatenate(V.mesh.comm.allgather(pairs))
-    return pairs[np.argsort(pairs[:, 0])].T
+def highest_price(region):
+    """Of the nodes in a region, on all ranks."""
+    V = region.function_space
+    prices = np.exp(V.tabulate_dof_coordinates()[region.x.array > 0, 0])
+    return V.mesh.comm.allreduce(prices.max(initial=0), op=MPI.MAX)
 
 
 def main():
@@ -85,27 +82,26 @@ def main():
     put = bspde.solve(american, prices(comm, 10 / 3, 30, 150), tol=1e-2)
     put.write(args.output / "american_put.pvd")
 
-    variances = 0.02, 0.0625, 0.16, 0.3
-    calls = {v: along_prices(call.q(0.0, v)) for v in (0.02, 0.04, 0.08)}
-    boundaries = {v: [] for v in variances}
-    for v, boundary in boundaries.items():
-        for t in put.times:
-            S, is_exercised = along_prices(put.exercise_region(t, v))
-            boundary.append(S[is_exercised > 0].max())
-    puts = CubicSpline(*along_prices(put.q(0.0)))
+    spots = np.linspace(80, 130, 101)
+    calls = {v: call.evaluate("q", 0.0, np.log(spots), v)[0] for v in (0.02, 0.04, 0.08)}
+    boundaries = {
+        v: [highest_price(put.exercise_region(t, v)) for t in put.times]
+        for v in (0.02, 0.0625, 0.16, 0.3)
+    }
+    (puts,) = put.evaluate("q", 0.0, np.log(range(8, 13)))
     if comm.rank:
         return
-    print(f"barrier call: {CubicSpline(*calls[0.04])(100):.5f}")
-    for S in range(8, 13):
-        print(f"American put at {S}: {puts(S):.5f}")
+    print(f"barrier call: {calls[0.04][spots == 100].item():.5f}")
+    for S, value in enumerate(puts, start=8):
+        print(f"American put at {S}: {value:.5f}")
 
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
     for v, curve in calls.items():
-        left.plot(*curve, label=f"v = {v}")
+        left.plot(spots, curve, label=f"variance {v}")
     left.set(title="Call at 100, knocked out at 80 and 130", xlabel="stock price", ylabel="value")
     for v, boundary in boundaries.items():
-        right.plot(put.times, boundary, label=f"v = {v}")
+        right.plot(put.times, boundary, label=f"variance {v}")
     right.set(
         title="American put at 10: exercise below the line", xlabel="time", ylabel="stock price"
     )

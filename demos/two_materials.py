@@ -15,23 +15,43 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
-from picture import draw
 
 import dolfinx_bspde as bspde
+
+BRACKET = """\
+// A strip with a round end, of two materials. Its lower side is insulated.
+Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {2, 0, 0};
+Point(4) = {2, 1, 0}; Point(5) = {1, 1, 0}; Point(6) = {0, 1, 0};
+Point(7) = {2, 0.5, 0}; Point(8) = {2.5, 0.5, 0};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Circle(3) = {3, 7, 8}; Circle(4) = {8, 7, 4};
+Line(5) = {4, 5}; Line(6) = {5, 6}; Line(7) = {6, 1}; Line(8) = {2, 5};
+Curve Loop(1) = {1, 8, 6, 7}; Plane Surface(1) = {1};
+Curve Loop(2) = {2, 3, 4, 5, -8}; Plane Surface(2) = {2};
+Physical Surface("steel", 1) = {1};
+Physical Surface("copper", 2) = {2};
+Physical Curve("insulated", 3) = {1, 2};
+Physical Curve("cooled", 4) = {3, 4, 5, 6, 7};
+Mesh.MeshSizeMax = 0.06;
+Mesh.ElementOrder = 2;
+"""
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--modes", type=int, default=60, help="number of eigenfunctions")
 parser.add_argument("--output", type=Path, default="out", help="folder for the results")
 args = parser.parse_args()
 
-data = bspde.read_mesh(Path(__file__).parents[1] / "meshes" / "bracket.geo", MPI.COMM_WORLD)
+script = args.output / "bracket.geo"
+if MPI.COMM_WORLD.rank == 0:  # the only rank that reads it
+    args.output.mkdir(parents=True, exist_ok=True)
+    script.write_text(BRACKET)
+data = bspde.read_mesh(script, MPI.COMM_WORLD)
 basis = bspde.eigenbasis(
     data, args.modes, diffusion={"steel": 1.0, "copper": 8.0}, dirichlet="cooled"
 )
 problem = bspde.Problem(4.0, lambda: 0.0, lambda w: -(1 + 0.5 * np.sin(w)))
-solution = bspde.solve(problem, basis, scheme="exponential")
+solution = bspde.solve(problem, basis, scheme="exponential", adapt=True)
 solution.write(args.output / "bracket.pvd", times=solution.times[::4])
-draw(args.output / "bracket.png", {"q at t = 0": solution.q(0.0), "r at t = 0": solution.r(0.0)})
+solution.plot().savefig(args.output / "bracket.png")
 
 V, dx = basis.V, ufl.Measure("dx", subdomain_data=data.cell_tags)
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

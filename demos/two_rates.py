@@ -32,11 +32,6 @@ def payoff(price):
     return np.maximum(price - 95, 0) - 2 * np.maximum(price - 105, 0)
 
 
-def height(field):
-    """The factor of sin x, which is the value of largest size."""
-    return max(MPI.COMM_WORLD.allgather(max(field.x.array, key=abs)), key=abs)
-
-
 problem = bspde.Problem(
     T=0.25,
     terminal=lambda x, state: payoff(state[0]) * np.sin(x[0]),
@@ -50,14 +45,14 @@ problem = bspde.Problem(
 basis = bspde.eigenbasis(bspde.domains.interval(MPI.COMM_WORLD, length=np.pi, h=0.2), 1)
 solution = bspde.solve(problem, basis, scheme="exponential", regression=bspde.Splines(80))
 
-y0, z0 = height(solution.q(0.0)), height(solution.r(0.0))
+y0, z0 = (solution.evaluate(field, 0.0, np.pi / 2).item() for field in "qr")
 prices = np.linspace(85, 118, 67)
-values = {t: [height(solution.q(t, s)) for s in prices] for t in (0, 0.2, 0.25)}
+values = {t: solution.evaluate("q", t, np.pi / 2, prices) for t in (0, 0.2, 0.25)}
 if MPI.COMM_WORLD.rank == 0:
     print(solution)
     print(f"Y0: {y0:.5f}\nZ0: {z0:.5f}")
     figure = Figure(figsize=(5, 3.4), layout="constrained")
-    axes = figure.add_subplot(xlabel="stock price", ylabel="value Y")
+    axes = figure.add_subplot(xlabel="stock price", ylabel="value Y", title="A call spread")
     for t, curve in values.items():
         axes.plot(prices, curve, label=f"t = {t}")
     axes.legend()

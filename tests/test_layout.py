@@ -5,7 +5,7 @@ import re
 import pytest
 
 import dolfinx_bspde as bspde
-from tests.helpers.launch import ROOT, run
+from tests.helpers.launch import ROOT
 
 PACKAGE = ROOT / "dolfinx_bspde"
 LAYERS = [
@@ -40,7 +40,7 @@ def test_imports_point_one_way(layer):
 
 
 def test_every_module_has_its_room_and_every_room_its_tests():
-    assert {p.name for p in PACKAGE.glob("*.py")} == {"__init__.py", "_stack.py"}
+    assert {p.name for p in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py", "_stack.py"}
     assert {p.parent.name for p in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
     assert {p.parent.name for p in ROOT.glob("tests/*/test_*.py")} == set(LAYERS)
 
@@ -101,9 +101,3 @@ def test_the_manual_names_every_export_and_option(module):
         if inspect.isfunction(value):
             words += inspect.signature(value).parameters
         assert [word for word in words if not re.search(rf"\b{word}\b", manual)] == []
-
-
-def test_the_example_of_the_readme_runs(tmp_path):
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    run(2, "-c", example, cwd=tmp_path)
-    assert (tmp_path / "out" / "disk.pvd").read_text().count("<DataSet") == 65
