@@ -21,6 +21,7 @@ _SERENDIPITY = {
 }
 # The two halves of the unit square, as an origin and the images of the unit vectors.
 _HALVES = (([0, 0], [[1, 0], [1, 1]]), ([0, 0], [[1, 1], [0, 1]]))
+_SINGULAR = 1e10  # nodes with this condition number belong to a cell of another order
 _SAMPLE = 500  # cells, from which the order of the nodes is plain
 
 
@@ -47,7 +48,7 @@ def unify_cells(mesh: SerialMesh) -> SerialMesh:
     copy of a node that is added, for `renumber` to join with its neighbours'.
     """
     dim = mesh.dim
-    blocks = [block for block in mesh.blocks if block.dim == dim]
+    blocks = [part for b in mesh.blocks if b.dim == dim for part in _without_collapsed(b)]
     shapes = {block.shape for block in blocks}
     if dim == 3 and shapes not in ({"tetrahedron"}, {"hexahedron"}):
         raise MeshError(
@@ -81,6 +82,25 @@ def unify_cells(mesh: SerialMesh) -> SerialMesh:
     return replace(mesh, points=np.concatenate(points), blocks=joined)
 
 
+def _without_collapsed(block: Block) -> list[Block]:
+    """A straight quadrilateral that repeats a corner stands for a triangle."""
+    if block.shape != "quadrilateral" or block.nodes.shape[1] != 4:
+        return [block]
+    is_new = block.nodes != np.roll(block.nodes, 1, axis=1)
+    is_triangle, parts = is_new.sum(axis=1) == 3, []
+    for is_chosen, part in [
+        (~is_triangle, replace(block, nodes=block.nodes[~is_triangle])),
+        (
+            is_triangle,
+            Block("triangle", None, block.nodes[is_new & is_triangle[:, None]].reshape(-1, 3)),
+        ),
+    ]:
+        row = np.cumsum(is_chosen) - 1
+        part.groups = {tag: row[rows[is_chosen[rows]]] for tag, rows in block.groups.items()}
+        parts += [part] * bool(is_chosen.any())
+    return parts
+
+
 def _join(blocks: list[Block]) -> Block:
     rows: dict[int, list[Array]] = {}
     start = 0
@@ -106,6 +126,10 @@ def _interpolation(block: Block, order: int, places: Array) -> Array:
             return element.tabulate(0, np.ascontiguousarray(x))[0, :, :, 0]
         return _serendipity_polynomials(block.shape, order, x)
 
+    if np.linalg.cond(polynomials(reference)) > _SINGULAR:
+        raise MeshError(
+            f"it has incomplete {block.shape} cells of {size} nodes; save it with order 3"
+        )
     return polynomials(places) @ np.linalg.inv(polynomials(reference))
 
 

@@ -53,7 +53,7 @@ def merge_vertices(mesh: SerialMesh, merge: bool | None) -> SerialMesh:
     is_close = distances < _SINGLE_PRECISION * smallest
     first[copies[is_close]] = first[vertices[nearest[is_close]]]
     blocks = [replace(block, nodes=first[block.nodes]) for block in mesh.blocks]
-    return replace(mesh, blocks=blocks, notes=mesh.notes + notes)
+    return replace(mesh, blocks=blocks, notes=mesh.notes + notes, has_cracks=not is_merged.all())
 
 
 def _first_linked(links: Array, count: int) -> Array:

@@ -80,12 +80,11 @@ def _check_overlap(mesh: Mesh) -> None:
         places[cells] = x[:, :1]
     normals /= np.linalg.norm(normals, axis=-1, keepdims=True) + 1e-300
     squares = sum(sum_on_facets(mesh, facets, part) ** 2 for part in np.moveaxis(normals, -1, 0))
+    is_folded = np.asarray(squares) > _SAME_SIDE
+    if mesh.geometry.dim > dim:  # curves and surfaces may branch
+        is_folded &= sum_on_facets(mesh, facets) == 2
     with collective(mesh.comm):
-        _refuse(
-            (np.asarray(squares)[facets] > _SAME_SIDE).any(axis=1),
-            places,
-            "is folded over its neighbour",
-        )
+        _refuse(is_folded[facets].any(axis=1), places, "is folded over its neighbour")
 
 
 def _refuse(faulty: Array, x: Array, fault: str) -> None:

@@ -50,7 +50,7 @@ def read_mesh(
     h = None if h is None else positive("h", h)
     try:
         with progress("mesh"):
-            data = _read(path, comm, second, h, merge_nodes)
+            data, has_cracks = _read(path, comm, second, h, merge_nodes)
             check_cells(data.mesh)
     except MeshError as error:
         raise MeshError(f"Cannot use the mesh file {path}: {str(error).rstrip('.')}.") from None
@@ -58,7 +58,7 @@ def read_mesh(
         if isinstance(error, BSPDEError):
             raise
         raise FileError(f"Cannot read the mesh file {path}: {error}.") from error
-    for note in modelling_slips(data.mesh, has_cracks=merge_nodes is False):
+    for note in modelling_slips(data.mesh, has_cracks):
         warn(comm, f"{path}: {note}")
     data.mesh.source_file = path
     return data
@@ -66,12 +66,13 @@ def read_mesh(
 
 def _read(
     path: Path, comm: Comm, second: Path | None, h: float | None, merge_nodes: bool | None
-) -> MeshData:
+) -> tuple[MeshData, bool]:
+    """The mesh, and whether it has a crack that was kept on purpose."""
     on_root(comm, lambda: check_file(path, h))
     if path.suffix.lower() in XDMF and second is None:
         xdmf = on_root(comm, lambda: _if_parallel(XdmfFile.open(path)))
         if xdmf is not None and (data := xdmf.read_parallel(comm)):
-            return data
+            return data, False
     serial = None
     with collective(comm):
         if comm.rank == 0:
@@ -82,7 +83,7 @@ def _read(
                 raise MeshError(f"{second} holds no tagged facets of this mesh")
             for note in dict.fromkeys(serial.notes):
                 warn(comm, f"{path}: {note}")
-    return distribute(comm, serial)
+    return distribute(comm, serial), comm.bcast(bool(serial and serial.has_cracks))
 
 
 def _if_parallel(xdmf: XdmfFile) -> XdmfFile | None:
@@ -98,7 +99,7 @@ def _with_facets(mesh: SerialMesh, path: Path) -> SerialMesh:
 
     def part(whole: SerialMesh, is_facet: bool) -> SerialMesh:
         blocks = [block for block in whole.blocks if (block.dim == mesh.dim - 1) == is_facet]
-        return replace(whole, blocks=blocks)
+        names = [name for name in whole.names if (name.dim == mesh.dim - 1) == is_facet]
+        return replace(whole, blocks=blocks, names=names)
 
-    other.names = [name for name in other.names if name.dim == mesh.dim - 1]
     return join([part(mesh, False), part(other, True)])

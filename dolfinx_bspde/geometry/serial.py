@@ -77,7 +77,7 @@ class SerialMesh:
     """Points (count, 3), blocks, the names of their groups, and warnings.
 
     Attributes:
-        has_cracks: Whether, in its format, coincident nodes within one body mark a crack.
+        has_cracks: Whether coincident nodes within one body mark a crack.
     """
 
     points: Array

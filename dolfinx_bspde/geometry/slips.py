@@ -9,45 +9,37 @@ from .facets import cell_facets, sum_on_facets
 from .locate import images, near_cells
 from .quality import facet_middles
 
-_STEP = 1e-3  # of a cell: more than the rounding of coordinates, and less than any intended gap
-_MOST_PROBES = 100_000  # bounds the memory of a rank, as each holds them all
+_GAP = 1e-3  # of a cell: more than the rounding of coordinates, and less than any intended gap
+_MOST_PROBES = 50_000  # bounds the memory of a rank, as each holds them all
 
 
 def modelling_slips(mesh: Mesh, has_cracks: bool) -> list[str]:
-    """Warnings, if a step out of the boundary ends inside a cell. Collective."""
+    """Warnings, if another cell covers a cell or facet of the boundary. Collective."""
     facets = cell_facets(mesh)
     cells, sides = np.nonzero(sum_on_facets(mesh, facets)[facets] == 1)
     stride = 1 + mesh.comm.allreduce(len(cells)) // _MOST_PROBES
     cells, sides = cells[::stride], sides[::stride]
-    middles, outward = facet_middles(mesh.basix_cell())
-    probes = images(mesh, cells, (middles + _STEP * outward)[sides])[0]
-    centres = images(mesh, cells, np.tile(middles.mean(axis=0), (len(cells), 1)))[0]
-    probes, centres = concatenate(mesh.comm, probes), concatenate(mesh.comm, centres)
-    is_covered = _covering_cells(mesh, probes) > 0
-    if not is_covered.any():
-        return []
-    probes, centres = probes[is_covered], centres[is_covered]
-    is_doubled = _covering_cells(mesh, centres) > 1
+    middles, _ = facet_middles(mesh.basix_cell())
+    places = middles[sides], np.tile(middles.mean(axis=0), (len(cells), 1))
+    probes = np.stack([concatenate(mesh.comm, images(mesh, cells, at)[0]) for at in places])
+    near = near_cells(mesh, probes.reshape(-1, 3), _GAP)
+    held = near.points[(near.beyond < _GAP) & (near.off < _GAP)]
+    counts = total(mesh.comm, np.bincount(held, minlength=probes[..., 0].size))
+    on_seam, doubled = (x[count > 1] for x, count in zip(probes, np.split(counts, 2), strict=True))
     cure = "Join the bodies before meshing; in Gmsh, with BooleanFragments."
-    if is_doubled.any():
+    if len(doubled):
         return [
-            f"two bodies overlap near {_place(centres[is_doubled])}. They are not coupled, and"
-            f" the overlap counts twice. {cure}"
+            f"two bodies overlap near {_place(doubled)}. They are not coupled as one, and the"
+            f" overlap counts twice. {cure}"
         ]
+    if has_cracks or not len(on_seam):
+        return []
     return [
-        f"it does not conform near {_place(probes)}: cells touch there without sharing nodes. That"
-        f" seam of about {stride * len(probes)} facets counts as boundary. {cure}"
-    ] * (not has_cracks)
+        f"it does not conform near {_place(on_seam)}: cells touch there without sharing nodes."
+        f" That seam of about {stride * len(on_seam)} facets counts as boundary. {cure}"
+    ]
 
 
 def _place(points: Array) -> str:
     """One of the points, whatever their order."""
     return "({:.4g}, {:.4g}, {:.4g})".format(*points[np.lexsort(points.T)[len(points) // 2]])
-
-
-def _covering_cells(mesh: Mesh, points: Array) -> Array:
-    """How many cells hold each point. Collective."""
-    near = near_cells(mesh, points, _STEP)
-    # The margins take in a point on the facet between two cells, but not a cell's own probe.
-    is_held = (near.beyond < 1e-9) & (near.off < _STEP / 10)
-    return total(mesh.comm, np.bincount(near.points[is_held], minlength=len(points)))

@@ -104,7 +104,7 @@ def _as_groups(mesh: Mesh, tags: MeshTags) -> Groups:
 
 
 def _listed(data: MeshData, dim: int, groups: Groups) -> str:
-    labels = {n.tag: f"{n.tag} ({n.text!r})" for n in names_of(data) if n.dim == dim}
+    labels = {n.tag: f"{n.tag} ({n.text!r})" for n in reversed(names_of(data)) if n.dim == dim}
     return ", ".join(labels.get(tag, str(tag)) for tag in sorted(groups))
 
 

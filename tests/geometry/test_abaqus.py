@@ -42,7 +42,7 @@ def test_comments_sets_and_several_blocks(read):
             *NODES[20:],
         ],
         *["*Element, type=DC2D3", *CELLS[:64], "*element, type=cps3,", "elset=Upper", *CELLS[64:]],
-        *["*Element, type=MASS", "999, 1", "*Elset, elset=Lower, generate", "1, 64"],
+        *["*Element, type=MASS", "999, 1", "*Elset, elset=Lower, gen", "1, 64"],
         *["*Elset, elset=Both", "LOWER, Upper", "*Nset, nset=West, generate", "1, 41, 10"],
         *["*NSET, NSET=WEST", "51, 61,", "71, 81", "*Node Print, nset=West", "U"],
     )
@@ -90,6 +90,15 @@ def test_free_node_and_combined_surfaces_and_one_name_for_three_groups(read):
         assert lowest(data, dirichlet=name) == pytest.approx(SQUARE / 8, rel=1e-4)
 
 
+def test_a_shells_rim_and_a_collapsed_quadrilateral(read):
+    nodes = numbered([(0, 0), (1, 0), (1, 1), (0, 1), (2, 0)])
+    elements = ["*Element, type=S4R", "1, 1, 2, 3, 4", "2, 2, 5, 3, 3", "*Elset, elset=tip", "2"]
+    data = read("*Node", *nodes, *elements, "*Surface, name=rim", "1, EDGE")
+    assert measure(data) == 1.5
+    assert_allclose(middles(data, "tip"), [[4 / 3, 1 / 3, 0]])
+    assert len(middles(data, "rim", 1)) == 3
+
+
 def test_instances_are_placed_and_keep_their_sets_apart(read):
     data = read(
         *["*Part, name=P", *PLATE, "*Elset, elset=Set-1", "1", "*End Part"],
@@ -125,6 +134,7 @@ def test_duplicate_nodes_within_a_body_are_a_crack(read, caplog):
     lines += numbered([range(1, 21), [5, *range(22, 41)]])
     assert measure(read(*lines), "ds") == pytest.approx(12)
     assert "3 duplicate nodes coincide with others, and were kept apart" in caplog.text
+    assert "seam" not in caplog.text
     assert measure(read(*lines, merge_nodes=True), "ds") == pytest.approx(10)
 
 

@@ -26,7 +26,7 @@ RECTANGLE = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 2, 1};\n'
         ("vtk", {"dim": 3, "Binary": 1, "ElementOrder": 2}),
         ("bdf", {"dim": 3, "ElementOrder": 2}),
         ("med", {}),
-        ("unv", {"SaveGroupsOfElements": 1}),
+        ("unv", {"dim": 3, "ElementOrder": 2}),
         ("msh", {"MshFileVersion": 1}),
     ],
     ids=str,
@@ -60,6 +60,16 @@ def test_comments_around_a_mesh_and_one_name_in_two_dimensions(tmp_path):
     data = bspde.load(tmp_path / "a.h5", COMM).mesh_data
     assert data.physical_groups["all"] == (2, 1)
     assert lowest(data, dirichlet="all", diffusion={"all": 8}) == pytest.approx(SQUARE, rel=1e-4)
+
+
+def test_a_volume_that_was_not_saved(tmp_path, caplog):
+    write_box(tmp_path / "a.msh", dim=3)
+    with gmsh_model() as model:
+        gmsh.open(str(tmp_path / "a.msh"))
+        model.removePhysicalGroups([(3, 1)])
+        gmsh.write(str(tmp_path / "a.msh"))
+    assert measure(bspde.read_mesh(tmp_path / "a.msh", COMM)) == pytest.approx(0.5)
+    assert "parts [2] of dimension 3 have no cells" in caplog.text
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])

@@ -10,6 +10,7 @@ from tests.helpers.launch import on_ranks
 
 CAD = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.3;\n'
 SQUARE = "Rectangle(1) = {0, 0, 0, 1, 1};"
+FIN = "Rectangle(2) = {0, 0.4, 0, 1, 1}; Rotate{{1, 0, 0}, {0, 0.4, 0}, Pi/2}{Surface{2};}"
 SCRIPTS = {
     f"{SQUARE} Disk(2) = {{0.5, 0.5, 0, 0.05}};": "overlap",
     "Box(1) = {0, 0, 0, 1, 1, 1}; Sphere(2) = {1, 1, 1, 0.5}; Mesh.ElementOrder = 2;": "overlap",
@@ -17,6 +18,9 @@ SCRIPTS = {
     f"{SQUARE} Rectangle(2) = {{1, 0.1, 0, 1, 1}};"
     " Rotate {{1, 2, 3}, {0, 0, 0}, 1} { Surface{:}; }": "seam",
     "Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {1, 0.2, 0, 1, 1, 1};": "seam",
+    f"{SQUARE} Rectangle(2) = {{0, 0, 0, 1, 1}}; Transfinite Curve{{5:8}} = 4;": "overlap",
+    f"{SQUARE} {FIN}": "seam",
+    f"{SQUARE} {FIN} BooleanFragments{{Surface{{:}}; Delete;}}{{}}": "",
     f"{SQUARE} Rectangle(2) = {{1.002, 0.1, 0, 1, 1}};": "",
     "Torus(1) = {0, 0, 0, 1, 0.4}; Mesh.ElementOrder = 2; Mesh.HighOrderOptimize = 1;": "",
     "Rectangle(1) = {0, 0, 0, 1, 1e-4}; Transfinite Surface{1}; Transfinite Curve{:} = 9;": "",

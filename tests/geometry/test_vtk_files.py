@@ -30,7 +30,7 @@ def test_pieces_lz4_polydata_and_images(tmp_path):
         assert (middles(bspde.read_mesh(tmp_path / name, COMM), 2)[:, 0] > 0.5).sum() == 64
 
     image = vtkDataSetWriter(file_name=str(tmp_path / "image.vtk"))
-    image.SetInputData(vtkImageData(dimensions=(3, 4, 5), spacing=(1, 2, 3)))
+    image.SetInputData(vtkImageData(dimensions=(3, 4, 5), spacing=(0.1, 2, 30), origin=(5e6, 0, 0)))
     image.Write()
     assert measure(bspde.read_mesh(tmp_path / "image.vtk", COMM)) == pytest.approx(144)
 
@@ -71,10 +71,11 @@ def test_the_array_of_tags_is_found_among_others(tmp_path, suffix, caplog):
         meshio.write(path, meshio.Mesh(grid()[0], [("triangle", grid()[1])], cell_data=data))
         return set(bspde.read_mesh(path, COMM).cell_tags.values)
 
-    assert tags_among({"partition": 1, "voltage": 2.0, "zone": 3, "material": 4.0}) == {4}
+    assert tags_among({"partition": 1, "voltage": 2.0, "material": 4.0}) == {4}
+    assert tags_among({"element_tags": np.arange(128), "PartID": 6}) == {6}
     assert not caplog.text
-    assert tags_among({"rank": 1, "zone": 3, "zoom": 5}) == {3}
-    assert "from the array 'zone', not from 'zoom'" in caplog.text
+    assert tags_among({"rank": 1, "material_density": 7800.0, "BlockId": 3}) == {3}
+    assert "from the array 'BlockId', not from 'material_density'" in caplog.text
 
 
 def test_polygons_are_refused_by_name(tmp_path):

@@ -129,3 +129,18 @@ def test_xdmf_from_dolfinx(tmp_path, ranks, options):
     write_box(tmp_path / "box.msh", **options)
     for result in on_ranks(ranks, tags_through_xdmf, tmp_path)[0]:
         assert_allclose(result, [0.5, SQUARE / 8], rtol=1e-4)
+
+
+def test_tags_in_a_function_and_those_of_a_second_mesh(tmp_path, caplog):
+    mesh, other = (dolfinx.mesh.create_unit_square(COMM, n, n) for n in (2, 3))
+    material = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)), name="material")
+    material.interpolate(lambda x: 1.0 + (x[0] > 0.5))
+    other.name = "other"
+    with dolfinx.io.XDMFFile(COMM, tmp_path / "a.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        file.write_function(material)
+        file.write_mesh(other)
+        tags = dolfinx.mesh.meshtags(other, 2, np.arange(18), 9)
+        file.write_meshtags(tags, other.geometry, "/Xdmf/Domain/Grid[@Name='other']/Geometry")
+    assert sorted(bspde.read_mesh(tmp_path / "a.xdmf", COMM).cell_tags.values) == [1] * 4 + [2] * 4
+    assert "only the first is read" in caplog.text

@@ -61,8 +61,14 @@ def read_abaqus(path: Path) -> SerialMesh:
     model = _Model(_scopes(cards))
     if not (mesh := model.mesh()).dim:
         raise MeshError("it has no solid, plane, shell or line elements")
-    if any(card.keyword == "ELEMENT" and "AX" in card.options["TYPE"].upper() for card in cards):
-        mesh.notes.append("its axisymmetric elements are read as a plane domain, not revolved.")
+    types = {card.options["TYPE"].upper() for card in cards if card.keyword == "ELEMENT"}
+    rigid = {name for name in types if re.match(rf"R{mesh.dim + 1}D", name)}
+    # meshio calls any quadrilateral axisymmetric, and any triangle rigid.
+    if not any("meshio" in line for card in cards[:1] for line in card.lines):
+        if any("AX" in name for name in types):
+            mesh.notes.append("its axisymmetric elements are read as a plane domain, not revolved.")
+        if rigid and rigid != types:
+            mesh.notes.append(f"its rigid elements {min(rigid)} are read as part of the domain.")
     return mesh
 
 
@@ -137,6 +143,8 @@ class _Model:
                     qualified.append(
                         (key[0], [f"{scope.name}.{s}" for s in entry.spellings], [entry])
                     )
+                elif scope.cards[0].keyword == "INSTANCE":
+                    entry.spellings |= {f"{scope.name}.{s}": None for s in entry.spellings}
         ordered = sorted(plain.items(), key=lambda item: min(entry.rank for entry in item[1]))
         return [
             (kind, list({name: None for entry in sets for name in entry.spellings}), sets)
@@ -176,7 +184,7 @@ class _Model:
     def _add_set(self, scope: _Scope, card: Card) -> None:
         kind = card.keyword
         source = self._scopes.get(card.options.get("INSTANCE", scope.name).upper(), scope)
-        if "GENERATE" in card.options:
+        if any(option.startswith("GEN") for option in card.options):
             table = source.numbered[kind]
             numbers, indices = (np.fromiter(c, np.int64) for c in (table, table.values()))
             members = [
@@ -210,14 +218,14 @@ class _Model:
                     if (sides := elements.sides(chosen, label)) is None:
                         self.notes.append(f"the sides {label} of {card.options['NAME']} are lost.")
                     else:
-                        is_labelled = label or elements.is_shell
-                        surface.sides.append(sides if is_labelled else self._free(sides))
+                        is_all = label in ("", "EDGE") and sides.dim < elements.block.dim
+                        surface.sides.append(self._free(sides) if is_all else sides)
         else:
             self.notes.append(f"its surface {card.options['NAME']} ({kind}) is not read.")
 
     def _free(self, sides: Block) -> Block:
         """Those that only one element of the model has."""
-        every = (e.sides(np.arange(len(e.numbers)), "") for e in self._elements if not e.is_shell)
+        every = (e.sides(np.arange(len(e.numbers)), "EDGE") for e in self._elements)
         alike = [block.nodes for block in every if block and block.shape == sides.shape]
         keys, counts = np.unique(row_keys(np.concatenate(alike)), return_counts=True)
         return Block(
@@ -231,6 +239,8 @@ class _Model:
             owner, number = self._owner(scope, entry)
             if re.fullmatch(r"\d+", number):
                 indices.append(owner.numbered[kind].get(int(number), -1))
+            elif not entry:  # a blank line of *SURFACE means the whole model
+                members.append(np.arange(self._starts[-1] * (kind == "ELSET")))
             else:
                 members += self._find(scope, kind, entry).members
         found = np.concatenate([np.array(indices, dtype=np.int64), *members])

@@ -44,7 +44,7 @@ class Elements:
     is_shell: bool
 
     def sides(self, rows: Array, label: str) -> Block | None:
-        """The sides of some rows that a line of *SURFACE labels; with no label, all sides."""
+        """The sides of some rows that a line of *SURFACE labels; with EDGE or none, all."""
         shape, corners = self.block.shape, self.block.nodes[rows, : CORNERS.get(self.block.shape)]
         sides = [[int(k) - 1 for k in side] for side in _SIDES.get(shape, [])]
         numbered = re.fullmatch(r"(S|E|END)(\d)", label)
@@ -52,9 +52,9 @@ class Elements:
         k = int(numbered[2]) - 1 - 2 * (self.is_shell and numbered[1] == "S") if numbered else -1
         if numbered and 0 <= k < len(sides):
             sides = [sides[k]]
-        elif self.is_shell or label in ("SPOS", "SNEG", "SP", "SN"):
+        elif (self.is_shell and label != "EDGE") or label in ("SPOS", "SNEG", "SP", "SN"):
             return Block(shape, None, corners)
-        elif label or not sides:
+        elif label not in ("", "EDGE") or not sides:
             return None
         size = len(sides[0])
         return Block(_SIDE_SHAPES[size], None, corners[:, sides].reshape(-1, size))

@@ -3,15 +3,20 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from ...support.arrays import Array
 from ...support.errors import InputError, MeshError, MissingFileError
 from ..serial import SerialMesh
 from .abaqus import read_abaqus
-from .gmsh import FOREIGN, read_cad, read_foreign, read_geo, read_msh, read_stl
+from .gmsh import read_cad, read_geo, read_med, read_msh, read_stl
 from .medit import read_medit
+from .nastran import read_nastran
+from .unv import read_unv
 from .vtk import read_pvd, read_vtk
 from .xdmf import XdmfFile
 
+_OVERSIZE = 3  # times h; Gmsh's own cells stay below about 2 h
 XDMF = (".xdmf", ".xmf")
 _MESHES: dict[str, Callable[[Path], SerialMesh]] = {
     ".msh": read_msh,
@@ -20,7 +25,9 @@ _MESHES: dict[str, Callable[[Path], SerialMesh]] = {
     ".pvd": read_pvd,
     ".inp": read_abaqus,
     ".mesh": read_medit,
-    **dict.fromkeys(FOREIGN, read_foreign),
+    ".med": read_med,
+    ".unv": read_unv,
+    **dict.fromkeys((".bdf", ".nas"), read_nastran),
 }
 _GEOMETRIES: dict[str, Callable[[Path, float | None], SerialMesh]] = {
     ".geo": read_geo,
@@ -56,4 +63,10 @@ def read_serial(path: Path, h: float | None = None, points: Array | None = None)
     mesh.blocks = [block for block in mesh.blocks if len(block.nodes)]
     for block in mesh.blocks:
         block.check(len(mesh.points))
+    if h is not None and mesh.dim:
+        cells = (mesh.points[block.nodes] for block in mesh.blocks if block.dim == mesh.dim)
+        if (largest := max(np.ptp(x, axis=1).max() for x in cells)) > _OVERSIZE * h:
+            mesh.notes.append(
+                f"it fixes its own cells, which are up to {largest:.3g} wide for all h."
+            )
     return mesh

@@ -14,13 +14,6 @@ from ..serial import SerialMesh
 from .isolated import run_worker
 from .text import decode, has_mark
 
-# What a file must hold, and what it is called if it does not.
-FOREIGN = {
-    ".med": (rb"\A\x89HDF", "a MED file"),
-    ".unv": (rb"\A\s*-1\s(?s:.*)\s-1\s*\Z", "a whole I-DEAS universal file"),
-    ".bdf": (rb"(?m)^GRID", "Nastran bulk data"),
-    ".nas": (rb"(?m)^GRID", "Nastran bulk data"),
-}
 CELL_BYTES = 600  # measured, at the peak of meshing
 _START = rb"\$(?:MeshFormat|NOD)\s"
 _EXIT = r"(?m)(^|;)\s*Exit\s*;(?=(\s|//.*)*\Z)"
@@ -53,23 +46,11 @@ def read_msh(path: Path) -> SerialMesh:
     return _run_on_copy(content, ".msh", len(content), kind="old msh" if is_old else "msh")
 
 
-def read_foreign(path: Path) -> SerialMesh:
-    """A mesh of Salome, I-DEAS or Nastran."""
-    suffix, content = path.suffix.lower(), path.read_bytes()
-    content = content if suffix == ".med" else decode(content).encode()
-    pattern, name = FOREIGN[suffix]
-    if not re.search(pattern, content):
-        raise MeshError(f"it is truncated, or not {name}")
-    is_nastran = suffix in (".bdf", ".nas")
-    if is_nastran and re.search(rb"(?im)^INCLUDE", content):
-        raise MeshError("it uses INCLUDE, which Gmsh skips. Export all bulk data to one file")
-    mesh = _run_on_copy(content, suffix, 10 * len(content), kind="nastran" if is_nastran else "msh")
-    if is_nastran and re.search(rb"(?im)^CORD[12]", content):
-        mesh.notes.append(
-            "its coordinate systems (CORD) are ignored. If a GRID refers to one, export the mesh"
-            " in the basic system."
-        )
-    return mesh
+def read_med(path: Path) -> SerialMesh:
+    """A mesh of Salome."""
+    if not (content := path.read_bytes()).startswith(b"\x89HDF"):
+        raise MeshError("it is not a MED file")
+    return _run_on_copy(content, ".med", 10 * len(content), kind="med")
 
 
 def read_cad(path: Path, h: float | None) -> SerialMesh:
@@ -86,7 +67,10 @@ def read_cad(path: Path, h: float | None) -> SerialMesh:
 def read_stl(path: Path, h: float | None) -> SerialMesh:
     """The solid that a closed surface bounds, or else the surface."""
     content = path.read_bytes()
-    if len(content) != 84 + 50 * int.from_bytes(content[80:84], "little"):
+    size = 84 + 50 * int.from_bytes(content[80:84], "little")
+    if size <= len(content):  # the bytes of a text file make a far larger count
+        content = content[:size]
+    else:
         content = decode(content).encode()
         if not re.search(rb"(?i)endsolid.*\s*\Z", content[-1000:]):
             raise MeshError("it is truncated, or not an STL file")

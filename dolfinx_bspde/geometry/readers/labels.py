@@ -11,9 +11,9 @@ from ..serial import SerialMesh, groups_by_value
 # Words in the name of an array of tags, best first.
 _HINTS = (
     *("physical", "medit:ref", "tag(?!e)", "material", "marker", "region", "subdomain"),
-    *("entityid", "name_to_read", "label", "objectid"),
+    *("entityid", "name_to_read", "label", "objectid", "block", "part", "domain"),
 )
-_UNHINTED = len(_HINTS)
+_LAST_RESORT = 100  # the rank of an array that is taken only if there is no other
 _BOOKKEEPING = r"^vtk|partition|ghost|rank|proc|owner|global|pedigree|(cell|element)_?id"
 _MOST_TAGS = 1000  # an array with more values numbers the cells, and marks no groups
 
@@ -28,9 +28,10 @@ def with_tags(mesh: SerialMesh) -> SerialMesh:
             name: _rank(name, np.concatenate([arrays[name] for arrays in alike if name in arrays]))
             for name in dict.fromkeys(name for arrays in alike for name in arrays)
         }
-        if (best := min(ranks.values(), default=np.inf)) == np.inf:
+        if min(ranks.values(), default=np.inf) == np.inf:
             continue
-        name, *rivals = (name for name, rank in ranks.items() if rank == best)
+        name, *others = sorted(ranks, key=ranks.__getitem__)
+        rivals = [other for other in others if ranks[other] < _LAST_RESORT]
         if rivals:
             notes.append(
                 f"the tags of dimension {dim} are taken from the array {name!r}, not from"
@@ -45,11 +46,22 @@ def with_tags(mesh: SerialMesh) -> SerialMesh:
     return replace(mesh, blocks=blocks, notes=notes)
 
 
+def is_hinted(name: str) -> bool:
+    """Whether an array's name suggests tags."""
+    return _hint(name) < len(_HINTS)
+
+
+def _hint(name: str) -> int:
+    return next((k for k, hint in enumerate(_HINTS) if re.search(hint, name.lower())), len(_HINTS))
+
+
 def _rank(name: str, values: Array) -> float:
-    name = name.lower()
-    rank = next((k for k, hint in enumerate(_HINTS) if re.search(hint, name)), _UNHINTED)
-    if re.search(_BOOKKEEPING, name) or not np.array_equal(values, np.round(values)):
+    if re.search(_BOOKKEEPING, name.lower()) or not np.array_equal(values, np.round(values)):
         return np.inf
-    if rank == _UNHINTED and (values.dtype.kind == "f" or len(np.unique(values)) > _MOST_TAGS):
+    count, is_real = len(np.unique(values)), values.dtype.kind == "f"
+    if count > _MOST_TAGS and not is_hinted(name):
         return np.inf
-    return rank + ("geometrical" in name)
+    is_unlikely = "geometrical" in name or count == len(values) or (is_real and not is_hinted(name))
+    # Among hinted names, integers come first.
+    rank = len(_HINTS) - 1 / (2 + _hint(name)) if is_real and is_hinted(name) else _hint(name)
+    return rank + _LAST_RESORT * is_unlikely

@@ -35,16 +35,25 @@ def read_medit(path: Path) -> SerialMesh:
         raise MeshError(
             "it is not a Medit file. MFEM's own .mesh format is not read; save it as .vtk"
         )
-    points, blocks = np.empty((0, 3)), []
+    points, marks, blocks = np.empty((0, 3)), np.empty(0), []
     for word, body in sections:
         if word == "vertices":
-            x = _table(word, body)[:, :-1]
+            table = _table(word, body)
+            x, marks = table[:, :-1], np.r_[marks, table[:, -1]]
             points = np.r_[points, np.pad(x, ((0, 0), (0, 3 - x.shape[1])))]
         elif shape := _SHAPES.get(re.sub(r"[pq]\d$", "", word)):
             table = _table(word, body).astype(np.int64)
             blocks.append(Block(shape, None, table[:, :-1] - 1, groups_by_value(table[:, -1])))
     blocks = [replace(b, reference=observed_reference(b, points)) for b in blocks if len(b.nodes)]
-    return SerialMesh(points, blocks)
+    mesh = SerialMesh(points, blocks)
+    if sections[-1][0] != "end" and mesh.dim < np.count_nonzero(
+        np.ptp(points, axis=0) if len(points) else 0
+    ):
+        raise MeshError("it is truncated: it has no End, and no cells that fill its space")
+    if mesh.dim == 1:  # whose facets are vertices
+        ends = np.flatnonzero(marks)
+        blocks.append(Block("point", None, ends[:, None], groups_by_value(marks[ends])))
+    return mesh
 
 
 def _table(word: str, body: str) -> Array:

@@ -19,7 +19,7 @@ from ...support.parallel import Comm, anywhere, collective, extremes
 from ..distribute import create_mesh, distribute_groups
 from ..serial import Block, Name, SerialMesh, groups_by_value, join
 from ..tags import tagged_mesh
-from .labels import with_tags
+from .labels import is_hinted, with_tags
 from .text import decode
 from .xdmf_cells import read_cells
 from .xdmf_items import WAY_ROUND, read_rows, setting
@@ -43,6 +43,7 @@ class XdmfFile:
         except ElementTree.ParseError as error:
             raise MeshError(f"it is truncated, or not an XDMF file ({error})") from error
         _follow_references(root)
+        _follow_pointers(root)
         grids = [grid for domain in root.iterfind("Domain") for grid in _grids(domain)]
         if root.tag != "Xdmf" or not grids:
             raise MeshError("it is not an XDMF mesh: it has no grid with a topology")
@@ -57,7 +58,8 @@ class XdmfFile:
             _is_from_fenics(mesh)
             and mesh.find(_CELL_DATA) is None
             and len(shapes) == len(tagged)
-            and all(g.find("Geometry") is None and len(g.findall(_CELL_DATA)) == 1 for g in tagged)
+            and all(grid.find("Geometry") is mesh.find("Geometry") for grid in tagged)
+            and all(len(grid.findall(_CELL_DATA)) == 1 for grid in tagged)
         )
 
     def read_serial(self) -> SerialMesh:
@@ -68,7 +70,7 @@ class XdmfFile:
             geometry = grid.find("Geometry")
             key = next(iter(parts), "") if geometry is None else "".join(geometry.itertext())
             if key not in parts and parts and _is_from_fenics(grid):
-                notes.append(f"only its first mesh is read, not {grid.get('Name')!r}.")
+                notes.append("it holds several meshes, and only the first is read.")
                 continue
             blocks = self._blocks(grid, MPI.COMM_SELF, is_tags=key in parts or geometry is None)
             if key not in parts:
@@ -142,18 +144,32 @@ def _is_from_fenics(grid: Element) -> bool:
 
 def _follow_references(root: Element) -> None:
     """Give each element that refers to another that one's contents."""
-    document = Element("document")
-    document.append(root)
     for element in root.findall(".//*[@Reference]"):
         path = element.attrib["Reference"]
         path = (element.text or "" if path == "XML" else path).strip()
-        try:
-            target = document.find(f".{path}")
-        except (SyntaxError, KeyError, TypeError):
-            target = None
-        if target is None:
+        if (target := _find(root, path)) is None:
             raise MeshError(f"its Reference {path} leads nowhere in the file. {WAY_ROUND}")
         element.text, element.attrib, element[:] = target.text, dict(target.attrib), list(target)
+
+
+def _follow_pointers(root: Element) -> None:
+    """Give a grid the geometry that it includes; and the topology, if it adds tags to that."""
+    for grid in root.iter("Grid"):
+        for pointer in [child.get("xpointer", "") for child in grid if "href" not in child.attrib]:
+            match = re.fullmatch(r"xpointer\((.*)/(Geometry|\*\[.*Topology.*\])\)", pointer)
+            if match and (source := _find(root, match[1])) is not None:
+                has_tags = any(is_hinted(a.get("Name", "")) for a in grid.iterfind(_CELL_DATA))
+                grid.extend(source.findall("Geometry"))
+                grid.extend(source.findall("Topology") * (has_tags and "Topology" in match[2]))
+
+
+def _find(root: Element, path: str) -> Element | None:
+    document = Element("document")
+    document.append(root)
+    try:
+        return document.find(f".{path}")
+    except (SyntaxError, KeyError, TypeError):
+        return None
 
 
 def _grids(parent: Element) -> Iterator[Element]:

@@ -24,11 +24,13 @@ def mesh_script(path: Path, h: float | None) -> None:
             raise Refusal(f"it refers to {Path(missing[1]).name}, which is not beside it")
     gmsh.model.occ.synchronize()
     gmsh.model.geo.synchronize()
+    dim = gmsh.model.getDimension()
     if h is not None:
         h /= _get("ScalingFactor")
         _set(MeshSizeMax=h, MeshSizeFactor=1, MeshSizeMin=min(h, _get("MeshSizeMin")))
-        gmsh.model.mesh.clear()
-    dim = gmsh.model.getDimension()
+        entities = gmsh.model.getEntities()  # a mesh that was merged must stay
+        if made := [e for e in entities if not gmsh.model.getType(*e).startswith("Discrete")]:
+            gmsh.model.mesh.clear(made[::-1])
     if dim > 0 and not len(gmsh.model.mesh.getElementTypes(dim)):
         gmsh.model.mesh.generate(dim)
 
@@ -51,15 +53,21 @@ def mesh_stl(path: Path, h: float | None, most_cells: float) -> None:
     """Mesh the surface anew, since its own triangles are made for drawing; then fill it."""
     model = gmsh.model
     gmsh.merge(str(path))
-    corners = model.mesh.getNodesByElementType(2)[1].reshape(-1, 3, 3)
-    model.mesh.classifySurfaces(_SHARP, boundary=True, forReparametrization=True)
-    model.mesh.createGeometry()
+    corners = _triangles(-1)
+    try:
+        model.mesh.classifySurfaces(_SHARP, boundary=True, forReparametrization=True)
+        model.mesh.createGeometry()
+    except Exception as error:
+        raise Refusal(
+            f"its triangles make no simple surface ({error}), as when two bodies touch. Unite"
+            " them, or export STEP"
+        ) from error
     if any(len(model.getAdjacencies(*curve)[0]) == 1 for curve in model.getEntities(1)):
         normals = np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1))
         return _generate(2, np.linalg.norm(normals, axis=1).sum() / 2, h, most_cells)
     shells = _shells()
-    boxes = np.array([_bounds([(2, tag) for tag in shell]) for shell in shells])
-    is_inside = ((boxes[:, None, 0] > boxes[:, 0]) & (boxes[:, None, 1] < boxes[:, 1])).all(axis=2)
+    walls = [np.concatenate([_triangles(tag) for tag in shell]) for shell in shells]
+    is_inside = np.array([[a is not b and _encloses(b, a[0, 0]) for b in walls] for a in walls])
     depths, loops = is_inside.sum(axis=1), [model.geo.addSurfaceLoop(shell) for shell in shells]
     for k in np.flatnonzero(depths % 2 == 0):
         cavities = np.flatnonzero(is_inside[:, k] & (depths == depths[k] + 1))
@@ -76,6 +84,18 @@ def _shells() -> list[list[int]]:
         merged = joined.union(*(shell for shell in shells if shell & joined))
         shells = [shell for shell in shells if not shell & joined] + [merged] * bool(merged)
     return sorted(map(sorted, shells))
+
+
+def _triangles(surface: int) -> np.ndarray:
+    """The corners (triangles, 3, 3) of a surface, or with -1 of all."""
+    return gmsh.model.mesh.getNodesByElementType(2, surface, False)[1].reshape(-1, 3, 3)
+
+
+def _encloses(triangles: np.ndarray, point: np.ndarray) -> bool:
+    """Whether a ray from the point, in no special direction, crosses an odd number of them."""
+    corners = triangles - point
+    sides = np.cross(corners, np.roll(corners, 1, axis=1)) @ [0.31, 0.57, 0.76]
+    return bool((sides * np.linalg.det(corners)[:, None] < 0).all(axis=1).sum() % 2)
 
 
 def _bounds(entities: list[tuple[int, int]]) -> np.ndarray:

@@ -22,11 +22,12 @@ def read(path: Path, kind: str, **sizes: float | None) -> Contents:
     # In MSH 1 and 2 each element has its own physical tag, but Gmsh would keep one set for each
     # elementary entity. Swapping the two tags makes the groups the entities.
     gmsh.option.setNumber("Mesh.SwitchElementTags", kind == "old msh")
+    gmsh.option.setNumber("Mesh.MedImportGroupsOfNodes", 1)
     if kind in MESHERS:
         MESHERS[kind](path, **sizes)
     else:
         gmsh.merge(str(path))
-    dim, is_physical = model.getDimension(), kind in ("msh", "script")
+    dim, is_physical = model.getDimension(), kind in ("msh", "med", "script")
     groups = {entity: _tags(entity, is_physical) for entity in model.getEntities()}
     if kind in ("cad", "stl"):  # the rest are a by-product of the geometry
         groups = {entity: tags for entity, tags in groups.items() if entity[0] >= dim - 1}
@@ -35,6 +36,14 @@ def read(path: Path, kind: str, **sizes: float | None) -> Contents:
     order = np.argsort(node_tags)
     contents = Contents(points.reshape(-1, 3)[order] * gmsh.option.getNumber("Mesh.ScalingFactor"))
     contents.notes += _missing_partitions(dim)
+    unsaved = [tag for d, tag in groups if d == dim and not _has_cells((d, tag))]
+    if kind == "msh" and unsaved and not model.getNumberOfPartitions():
+        contents.notes.append(
+            f"its parts {unsaved} of dimension {dim} have no cells. If they belong to the domain,"
+            " mesh them, and put them in a physical group or set Mesh.SaveAll = 1."
+        )
+    if kind == "stl" and dim == 2:
+        contents.notes.append("its surface is not closed, so the domain is that surface itself.")
     if kind == "script" and model.getPhysicalGroups(dim):
         left_out = [entity for entity in groups if entity[0] == dim and not groups[entity]]
         if left_out and not gmsh.option.getNumber("Mesh.SaveAll"):

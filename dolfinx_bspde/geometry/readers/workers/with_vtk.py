@@ -43,8 +43,11 @@ def read(path: Path) -> Contents:
     highest = max((grid.GetCell(rows[0]).GetCellDimension() for rows in blocks), default=0)
     for rows in blocks:
         cell = grid.GetCell(rows[0])
+        nodes = connectivity[offsets[rows, None] + np.arange(sizes[rows[0]])]
+        if cell.GetClassName() == "vtkPolyLine":
+            rows = np.repeat(rows, nodes.shape[1] - 1)
+            nodes = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2).reshape(-1, 2)
         if (described := _describe(cell)) is not None:
-            nodes = connectivity[offsets[rows, None] + np.arange(sizes[rows[0]])]
             contents.add(*described, nodes, {}, {name: a[rows] for name, a in arrays.items()})
         elif cell.GetCellDimension() == highest:
             raise Refusal(
@@ -83,6 +86,7 @@ def _load(path: Path) -> tuple[Any, list[str]]:
         raise Refusal("it holds no cells, or is truncated before them")
     if not data.IsA("vtkUnstructuredGrid"):
         converter = vtkAppendFilter()
+        converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
         converter.AddInputData(data)
         converter.Update()
         data = converter.GetOutput()
@@ -104,7 +108,7 @@ def _describe(cell: Any) -> tuple[str, Any] | None:
     shape = SHAPES.get((dim, cell.GetNumberOfEdges()))
     if shape and cell.GetClassName() == "vtkPolygon":
         return shape, np.array(POLYGONS[size])
-    if shape and cell.GetClassName() == "vtkPolyLine" and size == 2:
+    if shape and cell.GetClassName() == "vtkPolyLine":
         return shape, np.array([[0], [1]])
     if shape is None or re.search(IRREGULAR, cell.GetClassName()):
         return None
