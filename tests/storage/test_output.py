@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.storage.paraview import write_series
-from tests.helpers.launch import ROOT, on_ranks, system_environment
+from tests.helpers.launch import ROOT, on_ranks, raised, run, system_environment
 
 COMM = MPI.COMM_WORLD
 CELLS = "interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"
@@ -110,3 +110,24 @@ def test_more_fields_than_mpi_has_communicators(tmp_path, sines, suffix):
     fields = dict.fromkeys((f"mode_{k}" for k in range(1100)), sines[0].x.array)
     write_series(tmp_path / f"a.{suffix}", sines.V, [0.0], lambda _: fields)
     assert any(b'"mode_1099"' in content for content in contents(tmp_path).values())
+
+
+def write_bp_twice(comm, folder):
+    basis = bspde.eigenbasis(bspde.domains.interval(comm, h=0.1), 1)
+    for height in (5.0, 1.0):
+        problem = bspde.Problem(1.0, lambda h=height: h, boundary_values=lambda h=height: h)
+        bspde.solve(problem, basis, steps=2).write(f"{folder}/T0.25.bp")
+    return raised(lambda: basis.write(f"{folder}/mine.bp"))
+
+
+def test_bp_output_replaces_only_its_own_kind(tmp_path):
+    (tmp_path / "mine.bp").mkdir()
+    assert "is no .bp output" in on_ranks(2, write_bp_twice, tmp_path)[1]
+    program = (
+        "import adios2, sys\n"
+        "with adios2.Stream(sys.argv[1], 'r') as file:\n"
+        "    for _ in file.steps(): print(file.read('step'), *file.read('q_mean').ravel())"
+    )
+    rows = np.loadtxt(run(1, "-c", program, tmp_path / "T0.25.bp").splitlines())
+    assert rows[:, 0].tolist() == [0, 0.5, 1]
+    assert abs(rows[:, 1:] - 1).max() < 1e-6
