@@ -35,6 +35,7 @@ _TIMES = 20, 64  # on each; in between, one for each step
 _JITTER = 0.4  # of their spacing, so that no two measurements share their times
 _FINEST = 1e-5  # relative errors of the modes and the rule are resolved down to this
 _GLANCE_PATHS, _GLANCE_TIMES, _GLANCE_PRECISION = 6, 4, 1e-2  # enough to see some percent
+_RESOLVED = 0.2  # of q's error: a smaller part of the modes would not show in the total
 _BESIDE_OBSTACLE = 0.01  # times the precision: an obstacle turns ripples into a lasting error
 _BEYOND = 1.3  # times what one degree more changes: at a layer, that leaves much of the error
 _POSTPROCESSED = 1e-4  # the precision of a second sweep, whose other errors are seldom smaller
@@ -205,6 +206,24 @@ class Estimator:
             moments += values @ values.T / len(levels)
         squares, axes = np.linalg.eigh(moments)
         return axes @ np.sqrt(squares.clip(0))
+
+
+def final_estimate(solution: SolutionData) -> ErrorEstimate:
+    """The estimate for the user, made once. Collective.
+
+    A search looks at the modes only as closely as its tolerance needs, which for a far better
+    solution hides their error.
+    """
+    estimate = solution.estimate or Estimator(solution).estimate(solution.known)
+    source, precision = solution.source, max(_RESOLVED * estimate.q, _FINEST)
+    if source and source.elements.is_plain and solution.resolution > 2 * precision:
+        estimate = replace(
+            estimate, errors={**estimate.errors, **Estimator(solution, precision).of_modes()}
+        )
+    solution.estimate, solution.resolution = estimate, 0.0
+    if source:
+        source.release()
+    return estimate
 
 
 def glance_at_modes(solution: SolutionData, sizes: Errors) -> Errors:

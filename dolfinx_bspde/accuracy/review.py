@@ -67,7 +67,8 @@ class Review:
         return errors
 
     def _estimator(self, solution: SolutionData) -> Estimator:
-        arguments = solution, _PRECISION * self._aim, next(self._streams)
+        solution.resolution = _PRECISION * self._aim
+        arguments = solution, solution.resolution, next(self._streams)
         solution.has_layer |= self.has_layer
         estimator = Estimator(*arguments)
         if not (self._has_seen_terminal or solution.has_layer):

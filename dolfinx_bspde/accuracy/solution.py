@@ -29,6 +29,7 @@ class SolutionData:
         sizes: What the self-check's errors are relative to.
         has_layer: Whether its errors count up to 15T/16 only.
         known: The parts of the estimate that the solve has measured.
+        resolution: The error of the modes below which the solve did not look.
         missed_boundary: The share of the boundary values that their shapes miss.
         held: By the index of each time before T with an obstacle, q if it is not exercised.
         exercise: Where it is exercised.
@@ -49,6 +50,7 @@ class SolutionData:
     sizes: Errors | None = None
     has_layer: bool = False
     known: dict[str, Errors] = field(default_factory=dict)
+    resolution: float = 0.0
     missed_boundary: float = 0.0
     held: dict[int, Fit] = field(default_factory=dict)
     exercise: ExerciseRegion | None = None

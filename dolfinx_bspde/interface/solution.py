@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..accuracy.estimate import ErrorEstimate
-from ..accuracy.estimator import Estimator, postprocessed
+from ..accuracy.estimator import final_estimate, postprocessed
 from ..accuracy.norms import thinned
 from ..accuracy.reference import TrueErrors, true_errors
 from ..accuracy.solution import SolutionData
@@ -198,12 +198,8 @@ class Solution:
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the relative errors of q and r, by cause. It costs about two solves."""
-        data = self._data
-        if data.estimate is None:
-            with single_threaded(), progress("estimate"):
-                data.estimate = Estimator(data).estimate(data.known)
-            data.require_source("estimate_error").release()
-        return data.estimate
+        with single_threaded(), progress("estimate"):
+            return final_estimate(self._data)
 
     def error(self, *, q: UserFunction | None = None, r: UserFunction | None = None) -> TrueErrors:
         """The relative errors `.q` and `.r` against known fields, in the estimate's norms.
