@@ -45,7 +45,7 @@ class HeatEquation:
         drift: b. By default it is u.
         noise: g; with several noises, a list of one entry for each. By default it is 0.
         noises: The number of Brownian motions.
-        coefficients: Numbers, `Function`s or UFL expressions that the callables name.
+        coefficients: By name, a number, `Function` or UFL expression for the callables.
         covariance: A function of `eigenvalues` that gives μ. The noise is then g Σ √μ_k φ_k dW_k,
             with a Brownian motion for each mode; `lambda eigenvalues: 1.0` is white noise.
         boundary_values: y on the Dirichlet boundary, as a function of `t` and `x`. By default 0.

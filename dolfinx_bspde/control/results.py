@@ -100,18 +100,16 @@ class Simulation:
     def plot(self, t: float | None = None, *, plane: Plane | None = None) -> "Figure":
         """Draw y and u at time t, by default T/2, and their course. See `Solution.plot`."""
         data, t = self._data, self.times[-1] / 2 if t is None else t
-        V, name = data.plant.basis.V, data.fields[:2][-1]
+        name, V = ("u", data.nodes.V) if "u" in data.fields else ("y", data.plant.basis.V)
         mean, std = data.statistics("y", t, False)
         fields = {
-            "the mean of $y$": Panel("mean of the state $y$", V, mean),
-            "its deviation": Panel("standard deviation of $y$", V, std),
+            "the mean of $y$": Panel("mean of the state $y$", data.plant.basis.V, mean),
+            "its deviation": Panel("standard deviation of $y$", data.plant.basis.V, std),
         }
-        followed = fields["the mean of $y$"]
         if name == "u":
-            followed = Panel(
-                "mean of the control $u$", data.nodes.V, data.statistics("u", t, True)[0]
-            )
-            fields["the mean of $u$"] = followed
+            mean, std = data.statistics("u", t, True)
+            fields["the mean of $u$"] = Panel("mean of the control $u$", V, mean)
+        followed = Panel(name, V, std + 1e-6 * abs(mean))  # where the paths differ most, if at all
         panels, remark = without_zeros(fields)
 
         def along_paths(time: float, rows: Array) -> Array:

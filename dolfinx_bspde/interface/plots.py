@@ -32,10 +32,10 @@ class Panel(NamedTuple):
 
 
 class Course(NamedTuple):
-    """The values at a field's peak, along some paths.
+    """The values along some paths, at the place where a field peaks.
 
     Attributes:
-        of: The panel whose peak it is.
+        of: That field.
         values: Gives them (paths, indices) at a time of `times`, for local degrees of freedom.
     """
 
@@ -69,7 +69,10 @@ def picture(
         section = sections[cut] = sections.get(cut) or Section(mesh, cut)
         if not mesh.comm.bcast(len(section.x)):
             raise InputError(f"The plane {plane!r} does not cut the mesh.")
-        maps.append(drawing.Map(panel.title, section.x, section.values(panel.V, panel.dofs), cut))
+        values = section.values(panel.V, panel.dofs)
+        if panel.V.ufl_element().discontinuous:  # a control keeps its bounds only at the nodes
+            values = values.clip(*extremes(mesh.comm, panel.dofs))
+        maps.append(drawing.Map(panel.title, section.x, values, cut))
     curves = None
     if course is not None and peak is not None:
         times = course.times[np.unique(np.linspace(0, len(course.times) - 1, _TIMES).astype(int))]

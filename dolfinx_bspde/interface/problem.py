@@ -35,7 +35,7 @@ class Problem:
         terminal: q_T; a callable, or a `Function` or UFL expression if it is not random.
         driver: f, or None for f = 0.
         state: The process on which the data depend; by default `Brownian()`.
-        coefficients: Numbers, `Function`s or UFL expressions that the callables name.
+        coefficients: By name, a number, `Function` or UFL expression for the callables.
         components: The number of unknown fields. The callables return a list of that length.
         boundary_values: q on the Dirichlet boundary, as a function of `t`, `x` and the state. By
             default it is 0.

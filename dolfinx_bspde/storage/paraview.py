@@ -31,7 +31,9 @@ def write_series(
     """
     path, comm = as_path(path), V.mesh.comm
     if (writer := _WRITERS.get(path.suffix.lower())) is None:
-        raise InputError(f"ParaView output must end in .pvd or .xdmf, or in .bp, not {path.name!r}.")
+        raise InputError(
+            f"ParaView output must end in .pvd or .xdmf, or in .bp, not {path.name!r}."
+        )
     prepare_output(comm, path, may_be_folder=writer is write_bp)
     draft = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix=".partial-", dir=path.parent)))
 
