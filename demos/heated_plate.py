@@ -28,7 +28,7 @@ Mesh.ElementOrder = 2;
 """
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=100, help="number of time steps")
+parser.add_argument("--steps", type=int, help="number of time steps; by default optimize chooses")
 parser.add_argument("--output", type=Path, default="out", help="folder for the results")
 args = parser.parse_args()
 
@@ -49,16 +49,16 @@ costs = {
 }
 problem = control.ControlProblem(equation, bounds=(0, 14), **costs)
 optimum = control.optimize(problem, basis, steps=args.steps)
-optimum.write(args.output / "plate.pvd", times=optimum.simulation.times[::10])
+run = optimum.simulation
+optimum.write(args.output / "plate.pvd", times=np.linspace(0, 0.5, 11))
 
 # The rivals run on the same paths as the optimum.
 unbounded = control.optimize(
-    control.ControlProblem(equation, **costs), basis, steps=args.steps, paths=4
+    control.ControlProblem(equation, **costs), basis, steps=run.times, paths=4
 )
 clipped = control.simulate(problem, basis, control=unbounded, samples=4096)
-idle = control.simulate(problem, basis, steps=args.steps, samples=4096)
+idle = control.simulate(problem, basis, steps=run.times, samples=4096)
 
-run = optimum.simulation
 optimum.plot().savefig(args.output / "plate.png")
 heat = np.concatenate(
     [run.sample("u", t, path=k).x.array for t in run.times[::10] for k in range(8)]

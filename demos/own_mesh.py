@@ -81,7 +81,11 @@ def main(args, comm):
     stem = args.output / args.mesh.stem
     solution.write(f"{stem}.pvd", times=np.linspace(0, 1, 17))
     basis.write(f"{stem}_modes.pvd")
-    solution.plot().savefig(f"{stem}.png")
+    figure = solution.plot()
+    figure.suptitle(
+        "A heat source that wanders: the heat to come $q$, and its response $r$ to a move"
+    )
+    figure.savefig(f"{stem}.png")
     peak = solution.evaluate("q", 0.0, centre[:, None]).item()
     if comm.rank == 0:
         print(data, solution, estimate, sep="\n")

@@ -1,28 +1,44 @@
 import re
 import shutil
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+import ufl
 from scipy.integrate import solve_ivp
 from scipy.special import j0, j1, jn_zeros
 
+from demos import own_mesh
 from tests.helpers.launch import ROOT, run
+from tests.reference.direct import Direct, Elements, Periodic
 from tests.reference.options import heston_puts
 
-DEMOS = sorted(p for p in (ROOT / "demos").glob("*.py") if "argparse" in p.read_text())
+COMM = MPI.COMM_WORLD
+DEMOS = sorted((ROOT / "demos").glob("*.py"))
 
 
 def demo(name, folder, *options, ranks=1):
-    """The figures that a demo prints, by their labels. It runs as a copy, away from the tests."""
-    for part in ("demos", "meshes"):
-        shutil.copytree(ROOT / part, folder / part, dirs_exist_ok=True)
-    output = run(ranks, f"demos/{name}.py", "--output", folder, *options, cwd=folder)
+    """The figures that a demo prints, by their labels. It runs as a copy, all alone."""
+    shutil.copy(ROOT / "demos" / f"{name}.py", folder)
+    output = run(ranks, f"{name}.py", "--output", folder, *options, cwd=folder)
+    assert list(folder.glob("*.png"))
     return {k: float(v) for k, v in re.findall(r"^(.+): ([-+.\de]+)$", output, re.MULTILINE)}
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("path", DEMOS, ids=lambda path: path.stem)
 def test_help(path):
     assert "--output" in run(1, path, "--help")
+
+
+def test_one_command_copies_them_and_spares_edits(tmp_path):
+    (tmp_path / "ball.py").write_text("mine")
+    run(1, "-m", "dolfinx_bspde", "demos", tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [path.name for path in DEMOS]
+    assert (tmp_path / "ball.py").read_text() == "mine"
+    gallery = (ROOT / "docs" / "gallery.md").read_text()
+    assert all(f"`{path.name}`" in gallery for path in DEMOS)
 
 
 def radial_solution():
@@ -47,30 +63,41 @@ def radial_solution():
 
 def test_first_example(tmp_path):
     figures = demo("first_example", tmp_path)
-    # Backward Euler's relative error is about T h λ² / 2 = 2%.
-    q, r = radial_solution()
-    assert figures["q(0) at the centre"] == pytest.approx(1.025 * q, rel=0.005)
-    assert figures["r(0) at the centre"] == pytest.approx(r, rel=0.05)
+    values = [figures[f"{field}(0) at the centre"] for field in "qr"]
+    assert values == pytest.approx(radial_solution(), rel=1e-3)
     assert (tmp_path / "disk.pvd").exists()
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("mesh", ["bean", "torus"])
-def test_own_mesh_agrees_with_its_script_on_other_ranks(tmp_path, mesh):
-    options = "--modes", 12, "--steps", 8
-    sizes = [
-        demo("own_mesh", tmp_path, "--mesh", ROOT / "meshes" / name, *options, ranks=ranks)
-        for name, ranks in [(f"{mesh}.msh", 2), (f"{mesh}.geo", 1)]
-    ]
-    first, second = (figures["root mean square of q(0)"] for figures in sizes)
-    assert 0.05 < first < 0.5  # the maximum principle bounds q by 1
+def test_own_mesh_is_as_good_as_its_estimate(tmp_path):
+    solution = own_mesh.main(own_mesh.parser.parse_args(["--output", str(tmp_path)]), COMM)
+    data = solution.basis.mesh_data
+    centre, length = own_mesh.centre_and_length(data)
+    elements = Elements(
+        data.mesh, 3, lambda u, v: length**2 * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    )
+    driver = own_mesh.wandering_source(centre, length)
+    direct = Direct(elements, Periodic(41), 1.0, lambda: 0.0, driver, steps=128)
+    errors, estimate = direct.errors(direct.read(solution)), solution.estimate_error()
+    assert (errors < 1.5 * np.array(estimate.total())).all()
+    assert max(estimate.total()) < 1e-2
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("mesh", ["bean.msh", "torus.geo", "mount.step"])
+def test_own_mesh_agrees_with_itself_on_other_ranks(tmp_path, mesh):
+    options = "--mesh", ROOT / "meshes" / mesh, "--modes", 12, "--steps", 8
+    first, second = (
+        demo("own_mesh", tmp_path, *options, ranks=ranks)["q(0) under the source"]
+        for ranks in (1, 2)
+    )
+    assert 0.05 < first < 4 ** (1 / 3)  # by the maximum principle
     assert first == pytest.approx(second, rel=1e-3)
-    assert (tmp_path / f"{mesh}.png").exists()
 
 
 @pytest.mark.validation
 def test_ball(tmp_path):
-    assert demo("ball", tmp_path, ranks=2)["relative error of q(0)"] < 4e-3
+    assert demo("ball", tmp_path, ranks=2)["relative error of q"] < 4e-3
 
 
 @pytest.mark.validation
@@ -112,7 +139,6 @@ def test_heated_plate(tmp_path):
     assert (figures["least u"], figures["largest u"]) == (0, 14)
     costs = [figures[f"cost with {name} control"] for name in ("optimal", "clipped", "no")]
     assert costs == sorted(costs)
-    assert (tmp_path / "plate.png").exists()
 
 
 @pytest.mark.validation
@@ -121,7 +147,6 @@ def test_heated_mount(tmp_path):
     assert figures["cost when replayed"] == pytest.approx(figures["cost"], rel=1e-4)
     assert figures["cost"] < figures["cost with no control"] / 5
     assert figures["largest power"] == pytest.approx(400, rel=1e-3)
-    assert (tmp_path / "mount.png").exists()
 
 
 @pytest.mark.validation
