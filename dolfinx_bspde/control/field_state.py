@@ -15,7 +15,8 @@ from ..stochastic.simulated import SavedPaths, within_reach
 from ..support.arrays import Array
 from ..support.callables import UserFunction
 from ..support.errors import InputError
-from ..support.parallel import collective, single_threaded, total
+from ..support.parallel import collective, total
+from ..support.working import working
 from .driving import driven
 from .equation import HeatEquation, unwrap_equation
 from .forward import Paths, run_forward
@@ -55,7 +56,7 @@ class ForwardField:
         control: UserFunction | Optimum | None = None,
     ) -> None:
         self.basis, self.dim = basis, len(basis)
-        with single_threaded():
+        with working("ForwardField"):
             self._model = model = driven(
                 unwrap_equation(equation), unwrap_basis(basis), control, None, DEFAULT_TOLERANCE
             )

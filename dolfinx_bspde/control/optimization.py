@@ -8,10 +8,10 @@ from ..interface.types import Steps
 from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Regression
 from ..support.errors import InputError, InputTypeError, ToleranceError
-from ..support.parallel import require_same, single_threaded
+from ..support.parallel import require_same
 from ..support.reporting import warn
-from ..support.status import progress
 from ..support.validation import instance, integer, partition, positive
+from ..support.working import working
 from .field_state import ForwardField
 from .galerkin import Galerkin
 from .iteration import SAMPLES_EACH, Iterate
@@ -75,7 +75,7 @@ def optimize(
             " such as `lambda: 0.0`.",
         )
 
-    with single_threaded(), progress("optimize"):
+    with working("optimize"):
         idle = Galerkin.create(objective.equation, modes, quadrature_tolerance, objective.actuation)
         evaluations = _CALLS_EACH[0] * count + _CALLS_EACH[1] * paths
         idle.choose_rule(quadrature, evaluations, _TYPICAL_STEPS if times is None else len(times))

@@ -19,9 +19,8 @@ from ..storage.space import StoredSpace
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
-from ..support.parallel import single_threaded
-from ..support.status import progress
 from ..support.validation import integer
+from ..support.working import working
 from .actuation import AMOUNTS
 from .ensemble import Ensemble
 from .judgement import ControlEstimate
@@ -93,7 +92,7 @@ class Simulation:
                 }
             return fields
 
-        with single_threaded():
+        with working("write"):
             V = self._data.nodes.V if by_cell else self._data.plant.basis.V
             write_series(path, V, output_times(self.times, times), frame)
 
@@ -184,7 +183,7 @@ class Optimum:
 
     def estimate_error(self) -> ControlEstimate:
         """Estimate how far the cost and the feedback are from the optimum, by cause."""
-        with single_threaded(), progress("estimate"):
+        with working("estimate"):
             return self._data.estimated()
 
     def save(self, path: FileName) -> None:

@@ -6,9 +6,8 @@ from ..interface.basis import Eigenbasis, unwrap_basis
 from ..interface.types import Steps
 from ..support.callables import UserFunction
 from ..support.errors import InputTypeError
-from ..support.parallel import single_threaded
-from ..support.status import progress
 from ..support.validation import integer, one_of, partition
+from ..support.working import working
 from .driving import driven
 from .ensemble import run_simulation
 from .equation import HeatEquation, unwrap_equation
@@ -59,7 +58,7 @@ def simulate(
         steps = control.simulation.times if isinstance(control, Optimum) else _DEFAULT_STEPS
     times, scheme = partition(steps, equation.T), one_of("scheme", scheme, SCHEMES)
     samples, seed = integer("samples", samples, minimum=4), integer("seed", seed, minimum=0)
-    with single_threaded(), progress("simulate"):
+    with working("simulate"):
         model = driven(
             equation, modes, control, costs.actuation if costs else None, quadrature_tolerance
         )

@@ -17,8 +17,8 @@ from ..storage.documents import save_basis
 from ..storage.paraview import write_series
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
-from ..support.parallel import single_threaded
 from ..support.validation import instance, integer
+from ..support.working import working
 from .plots import Panel, picture
 from .types import Coefficient, Facets, Tag
 
@@ -144,5 +144,5 @@ def eigenbasis(
     n, degree = integer("n", n), integer("degree", degree)
     options = instance("petsc_options", petsc_options or {}, Mapping, "a dict")
     make_operator = partial(create_operator, data, diffusion, potential, dirichlet, robin)
-    with single_threaded():
+    with working("eigenbasis"):
         return Eigenbasis(compute_basis(data, make_operator, n, degree, options))

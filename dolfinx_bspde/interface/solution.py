@@ -20,10 +20,10 @@ from ..support.arrays import Array, slices
 from ..support.callables import UserFunction
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
-from ..support.parallel import require_same, single_threaded
+from ..support.parallel import require_same
 from ..support.reporting import warn
-from ..support.status import progress
 from ..support.validation import finite_array, integer, one_of, partition
+from ..support.working import working
 from .basis import Eigenbasis
 from .fields import as_functions, labelled, output_times, samples_last, warn_if_outside
 from .plots import PATHS, Course, Panel, picture, without_zeros
@@ -193,12 +193,12 @@ class Solution:
                     fields |= labelled("exercise", f"path_{k}", region)
             return fields
 
-        with single_threaded():
+        with working("write"):
             write_series(path, self.basis.V, times, frame)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the relative errors of q and r, by cause. It costs about two solves."""
-        with single_threaded(), progress("estimate"):
+        with working("estimate"):
             return final_estimate(self._data)
 
     def error(self, *, q: UserFunction | None = None, r: UserFunction | None = None) -> TrueErrors:
@@ -211,7 +211,7 @@ class Solution:
         given: dict[FieldName, UserFunction | None] = {"q": q, "r": r}
         if q is None and r is None:
             raise InputError("error needs the exact q= or r=. Without them, use estimate_error().")
-        with single_threaded():
+        with working("error"):
             return true_errors(self._data, {k: f for k, f in given.items() if f is not None})
 
     def plot(
@@ -299,7 +299,7 @@ class Solution:
         name, state = _field_name(field), self._checked_state(t, state)
         if not postprocess:
             return self._data.dofs(name, t, state[None])[0]
-        with single_threaded(), progress("postprocess"):
+        with working("postprocess"):
             missed = postprocessed(self._data, name, float(t), state)
         shape = getattr(self._trajectory, name)[0].shape[:-1]
         return self._data.dofs(

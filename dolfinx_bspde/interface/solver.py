@@ -30,10 +30,10 @@ from ..support.arrays import Array
 from ..support.errors import InputError, InputTypeError, ToleranceError
 from ..support.files import FileName, as_path
 from ..support.memory import require_memory
-from ..support.parallel import require_same, single_threaded
+from ..support.parallel import require_same
 from ..support.reporting import Stopwatch
-from ..support.status import progress
 from ..support.validation import instance, positive
+from ..support.working import working
 from .basis import Eigenbasis, unwrap_basis
 from .problem import Problem
 from .solution import Solution
@@ -123,7 +123,7 @@ def solve(
     adapts = tol is not None if adapt is None else bool(adapt)
     path = None if checkpoint is None else as_path(checkpoint)
     fitted = through_breaks if steps is None or np.isscalar(steps) else with_breaks
-    with single_threaded(), progress("solve"):
+    with working("solve"):
         try:
             best, shortfall = _search(equation, start, settings, fitted, given, tol, adapts, path)
         finally:

@@ -1,20 +1,15 @@
-"""MPI patterns: shared errors, sums, ownership and BLAS threads."""
+"""MPI patterns: shared errors, sums and ownership."""
 
 import pickle
-import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
 from .errors import InputError
-from .signals import handling
 
 type Comm = MPI.Intracomm
 
@@ -115,20 +110,3 @@ def ranks_on_node(comm: Comm) -> int:
     size = node.size
     node.Free()
     return size
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Give BLAS one thread: the ranks fill the cores, and cache-sized blocks gain from no more.
-
-    Ctrl-C then ends several ranks at once, as one that waits in MPI would never see an exception.
-    """
-    is_plain = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    fatal = [signal.SIGINT] * (MPI.COMM_WORLD.size > 1 and is_plain)
-    with _blas().limit(limits=1), handling(signal.SIG_DFL, *fatal):
-        yield
