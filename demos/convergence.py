@@ -92,6 +92,8 @@ if COMM.rank == 0:
         )
         axes.set(xlabel="$" + name.replace("lambda", r"\lambda") + "$", ylabel="squared error")
         axes.set_title("in time" if name == "h" else "in space")
+        axes.set_xticks(table[:, 0], [f"1/{1 / size:.0f}" for size in table[:, 0]])
+        axes.set_xticks([], minor=True)
         axes.legend()
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "convergence.png", dpi=110)

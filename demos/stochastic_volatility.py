@@ -106,7 +106,8 @@ def main():
         title="American put at 10: exercise below the line", xlabel="time", ylabel="stock price"
     )
     left.legend()
-    right.legend()
+    right.set_ylim(top=11)
+    right.legend(loc="upper left", ncols=2)
     figure.savefig(args.output / "stochastic_volatility.png", dpi=110)
 
 
