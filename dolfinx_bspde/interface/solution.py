@@ -251,7 +251,10 @@ class Solution:
 
     def save(self, path: FileName) -> None:
         """Store the solution with its basis and mesh in one HDF5 file, for `load`."""
-        save_solution(as_path(path), self._data)
+        path = as_path(path)
+        if self._data.estimate is not None:  # the file cannot finish it later
+            self.estimate_error()
+        save_solution(path, self._data)
 
     def _describe_check(self) -> str:
         if (check := self._data.check) is None:
