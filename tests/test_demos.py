@@ -61,6 +61,7 @@ def radial_solution():
     return a[:, 0].sum(), in_w(a, 1j * k)[:, 0].sum()
 
 
+@pytest.mark.validation
 def test_first_example(tmp_path):
     figures = demo("first_example", tmp_path)
     values = [figures[f"{field}(0) at the centre"] for field in "qr"]
@@ -113,12 +114,14 @@ def test_convergence(tmp_path):
     assert figures["slope against h"] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.validation
 def test_path_dependent(tmp_path):
     figures = demo("path_dependent", tmp_path, ranks=2)
     assert figures["largest error of q(0)"] < 1e-4
     assert figures["largest error along the given path"] < 5e-3
 
 
+@pytest.mark.validation
 def test_two_rates(tmp_path):
     figures = demo("two_rates", tmp_path)
     assert figures["Y0"] == pytest.approx(2.95845, abs=1e-3)

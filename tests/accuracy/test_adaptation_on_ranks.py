@@ -118,6 +118,7 @@ def after_new_meshes(comm):
     return counts
 
 
+@pytest.mark.validation
 def test_a_dropped_mesh_gives_its_communicators_back():
     for counts in on_ranks(2, after_new_meshes):
         assert counts[-1] >= counts[0] > 1000

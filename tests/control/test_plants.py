@@ -139,6 +139,7 @@ def test_the_estimate_knows_the_cost_of_the_noise_beyond_the_modes(decay):
     assert 0.5 < optimum.estimate_error().parts["modes"].cost * optimum.cost / cut < 1.5
 
 
+@pytest.mark.validation
 def test_the_cost_is_of_second_order(rod):
     equation = control.HeatEquation(1.0, ramp, lambda y, u: u - y**3 / 3)
     problem, options = control.ControlProblem(equation, nu=0.3), {"paths": 4, "tol": 1e-4}

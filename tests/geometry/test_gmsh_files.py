@@ -111,6 +111,7 @@ def test_a_batch_script_from_windows_that_includes_and_scales(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["step", "brep", "stl"])
+@pytest.mark.validation
 def test_geometries_are_meshed(tmp_path, suffix, caplog):
     """A cube with a round cavity, and a second cube that touches it unless the file is STL."""
     path, gap = tmp_path / f"a.{suffix}", suffix == "stl"

@@ -38,6 +38,7 @@ def warnings_for(comm, paths):
     return said
 
 
+@pytest.mark.validation
 def test_overlaps_and_seams_on_two_ranks(tmp_path):
     paths = [tmp_path / f"{k}.geo" for k in range(len(SCRIPTS))]
     for path, script in zip(paths, SCRIPTS, strict=True):
@@ -46,6 +47,13 @@ def test_overlaps_and_seams_on_two_ranks(tmp_path):
         SCRIPTS.items(), on_ranks(2, warnings_for, paths)[0], strict=True
     ):
         assert word in said if word else not said, (script, said)
+
+
+@pytest.mark.parametrize("script", list(SCRIPTS)[:3:2])
+def test_an_overlap_and_a_seam(tmp_path, script, caplog):
+    (tmp_path / "a.geo").write_text(f"{CAD}{script}\n")
+    bspde.read_mesh(tmp_path / "a.geo")
+    assert SCRIPTS[script] in caplog.messages[0].partition(".geo")[2]
 
 
 def test_a_curve_that_is_not_embedded(tmp_path, caplog):

@@ -51,6 +51,7 @@ def write_both(comm, folder):
     bspde.eigenbasis(mesh, 1).write(f"{folder}/ours.pvd")
 
 
+@pytest.mark.validation
 def test_parallel_output_is_read_whole_and_a_piece_is_called_one(tmp_path, caplog):
     write_box(tmp_path / "box.msh", dim=3, recombined=[1], ElementOrder=2)
     on_ranks(2, write_both, tmp_path)

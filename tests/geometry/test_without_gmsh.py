@@ -1,5 +1,7 @@
 """A compute node on which Gmsh does not load."""
 
+import pytest
+
 import dolfinx_bspde as bspde
 from tests.helpers.launch import ROOT, on_ranks, raised
 
@@ -10,6 +12,7 @@ def without_gmsh(comm, folder):
     return mesh.topology.dim, modes, raised(lambda: bspde.read_mesh(ROOT / "meshes/bean.msh", comm))
 
 
+@pytest.mark.validation
 def test_only_gmshs_own_files_need_it(tmp_path, monkeypatch, sines):
     sines.save(tmp_path / "a.h5")
     sines.write(tmp_path / "a.xdmf")

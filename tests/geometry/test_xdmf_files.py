@@ -125,6 +125,7 @@ def tags_through_xdmf(comm, folder):
     ("ranks", "options"),
     [(1, {"recombined": [1, 2], "ElementOrder": 2}), (2, {"dim": 3, "ElementOrder": 2})],
 )
+@pytest.mark.validation
 def test_xdmf_from_dolfinx(tmp_path, ranks, options):
     write_box(tmp_path / "box.msh", **options)
     for result in on_ranks(ranks, tags_through_xdmf, tmp_path)[0]:

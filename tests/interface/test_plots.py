@@ -34,6 +34,7 @@ def slices(comm, folder):
     return results
 
 
+@pytest.mark.validation
 def test_a_solid_is_truly_sliced_and_rank_0_alone_draws(tmp_path):
     first, second = on_ranks(2, slices, tmp_path)
     assert_allclose(first, [[2, 0], [2, 0]], atol=1e-5)

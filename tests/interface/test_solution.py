@@ -70,6 +70,7 @@ def write_output(comm, folder):
 
 
 @pytest.mark.skipif(not shutil.which("pvpython"), reason="needs ParaView's pvpython on the PATH")
+@pytest.mark.validation
 def test_paraview_reads_what_two_ranks_wrote(tmp_path):
     w = on_ranks(2, write_output, tmp_path)[0]
     files = [tmp_path / f"{stem}.{kind}" for stem in ("q & r", "modes") for kind in ("pvd", "xdmf")]

@@ -68,6 +68,7 @@ def terminated_and_resumed(comm, path):
     return raised(lambda: run(comm, path, stop_at=0.6)), *run(comm, path)
 
 
+@pytest.mark.validation
 def test_sigterm_on_one_rank_saves_and_stops_all(tmp_path, uninterrupted):
     for message, fields, late_calls in on_ranks(2, terminated_and_resumed, tmp_path / "run.h5"):
         assert message.startswith("TerminatedError: Stopped by SIGTERM at t = 0.58")

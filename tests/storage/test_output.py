@@ -120,6 +120,7 @@ def write_bp_twice(comm, folder):
     return raised(lambda: basis.write(f"{folder}/mine.bp"))
 
 
+@pytest.mark.validation
 def test_bp_output_replaces_only_its_own_kind(tmp_path):
     (tmp_path / "mine.bp").mkdir()
     assert "is no .bp output" in on_ranks(2, write_bp_twice, tmp_path)[1]

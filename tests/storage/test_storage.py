@@ -240,6 +240,7 @@ def test_a_request_that_cannot_fit_is_refused(sines, options, words):
     assert isinstance(caught.value, bspde.BSPDEError)
 
 
+@pytest.mark.validation
 def test_a_mesh_or_basis_that_cannot_fit_is_refused():
     with pytest.raises(MemoryError, match="Raise h"):
         bspde.domains.ball(COMM, h=1e-4)

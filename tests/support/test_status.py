@@ -37,6 +37,7 @@ def on_a_terminal(redirection):
     return shown.decode()
 
 
+@pytest.mark.validation
 def test_a_bar_under_mpiexec():
     lines = on_a_terminal("").split("\r")
     assert any(line.startswith("solve: sweep:") and "/40 [" in line for line in lines)
