@@ -1,5 +1,6 @@
 """A solution's error against fields that the user knows."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -42,9 +43,13 @@ def true_errors(solution: SolutionData, exact: Mapping[FieldName, UserFunction])
     errors, sizes = (over_time(law.times, levels, *squares[:, k].T) for k in range(2))
     r_size = max(sizes.r, R_FLOOR * sizes.q / law.times[-1] ** 0.5)
     return TrueErrors(
-        errors.q / max(sizes.q, 1e-300) if "q" in exact else None,
-        float(errors.r / max(r_size, 1e-300)) if "r" in exact else None,
+        _ratio(errors.q, sizes.q) if "q" in exact else None,
+        _ratio(errors.r, r_size) if "r" in exact else None,
     )
+
+
+def _ratio(error: float, size: float) -> float:
+    return float(error / size) if size else math.inf if error else 0.0
 
 
 def _squares(
@@ -62,13 +67,15 @@ def _squares(
     exact = NamedCallable(f"the exact {field}", function, ("t", "x", *named))
     shape = tuple(size for size in getattr(solution.trajectory, field)[0].shape[:-1] if size > 1)
     squares = np.empty((2, len(states)))
-    for rows in slices(len(states), _BLOCK // max(1, points * int(np.prod(shape)))):
+    for rows in slices(len(states), _BLOCK // max(1, points * math.prod(shape))):
         arguments = {name: values[rows].T[..., None] for name, values in named.items()}
         count = rows.stop - rows.start
         wanted = exact({"t": t, "x": rule.x, **arguments}, (*shape, count, points), len(shape))
         exact.require_finite(wanted, t)
         dofs = np.moveaxis(solution.dofs(field, t, states[rows]), 0, -2)
-        found = rule.values(dofs.reshape(-1, dofs.shape[-1]).T).T.reshape(*shape, count, points)
+        found = rule.values(
+            dofs.reshape(count * math.prod(shape), len(solution.modes)).T
+        ).T.reshape(*shape, count, points)
         for k, values in enumerate((found - wanted, np.broadcast_to(wanted, found.shape))):
             squares[k, rows] = (values**2 @ rule.weights).reshape(-1, count).sum(axis=0)
     return squares

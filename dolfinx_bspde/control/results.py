@@ -103,7 +103,7 @@ class Simulation:
         mean, std = data.statistics("y", t, False)
         fields = {
             "the mean of $y$": Panel("mean of the state $y$", data.plant.basis.V, mean),
-            "its deviation": Panel("standard deviation of $y$", data.plant.basis.V, std),
+            "the deviation of $y$": Panel("standard deviation of $y$", data.plant.basis.V, std),
         }
         if name == "u":
             mean, std = data.statistics("u", t, True)

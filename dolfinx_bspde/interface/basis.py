@@ -15,7 +15,7 @@ from ..space.basis import BasisData, compute_basis
 from ..space.operator import create_operator
 from ..storage.documents import save_basis
 from ..storage.paraview import write_series
-from ..support.errors import InputError
+from ..support.errors import InputError, InputIndexError
 from ..support.files import FileName, as_path
 from ..support.validation import instance, integer
 from ..support.working import working
@@ -64,7 +64,7 @@ class Eigenbasis:
                     " For a list of other modes, slice list(basis)."
                 )
             return Eigenbasis(self._data.leading(len(chosen)))
-        i = range(len(self))[operator.index(index)]
+        i = self._index(index)
         mode = fem.Function(self.V, name=f"mode_{i}")
         mode.x.array[:] = self._data.modes[:, i]
         return mode
@@ -86,13 +86,14 @@ class Eigenbasis:
 
     def plot(self, modes: Iterable[int] | None = None, *, plane: Plane | None = None) -> "Figure":
         """Draw some modes, by default the first six. See `Solution.plot`."""
-        indices = range(len(self))
-        chosen = indices[:6] if modes is None else instance("modes", modes, Iterable, "a list")
+        chosen = (
+            range(len(self))[:6] if modes is None else instance("modes", modes, Iterable, "a list")
+        )
         panels = [
             Panel(
                 f"mode {i}: $\\lambda$ = {self.eigenvalues[i]:.4g}", self.V, self._data.modes[:, i]
             )
-            for i in (indices[operator.index(k)] for k in chosen)
+            for i in map(self._index, chosen)
         ]
         if not panels:
             raise InputError("modes must list at least one index.")
@@ -102,6 +103,11 @@ class Eigenbasis:
     def save(self, path: FileName) -> None:
         """Store the basis with its mesh and operator in one HDF5 file, for `load`. Collective."""
         save_basis(as_path(path), self._data)
+
+    def _index(self, index: int) -> int:
+        if not -len(self) <= operator.index(index) < len(self):
+            raise InputIndexError(f"There is no mode {index}: the basis has {len(self)}.")
+        return index % len(self)
 
 
 def unwrap_basis(basis: Eigenbasis) -> BasisData:

@@ -92,6 +92,7 @@ def figure(heading: str, maps: list[Map], curves: Curves | None) -> Figure:
         paths = curves.values.shape[1]
         along = f"\nalong {paths} random paths" * bool(np.ptp(curves.values, axis=1).any())
         axes.set_title(f"{curves.name} at {where}{along}", fontsize="medium")
+        axes.locator_params(axis="x", nbins=5)
         axes.set_xlim(curves.times[0], curves.times[-1])
     return result
 
@@ -109,7 +110,7 @@ def _draw(axes: Any, field: Map, shown: Array) -> None:
     low, high = values.min(), values.max()
     size = max(-low, high)
     is_signed = min(-low, high) > _SIGNED * size
-    colours: Any = {"cmap": "RdBu_r" if is_signed else "viridis"}
+    colours: Any = {"cmap": "RdBu_r" if is_signed else "viridis" if high >= -low else "viridis_r"}
     colours["norm"] = Normalize(-size, size) if is_signed else Normalize(low, high)
     extents = np.ptp(x, axis=(0, 1))
     is_curve = x.shape[1] == 2

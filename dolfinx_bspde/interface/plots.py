@@ -20,6 +20,7 @@ PATHS = 8  # that a picture follows
 _TIMES = 129  # on each, at most
 _NEAR_PEAK = 0.98  # of a field's largest size
 _INSIDE = 1e-6  # of the extent: a plane is moved inward by this, so that it lies on no facet
+_NOISE = 1e-4  # of a field's size: less variation would only show its errors, in full contrast
 _MOST_PANELS = 11
 
 
@@ -70,8 +71,11 @@ def picture(
         if not mesh.comm.bcast(len(section.x)):
             raise InputError(f"The plane {plane!r} does not cut the mesh.")
         values = section.values(panel.V, panel.dofs)
+        low, high = extremes(mesh.comm, panel.dofs)
         if panel.V.ufl_element().discontinuous:  # a control keeps its bounds only at the nodes
-            values = values.clip(*extremes(mesh.comm, panel.dofs))
+            values = values.clip(low, high)
+        if values.size and np.ptp(values) < (noise := _NOISE * max(-low, high)):
+            values[:] = values.mean() * (abs(values.mean()) > noise)
         maps.append(drawing.Map(panel.title, section.x, values, cut))
     curves = None
     if course is not None and peak is not None:
@@ -92,7 +96,7 @@ def without_zeros(fields: Mapping[str, Panel]) -> tuple[list[Panel], str]:
     is_shown[0] |= not is_shown.any()
     zeros = [name for name, shown in zip(fields, is_shown, strict=True) if not shown]
     panels = [panel for panel, shown in zip(fields.values(), is_shown, strict=True) if shown]
-    return panels, f", where {' and '.join(zeros)} = 0" * bool(zeros)
+    return panels, f"; 0 everywhere: {', '.join(zeros)}" * bool(zeros)
 
 
 def _peak(panel: Panel) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from .types import Value
 
 def as_callable(role: str, value: Value, components: int) -> tuple[UserFunction, dict[str, object]]:
     """The callable, and the coefficient through which it gets any field."""
-    if isinstance(value, list | tuple) and value and all(hasattr(v, "ufl_shape") for v in value):
+    if isinstance(value, list | tuple) and any(hasattr(v, "ufl_shape") for v in value):
         value = ufl.as_vector(value)
     if not hasattr(value, "ufl_shape"):
         return value, {}  # type: ignore[return-value]

@@ -37,9 +37,13 @@ def as_expression(mesh: Mesh, name: str, value: object) -> Expr:
                 " function. Write it with ufl.SpatialCoordinate(mesh), or interpolate it."
             )
         return fem.Constant(mesh, finite_array(name, value))
-    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
+    if not (domains := ufl.domain.extract_domains(value)):  # as when UFL simplifies 0 * f
+        entries = [float(value[index] if index else value) for index in np.ndindex(value.ufl_shape)]
+        return fem.Constant(mesh, np.reshape(entries, value.ufl_shape))
+    if any(domain != mesh.ufl_domain() for domain in domains):
         raise InputError(
-            f"{name} is defined on another mesh; a loaded basis has its own. Move a Function f into"
+            f"{name} is defined on another mesh; a loaded basis has its own. Use a basis of that"
+            " mesh, or write it anew on basis.V.mesh. To move a Function f into"
             " one, g, of basis.V: cells = np.arange(len(basis.V.dofmap.list), dtype=np.int32);"
             " g.interpolate_nonmatching(f, cells,"
             " fem.create_interpolation_data(basis.V, f.function_space, cells, padding=1e-6))."
@@ -52,7 +56,12 @@ def as_expression(mesh: Mesh, name: str, value: object) -> Expr:
 
 def as_expressions(mesh: Mesh, coefficients: Mapping[str, object]) -> dict[str, Expr]:
     """The same for each of a problem's coefficients."""
-    return {k: as_expression(mesh, f"coefficients[{k!r}]", v) for k, v in coefficients.items()}
+    return {key: as_expression(mesh, label(key), value) for key, value in coefficients.items()}
+
+
+def label(key: str) -> str:
+    """How a message names a coefficient. `interface.values` adds one of its own."""
+    return "The terminal or initial value" if key == "_given" else f"coefficients[{key!r}]"
 
 
 def values_in_cells(

@@ -17,7 +17,7 @@ from ..support.errors import NonFiniteError
 from ..support.memory import require_memory
 from ..support.parallel import anywhere
 from .basis import BasisData
-from .materials import owned_cells, values_in_cells
+from .materials import label, owned_cells, values_in_cells
 from .rule import Rule, Tables
 
 
@@ -79,10 +79,10 @@ class MeshQuadrature:
 
     def coefficient(self, name: str, expression: Expr) -> Array:
         """An expression at the points, (..., Q)."""
-        mesh, label = self.V.mesh, f"coefficients[{name!r}]"
+        mesh = self.V.mesh
         values = values_in_cells(mesh, expression, self._points)
         if anywhere(mesh.comm, not np.isfinite(values).all()):
-            raise NonFiniteError(f"{label} is NaN or infinite somewhere in the domain.")
+            raise NonFiniteError(f"{label(name)} is NaN or infinite somewhere in the domain.")
         return np.moveaxis(values.reshape(-1, *expression.ufl_shape), 0, -1).copy()
 
     def flux_loads(self, fluxes: Array) -> Array:

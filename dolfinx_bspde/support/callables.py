@@ -14,6 +14,11 @@ from .errors import BSPDEError, InputError, InputTypeError, NonFiniteError
 type UserFunction = Callable[..., ArrayLike]
 """A function of NumPy arrays, which names the arguments that it needs."""
 
+_NO_COEFFICIENTS = (
+    " Only boundary_values, ambient, a state's callables and the exact fields of `error` take no"
+    " coefficients; write those with NumPy."
+)
+
 
 class NamedCallable:
     """A callable that is given only those of the known arguments that it names.
@@ -27,7 +32,7 @@ class NamedCallable:
         if hasattr(function, "ufl_shape"):
             raise InputTypeError(
                 f"{role} must be a Python function. To use a Function or a UFL expression f, pass"
-                " coefficients={'f': f} and write `lambda f: f`."
+                " coefficients={'f': f} and write `lambda f: f`." + _NO_COEFFICIENTS
             )
         if not callable(function):
             raise InputTypeError(
@@ -125,7 +130,7 @@ class NamedCallable:
             f"{self.role} uses a Function, a Constant or UFL, but a callable works on NumPy arrays."
             " Write np.sin for ufl.sin, and name grad_q for ufl.grad(q). For a Function, Constant"
             " or UFL expression f, pass coefficients={'f': f} and name it as an argument, as in"
-            " `lambda q, f: f * q`; it then arrives as an array."
+            " `lambda q, f: f * q`; it then arrives as an array." + _NO_COEFFICIENTS
         )
 
     def require_finite(self, values: Array, t: float | None, hint: str = "") -> None:

@@ -15,6 +15,10 @@ class InputTypeError(InputError, TypeError):
     """An argument is of the wrong kind."""
 
 
+class InputIndexError(InputError, IndexError):
+    """An index is out of range."""
+
+
 class MeshError(BSPDEError, ValueError):
     """A mesh or mesh file cannot be used."""
 

@@ -136,14 +136,18 @@ def _watched_stream() -> TextIO | None:
     if type(sys.stdout).__module__.startswith("ipykernel"):
         return sys.stdout  # a notebook shows standard error as an alarm
     with suppress(AttributeError, OSError, ValueError):
-        if choice == "1" or sys.stderr.isatty() or _launcher_has_terminal():
+        if choice == "1" or sys.stderr.isatty():
             return sys.stderr
+        if _launcher_has_terminal(2):
+            # A launcher keeps the order of one stream only, and a print must find the line erased.
+            return sys.stdout if _launcher_has_terminal(1) else sys.stderr
     return None
 
 
-def _launcher_has_terminal() -> bool:
-    """A rank's standard error is a pipe to its launcher, so look at that of the launcher."""
-    if stat.S_ISREG(os.fstat(sys.stderr.fileno()).st_mode):
+def _launcher_has_terminal(descriptor: int) -> bool:
+    """A rank's output goes through a pipe to its launcher, so look at that of the launcher."""
+    stream = sys.stdout if descriptor == 1 else sys.stderr
+    if stat.S_ISREG(os.fstat(stream.fileno()).st_mode):
         return False
     process, launcher = os.getppid(), None
     while process > 1:
@@ -153,6 +157,6 @@ def _launcher_has_terminal() -> bool:
         elif launcher:
             break
         process = int(rest.split()[1])
-    return bool(launcher) and os.readlink(f"/proc/{launcher}/fd/2").startswith(
+    return bool(launcher) and os.readlink(f"/proc/{launcher}/fd/{descriptor}").startswith(
         ("/dev/pts", "/dev/tty")
     )

@@ -36,6 +36,9 @@ def test_a_function_as_terminal_and_initial_value(sines):
         assert_allclose(q.x.array, decayed(k), atol=1e-6)
     doubled = bspde.solve(bspde.Problem(0.5, 2 * sines[0]), sines.V.mesh, tol=1e-3)
     assert doubled.evaluate("q", 0.0, np.pi / 2) ** 2 == pytest.approx(8 / np.pi / np.e, rel=1e-3)
+    for terminal in ([0 * sines[0], 0 * sines[1]], [sines[1], 0.0]):
+        zero = bspde.solve(bspde.Problem(0.5, terminal, components=2), sines, steps=2).q(0.0)[1]
+        assert not zero.x.array.any()
     run = control.simulate(control.HeatEquation(0.5, sines[1]), sines, samples=4)
     assert_allclose(run.mean("y", 0.5).x.array, decayed(1), atol=1e-5)
 

@@ -56,7 +56,7 @@ def test_curves_show_the_fields_and_their_paths(sines):
 
 def test_no_panel_is_blank(small_basis, sines):
     figure = bspde.solve(bspde.Problem(0.1, sines[0]), sines).plot()
-    assert "$r$ = 0" in figure.get_suptitle()
+    assert "0 everywhere: $r$" in figure.get_suptitle()
     assert len(figure.axes) == 2
     titles = [axes.get_title() for axes in small_basis.plot([0, -1]).axes]
     assert [title.split(":")[0] for title in titles] == ["mode 0", "mode 16"]
@@ -64,6 +64,16 @@ def test_no_panel_is_blank(small_basis, sines):
     figure = control.optimize(problem, sines, steps=8, paths=8).plot()
     assert all(np.ptp(axes.lines[0].get_ydata()) > 0 for axes in figure.axes)
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_rounding_and_fixed_boundaries_are_not_what_is_shown(sines):
+    constant = bspde.eigenbasis(sines.V.mesh, 1, dirichlet=[]).plot()
+    assert np.ptp(constant.axes[0].lines[0].get_ydata()) == 0
+    problem = bspde.Problem(
+        1.0, lambda x: np.cos(x[0] / 2) ** 4, boundary_values=lambda x: x[0] < 1
+    )
+    course = bspde.solve(problem, sines, steps=4).plot().axes[-1]
+    assert np.ptp(course.lines[0].get_ydata()) > 0.02
 
 
 def test_matplotlib_is_an_extra(sines, monkeypatch):

@@ -39,6 +39,10 @@ def values(comm):
         raised(lambda x=x: solution.evaluate("q", 0.0, x)) for x in ([1.1, 0], [comm.rank / 9, 0])
     ]
     fields = [solution.evaluate(field, 0.13, points(), STATES) for field in "qr"]
+    one_cell = bspde.eigenbasis(dolfinx.mesh.create_unit_interval(comm, 1), 1, dirichlet=[])
+    level = bspde.solve(bspde.Problem(T, lambda: 1.0), one_cell, steps=2)
+    assert level.error(q=lambda: 2.0).q == pytest.approx(0.5)  # though a rank has no cell
+    assert level.evaluate("q", 0.0, 0.3) == pytest.approx(1)
     return fields, solution.error(q=exact, r=slope), refusals
 
 

@@ -18,6 +18,7 @@ def driver(q):
     time.sleep(0.01)
     return q
 solution = bspde.solve(bspde.Problem(0.01, basis[0], driver), basis, steps=40)
+if MPI.COMM_WORLD.rank == 0: print('done')
 """
 
 
@@ -41,7 +42,8 @@ def on_a_terminal(redirection):
 def test_a_bar_under_mpiexec():
     lines = on_a_terminal("").split("\r")
     assert any(line.startswith("solve: sweep:") and "/40 [" in line for line in lines)
-    assert not lines[-2].strip()
+    assert not lines[-3].strip()
+    assert lines[-2] == "done"
 
 
 @pytest.mark.validation
