@@ -135,8 +135,8 @@ def find_group(data: MeshData, dim: int, key: object, option: str) -> Array:
             return np.unique(np.concatenate(held))
         if tags:
             raise InputError(
-                f"{option} names the group {key!r}, which is empty: its elements are no part of"
-                " any cell. Embed them in the mesh; in Gmsh, with BooleanFragments."
+                f"{option} names the group {key!r}, which is empty: it holds no part of any cell."
+                " Check what it selects, and embed that; in Gmsh, with BooleanFragments."
             )
     elif isinstance(key, Integral) and not isinstance(key, bool) and int(key) in groups:
         return groups[int(key)]

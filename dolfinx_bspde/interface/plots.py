@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 PATHS = 8  # that a picture follows
 _TIMES = 129  # on each, at most
 _NEAR_PEAK = 0.98  # of a field's largest size
-_INSIDE = 1e-6  # of the extent: a plane is moved inward by this, so that it lies on no facet
-_NOISE = 1e-4  # of a field's size: less variation would only show its errors, in full contrast
+_INSIDE = 1e-8  # of the extent: a plane is moved inward by this, so that it lies on no facet
+_NOISE = 1e-6  # of a field's size: less variation is rounding, which must not fill the colour scale
 _MOST_PANELS = 11
 
 

@@ -152,3 +152,10 @@ def test_a_refusal_names_the_feature(read, line, words):
     with pytest.raises(bspde.BSPDEError, match=words) as refusal:
         read(*PLATE, line)
     assert "corrupt" not in str(refusal.value)
+
+
+def test_a_cut_file_and_an_empty_set(read, caplog):
+    with pytest.raises(bspde.BSPDEError, match="truncated"):
+        read(*PLATE[:100])
+    read(*PLATE, "*Nset, nset=inlet, generate", "5000, 6000")
+    assert "'inlet' is empty" in caplog.text

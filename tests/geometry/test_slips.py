@@ -59,10 +59,12 @@ def test_an_overlap_and_a_seam(tmp_path, script, caplog):
 def test_a_curve_that_is_not_embedded(tmp_path, caplog):
     wire = "Point(8) = {0.2, 0.5, 0}; Point(9) = {0.8, 0.5, 0}; Line(9) = {8, 9};"
     groups = 'Physical Curve("wire") = {9}; Physical Curve("both") = {1, 9};'
+    groups += 'Physical Curve("inlet") = Curve In BoundingBox{5, 5, 5, 6, 6, 6};'
     (tmp_path / "a.geo").write_text(f"{CAD}{SQUARE}{wire}{groups}\n")
     data = bspde.read_mesh(tmp_path / "a.geo")
     assert "'wire' of dimension 1 is empty" in caplog.text
     assert "'both' of dimension 1 is incomplete" in caplog.text
+    assert "'inlet' is empty" in caplog.text
     with pytest.raises(bspde.BSPDEError, match="'wire', which is empty"):
         bspde.eigenbasis(data, 1, dirichlet="wire")
     assert bspde.eigenbasis(data, 1, dirichlet="both").eigenvalues == pytest.approx(

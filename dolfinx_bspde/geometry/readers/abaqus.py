@@ -13,10 +13,13 @@ from ..serial import Block, Name, SerialMesh, row_keys
 from .abaqus_cards import Card, read_cards
 from .abaqus_elements import Elements, read_elements
 from .abaqus_places import node_coordinates, positioned
+from .text import decode
 
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 # Tags count the sets in this order of the keywords that name them, and then in the file's.
 _PRECEDENCE = ["ELEMENT", "ELSET", "NSET", "NODE", "SURFACE"]
+_USED_SHARE = 0.98  # a whole file's elements use at least this share of its nodes
+_REFERENCE_POINTS = 3  # but for so many
 _NONE = np.empty(0, dtype=np.int64)
 
 
@@ -61,6 +64,14 @@ def read_abaqus(path: Path) -> SerialMesh:
     model = _Model(_scopes(cards))
     if not (mesh := model.mesh()).dim:
         raise MeshError("it has no solid, plane, shell or line elements")
+    if cards[-1].keyword == "ELEMENT" and not decode(path.read_bytes()).endswith("\n"):
+        used = np.unique(
+            np.concatenate([block.nodes.ravel() for block in mesh.blocks if block.dim])
+        )
+        if len(used) + _REFERENCE_POINTS < _USED_SHARE * len(mesh.points):
+            raise MeshError(
+                "it is truncated: it ends inside *ELEMENT, with many nodes still unused"
+            )
     types = {card.options["TYPE"].upper() for card in cards if card.keyword == "ELEMENT"}
     rigid = {name for name in types if re.match(rf"R{mesh.dim + 1}D", name)}
     # meshio calls any quadrilateral axisymmetric, and any triangle rigid.
@@ -126,7 +137,8 @@ class _Model:
             for elements, rows in self._split(members if kind == "ELSET" else _NONE):
                 elements.block.groups[tag] = rows
                 held.append(elements.block)
-            dims = sorted({block.dim for block in held})
+            if not (dims := sorted({block.dim for block in held})) and sets[0].rank[0]:
+                self.notes.append(f"the group {spellings[0]!r} is empty.")
             names += [Name(spelling, dim, tag) for spelling in spellings for dim in dims]
         return SerialMesh(self._points, blocks, names, self.notes, has_cracks=True)
 

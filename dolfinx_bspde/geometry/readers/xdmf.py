@@ -97,7 +97,7 @@ class XdmfFile:
         order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(cells.shape), cells.nodes.shape[1])
         mesh = create_mesh(comm, cells.shape, cells.nodes[:, order], points)
         for block in tagged:
-            block.groups = groups_by_value(*block.arrays.values())
+            block.groups = groups_by_value(next(iter(block.arrays.values()), np.empty(0)))
         groups = {block.dim: distribute_groups(mesh, block) for block in tagged}
         return tagged_mesh(mesh, groups, [])
 

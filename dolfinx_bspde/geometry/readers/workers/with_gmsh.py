@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ type Entity = tuple[int, int]
 
 SHAPES = {"Line": "interval", "Point": "point"}
 MESHERS: dict[str, Callable[..., None]] = {"script": mesh_script, "cad": mesh_cad, "stl": mesh_stl}
+_GUESSES = 200  # tags, from 1 on and beyond the last
 model = gmsh.model
 
 
@@ -53,9 +55,17 @@ def read(path: Path, kind: str, **sizes: float | None) -> Contents:
                 " out as Gmsh would leave them out. Set Mesh.SaveAll = 1 to keep them."
             )
     _add_elements(contents, groups, node_tags[order])
-    for dim, tag in sorted({(d, tag) for (d, _), tags in groups.items() for tag in tags}):
-        if name := _name(dim, tag, kind):
-            contents.names.append((name, dim, tag))
+    filled = {(e[0], tag) for e, tags in groups.items() if _has_cells(e) for tag in tags}
+    # Gmsh lists no group that is empty, but still knows its name.
+    last = max((tag for _, tag in filled), default=0)
+    guessed = product(range(4), [*range(1, _GUESSES), *range(last, last + _GUESSES)])
+    for group in sorted(filled.union(guessed if kind in ("msh", "old msh", "script") else ())):
+        if name := _name(group, kind):
+            contents.names.append((name, *group))
+            if group not in filled:
+                contents.notes.append(
+                    f"the group {name!r} is empty: it selects nothing that is meshed."
+                )
     return contents
 
 
@@ -69,11 +79,11 @@ def _tags(entity: Entity, is_physical: bool) -> list[int]:
     return [int(tag)] * (tag > 0)
 
 
-def _name(dim: int, tag: int, kind: str) -> str:
+def _name(group: Entity, kind: str) -> str:
     try:
         if kind != "cad":
-            return model.getPhysicalName(dim, tag).strip()
-        label = model.getEntityName(dim, tag).rpartition("/")[2]
+            return model.getPhysicalName(*group).strip()
+        label = model.getEntityName(*group).rpartition("/")[2]
         return "" if label.startswith("Open CASCADE") else label
     except UnicodeDecodeError as error:
         return error.object.decode("cp1252", errors="replace")
