@@ -42,7 +42,7 @@ class TextbookSolution:
 
 def solve(problem, basis, steps, samples, degree, seed=0):
     problem = problem._data
-    rule = tabulate(basis._data, {}, gradients=False).full
+    rule = tabulate(basis._data, {}).full
     times, h = np.linspace(0, problem.T, steps + 1), problem.T / steps
     increments = np.sqrt(h) * np.random.default_rng(seed).normal(size=(steps, samples, 1))
     w = np.r_[np.zeros((1, samples, 1)), increments.cumsum(axis=0)]
