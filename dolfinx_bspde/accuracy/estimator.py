@@ -214,6 +214,8 @@ def final_estimate(solution: SolutionData) -> ErrorEstimate:
     A search looks at the modes only as closely as its tolerance needs, which for a far better
     solution hides their error.
     """
+    if solution.estimate is not None and not solution.resolution:
+        return solution.estimate
     estimate = solution.estimate or Estimator(solution).estimate(solution.known)
     source, precision = solution.source, max(_RESOLVED * estimate.q, _FINEST)
     if source and source.elements.is_plain and solution.resolution > 2 * precision:
