@@ -78,5 +78,5 @@ def for_statistics(dim: int) -> Cubature:
         return _tensor([_even(401 if dim == 1 else 81, 7.0)] * dim)
     if dim <= 5:
         return gauss_hermite({3: 12, 4: 8, 5: 6}[dim], dim)
-    half = ndtri(sobol(0, range(8192), dim))
+    half = ndtri(sobol(0, np.arange(8192), dim))
     return np.r_[half, -half], np.full(2 * len(half), 0.5 / len(half))

@@ -25,6 +25,9 @@ BOX_KNOT_WIDENING = 4.0
 SPREAD = 0.25
 """Samples start with the variance of this share of T, so that t = 0 has some width too."""
 
+STRIDE = 16
+"""Every k-th sample is spread like all of them, for each k that divides this."""
+
 _TINY = 1e-16  # keeps a uniform number's normal quantile finite
 _QUASI_DIMENSIONS = 128  # Sobol points are no better than random ones beyond these
 _UNDRIFTED_EVERY = 4  # from the second on, so these are among the pilot paths that show the range
@@ -76,12 +79,17 @@ class Sampling:
         if dim == 1:
             uniforms = (np.array(self.rows)[:, None] + self._uniforms((), 1)) / self.count
         else:
-            uniforms = sobol(self.seed, self.rows, dim)
+            uniforms = sobol(self.seed, self._dealt(), dim)
         return widened_quantiles(uniforms, self.widening)
 
     def weights(self, normals: Array) -> Array:
         """What turns stratified normals back into standard ones, up to a factor."""
         return np.exp((self.widening**-2 - 1) / 2 * np.sum(normals**2, axis=1))
+
+    def _dealt(self) -> Array:
+        """Each row's place in Sobol's sequence, of which every other point lies in one half."""
+        turn, pile = np.divmod(np.arange(self.rows.start, self.rows.stop), STRIDE)
+        return pile * (self.count // STRIDE) + np.minimum(pile, self.count % STRIDE) + turn
 
     def _uniforms(self, stream: tuple[int, ...], dim: int) -> Array:
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=stream))
@@ -99,7 +107,7 @@ def brownian_paths(times: Array, count: int, noises: int) -> Array:
     """Fixed quasi-random paths (times, count, noises), built from coarse to fine by bridges."""
     steps = len(times) - 1
     quasi = min(steps, max(1, _QUASI_DIMENSIONS // noises))
-    coarse = ndtri(sobol(0, range(count), quasi * noises)).reshape(count, quasi, noises)
+    coarse = ndtri(sobol(0, np.arange(count), quasi * noises)).reshape(count, quasi, noises)
     fine = np.random.default_rng(0)
     normals = chain(
         coarse.swapaxes(0, 1), (fine.normal(size=(count, noises)) for _ in range(steps))
@@ -123,13 +131,15 @@ def on_both_grids(times: Array, w: Array, others: Array) -> tuple[Array, Array]:
     return merged, np.column_stack([np.interp(merged, times, column) for column in w.T])
 
 
-def sobol(seed: int, rows: range, dim: int) -> Array:
+def sobol(seed: int, rows: Array, dim: int) -> Array:
     """These rows of a scrambled Sobol sequence, inside the open unit cube."""
     from scipy.stats import qmc  # takes half a second to import, which most runs need not pay
 
-    sequence = qmc.Sobol(dim, rng=np.random.default_rng(seed))
-    if rows.start:
-        sequence.fast_forward(rows.start)
-    with warnings.catch_warnings(action="ignore"):  # a rank's share need not be a power of two
-        points = sequence.random(len(rows)) if rows else np.empty((0, dim))
+    sequence, order = qmc.Sobol(dim, rng=np.random.default_rng(seed)), np.argsort(rows)
+    points, runs = np.empty((len(rows), dim)), np.flatnonzero(np.diff(rows[order], prepend=-2) > 1)
+    with warnings.catch_warnings(action="ignore"):  # a run need not be a power of two long
+        for run in np.split(order, runs)[1:]:
+            if skipped := int(rows[run[0]]) - sequence.num_generated:
+                sequence.fast_forward(skipped)
+            points[run] = sequence.random(len(run))
     return points + 2.0**-31

@@ -13,7 +13,7 @@ from .box import BOX_WIDENING, PILOT_WIDENING, Extent, box_charts, box_states, b
 from .chart import Chart
 from .protocols import Design
 from .recorded import PILOT_PATHS, Dynamics, RecordedLaw
-from .sampling import REACH, Sampling
+from .sampling import REACH, STRIDE, Sampling
 from .sde import SDE
 
 _SOON = 0.1  # of T
@@ -21,7 +21,6 @@ _SOON = 0.1  # of T
 # polynomials. So some paths have louder noise throughout, and at most the weight of 3.5 deviations.
 _LOUD_EVERY, _LOUD_WEIGHT = 4, 0.03
 _BUFFER = 2**22  # numbers
-_THINNING = 16  # one in so many pilot paths shows how fast the state moves
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ class SimulatedProcess:
         paths = explorer.start(pilot)
         for j, t in enumerate(self.times):
             paths = explorer.advance(pilot, j - 1, paths) if j else paths
-            few.append(paths[0][::_THINNING].copy())
+            few.append(paths[0][::STRIDE].copy())  # they show how fast the state moves
             if sampling.fills:
                 self._extents.append(self._extents_of(float(t), paths[0]))
             else:
