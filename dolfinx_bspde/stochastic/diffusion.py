@@ -74,11 +74,11 @@ class _BridgedPaths:
     loudness: Array | float = 1.0
 
     def weights(self, sampling: Sampling) -> Array:
-        return sampling.weights(sampling.stratified_normals(self.sde.noises))
+        return sampling.weights(self._sums(sampling))
 
     def start(self, sampling: Sampling) -> tuple[Array, ...]:
         whole = self.lead + self.times[-1]
-        left = np.sqrt(whole) * sampling.stratified_normals(self.sde.noises)
+        left = np.sqrt(whole) * self._sums(sampling)
         dw = self._increment(sampling, 0, left, self.lead, whole)
         return self.sde.spread(self.loudness * dw), left - dw, sampling.drifts(self.sde.noises)
 
@@ -90,6 +90,10 @@ class _BridgedPaths:
 
     def louder(self, factors: Array) -> "_BridgedPaths":
         return replace(self, loudness=factors)
+
+    def _sums(self, sampling: Sampling) -> Array:
+        """Dealt, as every few paths are louder or have no drift."""
+        return sampling.stratified_normals(self.sde.noises, dealt=True)
 
     def _increment(
         self, sampling: Sampling, stream: int, left: Array, h: float, span: float

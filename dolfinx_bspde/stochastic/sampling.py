@@ -26,7 +26,7 @@ SPREAD = 0.25
 """Samples start with the variance of this share of T, so that t = 0 has some width too."""
 
 STRIDE = 16
-"""Every k-th sample is spread like all of them, for each k that divides this."""
+"""Every k-th of the `dealt` samples is spread like all of them, if k divides this."""
 
 _TINY = 1e-16  # keeps a uniform number's normal quantile finite
 _QUASI_DIMENSIONS = 128  # Sobol points are no better than random ones beyond these
@@ -74,22 +74,24 @@ class Sampling:
         """Independent standard normals (rows, dim). Each stream gives other ones."""
         return ndtri(np.clip(self._uniforms(stream, dim), _TINY, 1 - _TINY))
 
-    def stratified_normals(self, dim: int) -> Array:
-        """Evenly spread normals (rows, dim) of deviation `widening`, cut off at `REACH`."""
+    def stratified_normals(self, dim: int, *, dealt: bool = False) -> Array:
+        """Evenly spread normals (rows, dim) of deviation `widening`, cut off at `REACH`.
+
+        Unless they are `dealt`, every other one lies in the same half of the second axis. But the
+        checkpoints of a `WienerChaos` are recognised by samples in that order.
+        """
+        index = np.arange(self.rows.start, self.rows.stop)
         if dim == 1:
-            uniforms = (np.array(self.rows)[:, None] + self._uniforms((), 1)) / self.count
+            uniforms = (index[:, None] + self._uniforms((), 1)) / self.count
         else:
-            uniforms = sobol(self.seed, self._dealt(), dim)
+            turn, pile = np.divmod(index, STRIDE)
+            places = pile * (self.count // STRIDE) + np.minimum(pile, self.count % STRIDE) + turn
+            uniforms = sobol(self.seed, places if dealt else index, dim)
         return widened_quantiles(uniforms, self.widening)
 
     def weights(self, normals: Array) -> Array:
         """What turns stratified normals back into standard ones, up to a factor."""
         return np.exp((self.widening**-2 - 1) / 2 * np.sum(normals**2, axis=1))
-
-    def _dealt(self) -> Array:
-        """Each row's place in Sobol's sequence, of which every other point lies in one half."""
-        turn, pile = np.divmod(np.arange(self.rows.start, self.rows.stop), STRIDE)
-        return pile * (self.count // STRIDE) + np.minimum(pile, self.count % STRIDE) + turn
 
     def _uniforms(self, stream: tuple[int, ...], dim: int) -> Array:
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=stream))

@@ -11,7 +11,7 @@ from dolfinx_bspde.stochastic.sampling import REACH, STRIDE, Sampling
 @pytest.mark.parametrize("count", [2048, 3001])
 def test_every_few_samples_are_spread_like_all(dim, count):
     """Such subsets get louder noise or no drift, and give the quantiles."""
-    z = Sampling(3, count, range(count)).stratified_normals(dim)
+    z = Sampling(3, count, range(count)).stratified_normals(dim, dealt=True)
     assert len(np.unique(z, axis=0)) == count
     for stride in (2, 4, STRIDE):
         for some in (z[k::stride] for k in range(stride)):
@@ -21,8 +21,10 @@ def test_every_few_samples_are_spread_like_all(dim, count):
 
 def test_samples_do_not_depend_on_the_ranks():
     shares = [range(5), range(5, 5), range(5, 43), range(43, 100)]
-    parts = [Sampling(1, 100, rows).stratified_normals(3) for rows in shares]
-    assert_array_equal(np.concatenate(parts), Sampling(1, 100, range(100)).stratified_normals(3))
+    parts = [Sampling(1, 100, rows).stratified_normals(3, dealt=True) for rows in shares]
+    assert_array_equal(
+        np.concatenate(parts), Sampling(1, 100, range(100)).stratified_normals(3, dealt=True)
+    )
 
 
 def test_the_box_of_two_noises_reaches_far_to_every_side():
