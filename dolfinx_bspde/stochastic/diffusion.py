@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..support.arrays import Array
 from ..support.callables import UserFunction
 from ..support.errors import LongStepError
+from .platen import PlatenSDE
 from .recorded import PILOT_PATHS, RecordedLaw
 from .sampling import SPREAD, Sampling
 from .sde import SDE
@@ -58,6 +59,10 @@ class Diffusion:
         lead = SPREAD * (widest[rates > 0] / rates[rates > 0]).min(initial=times[-1])
         explorer = _BridgedPaths(self._sde, times, float(lead))
         return SimulatedProcess(law, self._sde, explorer, sampling)
+
+    def law_of_version_1(self, times: Array) -> RecordedLaw:
+        """The paths that a checkpoint of that format was recorded along."""
+        return RecordedLaw.simulated(PlatenSDE(self._sde), times)
 
 
 @dataclass(frozen=True)

@@ -112,16 +112,20 @@ class SDE:
             moved[rows] += shares * (skewed - moved[rows])
         return self._confine(t, x, moved)
 
+    def _barriers(self, x: Array) -> tuple[Array, Array]:
+        """Each entry's nearest bound, or else 0; and whether it is a bound. Both (m, dim)."""
+        if self._bounds is None:
+            return np.zeros_like(x), np.zeros(x.shape, dtype=bool)
+        low, high = self._bounds
+        nearest = np.where(x - low < high - x, low, high)
+        is_given = abs(nearest) < _NO_BOUND
+        return np.where(is_given, nearest, 0.0), is_given
+
     def _near_barriers(
         self, t: float, x: Array, drifted: Array, deviations: Array
     ) -> tuple[Array, Array]:
         """Each entry's nearest barrier, and whether the step's noise could reach it, (m, dim)."""
-        barriers, is_given = np.zeros_like(x), np.zeros(x.shape, dtype=bool)
-        if self._bounds is not None:
-            low, high = self._bounds
-            nearest = np.where(x - low < high - x, low, high)
-            is_given = abs(nearest) < _NO_BOUND
-            barriers[is_given] = nearest[is_given]
+        barriers, is_given = self._barriers(x)
         near = (deviations > _NEAR * abs(drifted - barriers)) & (drifted != barriers)
         near &= is_given | np.isin(range(self.dim), self._watched)
         for i in np.flatnonzero((near & ~is_given).any(axis=0)):

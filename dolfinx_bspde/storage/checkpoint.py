@@ -1,9 +1,7 @@
 """Saves a sweep's progress, and resumes it on any number of ranks."""
 
-import hashlib
 import signal
 import time
-from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,34 +10,28 @@ import h5py
 import numpy as np
 from scipy.linalg import block_diag, orthogonal_procrustes
 
-from ..accuracy.norms import NORM_STATES, thinned
-from ..backward.kernel import evaluate, project_shared
 from ..backward.run import Run
-from ..backward.scheme import Fits
 from ..backward.settings import Settings
 from ..backward.sweep import Progress
 from ..space.basis import BasisData
 from ..space.orientation import signature
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
-from ..stochastic.protocols import Regression
-from ..support.arrays import Array, row_norms
+from ..support.arrays import Array
 from ..support.errors import CheckpointError, TerminatedError
 from ..support.files import prepare_output
-from ..support.parallel import anywhere, on_root, total
+from ..support.parallel import anywhere, collective, on_root
 from ..support.reporting import info
 from ..support.signals import handling
-from .archive import Writer, reading, writing
+from . import fingerprint
+from .archive import reading, writing
+from .progress import read_progress, write_progress
 from .quadrature import StoredQuadrature, write_quadrature
 from .space import read_modes, write_modes
 from .sweep import (
-    read_fits,
     read_settings,
-    read_some_fits,
     with_lifting,
-    write_fits,
     write_settings,
-    write_some_fits,
 )
 
 _SAME = 1e-6  # other ranks and another eigensolve change the numbers by less
@@ -53,9 +45,6 @@ _SHORTEST_INTERVAL = 0.5  # seconds
 
 class Checkpoint:
     """The checkpoint file of one call of `solve`.
-
-    Callables cannot be compared, so a problem is known by its numbers: the terminal fit, a path of
-    the state, and the driver at the times that are done.
 
     Attributes:
         stored: The settings of the sweep in the file, if there is one.
@@ -160,11 +149,14 @@ class Checkpoint:
             stride = -(-run.settings.steps // _MOST_PROBES)
             for k in range(0, len(state.q), stride):
                 if k not in self._probes:
-                    self._probes[k], self._terms[k] = self._probe(run, state, k), _terms_at(run, k)
+                    self._probes[k] = fingerprint.driver_at(run, run.law, state, k, self._direction)
+                    self._terms[k] = fingerprint.terms_at(run, k)
             start = time.monotonic()
             with writing(self._comm, self.path, "checkpoint") as writer:
-                writer.attributes("/", tol=self._tol, j=state.j, scale=state.scale)
-                writer.attributes("/", dates=_dates(run), given=" ".join(sorted(self._given)))
+                writer.attributes("/", tol=self._tol)
+                writer.attributes(
+                    "/", dates=fingerprint.dates(run), given=" ".join(sorted(self._given))
+                )
                 write_settings(writer, run.settings)
                 writer.array("eigenvalues", self._basis.eigenvalues)
                 writer.array("signature", self._signature)
@@ -172,10 +164,10 @@ class Checkpoint:
                     write_modes(writer, "adapted", self._swept)
                     writer.array("adapted/direction", self._direction)
                 writer.array("path", run.law.sample(0))
+                writer.array("terminal", run.terminal.fits.q(fingerprint.final_states(run)))
                 writer.array("probes/levels", np.array(list(self._probes)))
                 writer.array("probes/values", np.array(list(self._probes.values())))
-                write_fits(writer, "done", q=state.q, r=state.r)
-                _write_history(writer, state.history)
+                write_progress(writer, state, run.outputs)
                 if self._terms:
                     writer.array("probes/terms", np.array(list(self._terms.values())))
                 write_quadrature(writer, run.quadrature)
@@ -187,7 +179,7 @@ class Checkpoint:
         )
 
     def _resume(self, run: Run) -> Progress:
-        n, size, regression = run.system.n, len(run.tables.rates), run.settings.regression
+        n, size = run.system.n, len(run.tables.rates)
         with reading(self._comm, self.path, ("checkpoint",)) as reader:
             version = int(reader.file.attrs["version"])
             # Version 1 held q less its lifting, which could not move, and no boundary modes.
@@ -200,17 +192,15 @@ class Checkpoint:
                 return with_lifting(fit, size, lifting) if name == "q" else fit
 
             with reader.guarded() as file:
-                done = zip("qr", read_fits(file["done"], regression, "q", "r"), strict=True)
-                q, r = ([turned(name, fit) for fit in fits] for name, fits in done)
-                j, history = int(file.attrs["j"]), _read_history(file, regression, turned)
-                state = Progress(j, float(file.attrs["scale"]), q, r, history)
+                state = read_progress(file, run, turned)
                 values = file["probes/values"][()] @ self._turn
                 self._probes = dict(zip(file["probes/levels"][()].tolist(), values, strict=True))
                 terms = file["probes/terms"][()] if "terms" in file["probes"] else None
                 path, rule = file["path"][()], StoredQuadrature(file["quadrature"], turn, lifting)
                 dates = file.attrs.get("dates", "")
-        self._require(dates == _dates(run), "problem (its obstacle or dates)")
-        self._terms = {k: _terms_at(run, k) for k in self._probes}
+                terminal = file["terminal"][()] @ turn if version > 1 else None
+        self._require(dates == fingerprint.dates(run), "problem (its obstacle or dates)")
+        self._terms = {k: fingerprint.terms_at(run, k) for k in self._probes}
         what = "problem (its diffusion, obstacle or boundary values)"
         if terms is None:
             boundary = run.system.boundary
@@ -219,34 +209,38 @@ class Checkpoint:
             now = np.array(list(self._terms.values()))
             for k in range(now.shape[1]):
                 self._require_close(terms[:, k], now[:, k], what)
-        # Version 1 stepped and sampled a simulated state differently.
-        same = _SAME if version > 1 or not run.problem.state.is_simulated else _SIMILAR
-        states, _ = thinned(run.law.typical(run.settings.steps), NORM_STATES, 0)
-        terminals = q[0](states), run.terminal.fits.q(states)
-        self._require_close(path, run.law.sample(0), "problem (its state)", same)
-        self._require_close(*terminals, "problem (its terminal value)", same)
-        now = np.array([self._probe(run, state, k) for k in self._probes])
-        self._require_close(values, now, "problem (its driver)", same)
+        self._require_problem(run, state, version, path, terminal, values)
         rule.restore(run)
         info(
             self._comm, f"Resuming from {self.path} at t = {run.levels.process.times[state.j]:.6g}."
         )
         return state
 
-    def _probe(self, run: Run, state: Progress, k: int) -> Array:
-        """The driver k output times before T: at the solution along a path, and off it."""
-        problem, j = run.problem, run.settings.steps - max(k, 1)  # it is never asked at T
-        if problem.driver is None:
-            return np.zeros((0, len(self._swept)))
-        t, (states, _) = float(run.settings.times[j]), thinned(run.law.typical(j), 2, j)
-        q, r = state.q[k](states), state.r[k](states)
-        direction = self._direction / np.linalg.norm(self._direction)
-        n, lifting = run.system.n, run.system.lifting(t, states)
-        offset = 0.1 * (np.linalg.norm(q[1] - lifting[1]) or 1.0) * direction
-        q[1, ..., :n] += offset
-        r[1, ..., :n] += offset
-        values = project_shared(run.tables.full, problem.call(problem.driver, t, states, q=q, r=r))
-        return np.nan_to_num(values[..., :n], posinf=0.0, neginf=0.0)
+    def _require_problem(
+        self,
+        run: Run,
+        state: Progress,
+        version: int,
+        path: Array,
+        terminal: Array | None,
+        probes: Array,
+    ) -> None:
+        """Version 1 stepped and sampled a simulated state differently."""
+        law, fit, states = run.law, run.terminal.fits.q, fingerprint.final_states(run)
+        terminals = [state.q[0](states) if terminal is None else terminal, fit(states)]
+        same = alike = _SAME
+        if version == 1 and run.problem.state.is_simulated:
+            same = alike = _SIMILAR
+            terminals = [fingerprint.group_means(run, each) for each in (state.q[0], fit)]
+            if former := getattr(run.problem.state, "law_of_version_1", None):
+                with collective(self._comm):
+                    law, same = former(run.levels.process.times).at(run.outputs), _SAME
+        self._require_close(path, law.sample(0), "problem (its state)", same)
+        self._require_close(terminals[0], terminals[1], "problem (its terminal value)", alike)
+        now = [fingerprint.driver_at(run, law, state, k, self._direction) for k in self._probes]
+        self._require_close(probes, np.array(now), "problem (its driver)", same)
+        if version == 1:  # the next save records them along today's paths
+            self._probes, self._terms = {}, {}
 
     def _require_close(self, stored: Array, current: Array, what: str, same: float = _SAME) -> None:
         alike = stored.shape == current.shape
@@ -260,56 +254,6 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another {what}, and is left as it is."
                 " Delete it, or choose another path."
             )
-
-
-def _terms_at(run: Run, k: int) -> Array:
-    """Numbers that tell the diffusion, obstacle and boundary values k output times before T."""
-    problem, j, rule = run.problem, run.settings.steps - max(k, 1), run.tables.centres
-    t, (states, _) = float(run.settings.times[j]), thinned(run.law.typical(j), 2, j)
-    numbers = np.zeros((3, len(states)))
-    for row, term in enumerate((problem.diffusion, problem.obstacle)):
-        if term is not None:
-            values = np.nan_to_num(
-                evaluate(rule, problem.call(term, t, states)), posinf=0, neginf=0
-            )
-            weights = rule.weights * (1 + np.sin(rule.data["x"].sum(axis=0)) / 2)
-            numbers[row] = total(rule.comm, np.tensordot(weights, values, 1)) @ np.arange(
-                1, term.width + 1
-            )
-    numbers[2] = row_norms(run.system.lifting(t, states))
-    return numbers
-
-
-def _dates(run: Run) -> str:
-    """A digest of the times at which an obstacle holds."""
-    problem = run.problem
-    if problem.dates is None:
-        return "all" * problem.is_american
-    return hashlib.sha256(problem.dates.tobytes()).hexdigest()
-
-
-def _write_history(writer: Writer, history: dict[int, Fits]) -> None:
-    levels = sorted(history)
-    write_fits(
-        writer, "latest", **{name: [getattr(history[j], name) for j in levels] for name in "qrf"}
-    )
-    for name in Fits._field_defaults:
-        fits = {j: fit for j in levels if (fit := getattr(history[j], name))}
-        write_some_fits(writer, f"latest/{name}", fits)
-
-
-def _read_history(
-    file: h5py.File, regression: Regression, turned: Callable[[str, Fit], Fit]
-) -> dict[int, Fits]:
-    first, always = int(file.attrs["j"]), read_fits(file["latest"], regression, *"qrf")
-    series = {name: dict(enumerate(fits, first)) for name, fits in zip("qrf", always, strict=True)}
-    series |= {
-        name: read_some_fits(file["latest"], name, regression) for name in Fits._field_defaults
-    }
-    return {
-        j: Fits(**{name: turned(name, fits[j]) for name, fits in series.items() if j in fits})
-        for j in series["q"]
-    }
 
 
 def _signature(basis: BasisData) -> Array:

@@ -1,7 +1,5 @@
 """Files and ranks, for problems with a diffusion, an obstacle and moving boundary values."""
 
-import shutil
-
 from mpi4py import MPI
 
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
-from tests.helpers.launch import ROOT, on_ranks, raised
+from tests.helpers.launch import on_ranks, raised
 from tests.reference import point_values
 
 COMM = MPI.COMM_WORLD
@@ -75,31 +73,3 @@ def test_a_loaded_solution_has_the_same_fields_and_region(tmp_path):
     solution = solved(COMM, "dates")
     solution.save(tmp_path / "a.h5")
     assert_allclose(readings(bspde.load(tmp_path / "a.h5", COMM)), readings(solution), atol=1e-11)
-
-
-def test_boundary_values_resume_from_version_1(tmp_path):
-    """The file stopped at t = 0.5, and holds q less its lifting."""
-    basis, times = bspde.load(ROOT / "tests/data/basis_v1.h5", COMM), []
-
-    def driver(t, q, r, grad_q):
-        times.extend([t] * (len(q) == 32))
-        return np.sin(q) + r + grad_q[0]
-
-    problem = bspde.Problem(
-        1.0,
-        lambda x, w: 1 + x[0] + np.sin(x[0]) * np.cos(w),
-        driver,
-        boundary_values=lambda x: 1 + x[0],
-    )
-    options = {
-        "steps": 8,
-        "regression": bspde.Polynomials(4),
-        "samples": 32,
-        "quadrature": "reduced",
-    }
-    copy = shutil.copy(ROOT / "tests/data/checkpoint_boundary_v1.h5", tmp_path)
-    resumed = bspde.solve(problem, basis, scheme="exponential", checkpoint=copy, **options)
-    assert max(times) < 0.8
-    fresh = bspde.solve(problem, basis, scheme="exponential", **options)
-    for t in (0.0, 0.75):  # the steps of that release err in another way
-        assert_allclose(resumed.q(t, 0.3).x.array, fresh.q(t, 0.3).x.array, atol=2e-3)

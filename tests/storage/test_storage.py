@@ -1,9 +1,6 @@
 import os
 import resource
-import shutil
 import signal
-import tempfile
-import traceback
 from pathlib import Path
 
 from mpi4py import MPI
@@ -115,58 +112,6 @@ def test_a_loaded_solution_writes_the_same_output(tmp_path, sines, problem):
     assert_allclose(*series, atol=1e-12)
     with pytest.raises(bspde.BSPDEError, match="callables"):
         loaded.estimate_error()
-
-
-def test_files_of_version_1_open():
-    """These files must open in every later release. Never write them again."""
-    solution = bspde.load(STORED / "solution_v1.h5", COMM)
-    assert_allclose(readings(solution), np.loadtxt(STORED / "solution_v1.txt"), atol=1e-12)
-    assert solution.basis.mesh_data.physical_groups["west"] == (1, 4)
-    basis = bspde.load(STORED / "basis_v1.h5", COMM)
-    assert_allclose(basis.eigenvalues, [1, 4], rtol=1e-3)
-    options = {"steps": 4, "regression": bspde.Polynomials(4), "quadrature": "reduced"}
-    fresh = bspde.solve(stored_problem(), basis, **options)
-    with tempfile.TemporaryDirectory() as folder:
-        copy = shutil.copy(STORED / "checkpoint_v1.h5", folder)
-        resumed = bspde.solve(stored_problem(), basis, checkpoint=copy, **options)
-    assert_allclose(resumed.q(0.0).x.array, fresh.q(0.0).x.array, atol=1e-6)
-
-
-def test_an_exponential_solution_of_version_1_stays_linear_between_its_times(tmp_path):
-    bspde.load(STORED / "exponential_v1.h5", COMM).save(tmp_path / "again.h5")
-    for path in (STORED / "exponential_v1.h5", tmp_path / "again.h5"):
-        solution = bspde.load(path, COMM)
-        fields = solution.q(0.6, 0.2), solution.mean("q", 0.6), solution.std("q", 0.6)
-        recorded = [0.5526939098658183, 0.40068779031928503, 0.19738903242880124]
-        assert_allclose([field.x.array.max() for field in fields], recorded, rtol=1e-12)
-
-
-def test_a_diffusion_resumes_from_version_1(tmp_path):
-    """The file stopped at t = 0.81, with the settings and the samples of that release."""
-    basis, late_calls = bspde.load(STORED / "basis_v1.h5", COMM), []
-
-    def solve(strike, **options):
-        def driver(t, q):
-            callers = {frame.name for frame in traceback.extract_stack()}
-            late_calls.append(t > 0.85 and "sweep" in callers and "step" in callers)
-            return np.sin(q)
-
-        state = bspde.Diffusion(1, lambda state: 0.1 * state, lambda state: 0.4 * state)
-        problem = bspde.Problem(
-            1.0,
-            lambda x, state: np.sin(x[0]) * np.maximum(state[0] - strike, 0),
-            driver,
-            state=state,
-        )
-        return bspde.solve(problem, basis, scheme="exponential", **options)
-
-    copy = shutil.copy(STORED / "checkpoint_diffusion_v1.h5", tmp_path)
-    with pytest.raises(bspde.BSPDEError, match="another problem"):
-        solve(1.02, checkpoint=copy)
-    resumed = solve(1, checkpoint=copy)
-    assert (resumed.settings.steps, any(late_calls)) == (32, False)
-    assert_allclose(resumed.q(0.0).x.array, solve(1).q(0.0).x.array, rtol=1e-3, atol=1e-12)
-    assert any(late_calls)  # so a sweep from T shows
 
 
 def test_a_file_keeps_the_drift_the_check_and_the_estimate(tmp_path, sines):

@@ -1,0 +1,73 @@
+"""The numbers by which a checkpoint knows its problem, as callables cannot be compared.
+
+Stored files hold them, so they must not change.
+"""
+
+import hashlib
+
+import numpy as np
+
+from ..accuracy.norms import NORM_STATES, thinned
+from ..backward.kernel import evaluate, project_shared
+from ..backward.run import Run
+from ..backward.sweep import Progress
+from ..stochastic.fit import Fit
+from ..stochastic.protocols import Law
+from ..support.arrays import Array, row_norms
+from ..support.parallel import total
+
+_GROUPS = 4  # of states; each spans many knots
+
+
+def driver_at(run: Run, law: Law, state: Progress, k: int, direction: Array) -> Array:
+    """The driver k output times before T: at the solution along a path, and off it."""
+    problem, j = run.problem, run.settings.steps - max(k, 1)  # it is never asked at T
+    if problem.driver is None:
+        return np.zeros((0, run.system.n))
+    t, (states, _) = float(run.settings.times[j]), thinned(law.typical(j), 2, j)
+    q, r = state.q[k](states), state.r[k](states)
+    direction = direction / np.linalg.norm(direction)
+    n, lifting = run.system.n, run.system.lifting(t, states)
+    offset = 0.1 * (np.linalg.norm(q[1] - lifting[1]) or 1.0) * direction
+    q[1, ..., :n] += offset
+    r[1, ..., :n] += offset
+    values = project_shared(run.tables.full, problem.call(problem.driver, t, states, q=q, r=r))
+    return np.nan_to_num(values[..., :n], posinf=0.0, neginf=0.0)
+
+
+def final_states(run: Run) -> Array:
+    """Those at which the terminal fit is recorded."""
+    return thinned(run.law.typical(run.settings.steps), NORM_STATES, 0)[0]
+
+
+def group_means(run: Run, terminal: Fit) -> Array:
+    """Means over ranges of each entry, in which the ripples of a fit at a jump cancel."""
+    states, _ = run.law.typical(run.settings.steps)
+    groups = (rows for column in states.T for rows in np.array_split(column.argsort(), _GROUPS))
+    return np.array([terminal(states[rows]).mean(axis=0) for rows in groups])
+
+
+def terms_at(run: Run, k: int) -> Array:
+    """Numbers that tell the diffusion, obstacle and boundary values k output times before T."""
+    problem, j, rule = run.problem, run.settings.steps - max(k, 1), run.tables.centres
+    t, (states, _) = float(run.settings.times[j]), thinned(run.law.typical(j), 2, j)
+    numbers = np.zeros((3, len(states)))
+    for row, term in enumerate((problem.diffusion, problem.obstacle)):
+        if term is not None:
+            values = np.nan_to_num(
+                evaluate(rule, problem.call(term, t, states)), posinf=0, neginf=0
+            )
+            weights = rule.weights * (1 + np.sin(rule.data["x"].sum(axis=0)) / 2)
+            numbers[row] = total(rule.comm, np.tensordot(weights, values, 1)) @ np.arange(
+                1, term.width + 1
+            )
+    numbers[2] = row_norms(run.system.lifting(t, states))
+    return numbers
+
+
+def dates(run: Run) -> str:
+    """A digest of the times at which an obstacle holds."""
+    problem = run.problem
+    if problem.dates is None:
+        return "all" * problem.is_american
+    return hashlib.sha256(problem.dates.tobytes()).hexdigest()

@@ -1,0 +1,140 @@
+"""The files in tests/data are as releases wrote them. They must always open; never rewrite them."""
+
+import shutil
+import tempfile
+import traceback
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dolfinx_bspde as bspde
+from tests.storage.test_storage import STORED, readings, stored_problem
+
+COMM = MPI.COMM_WORLD
+
+
+def test_files_of_version_1_open():
+    solution = bspde.load(STORED / "solution_v1.h5", COMM)
+    assert_allclose(readings(solution), np.loadtxt(STORED / "solution_v1.txt"), atol=1e-12)
+    assert solution.basis.mesh_data.physical_groups["west"] == (1, 4)
+    basis = bspde.load(STORED / "basis_v1.h5", COMM)
+    assert_allclose(basis.eigenvalues, [1, 4], rtol=1e-3)
+    options = {"steps": 4, "regression": bspde.Polynomials(4), "quadrature": "reduced"}
+    fresh = bspde.solve(stored_problem(), basis, **options)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copy(STORED / "checkpoint_v1.h5", folder)
+        resumed = bspde.solve(stored_problem(), basis, checkpoint=copy, **options)
+    assert_allclose(resumed.q(0.0).x.array, fresh.q(0.0).x.array, atol=1e-6)
+
+
+def test_an_exponential_solution_of_version_1_stays_linear_between_its_times(tmp_path):
+    bspde.load(STORED / "exponential_v1.h5", COMM).save(tmp_path / "again.h5")
+    for path in (STORED / "exponential_v1.h5", tmp_path / "again.h5"):
+        solution = bspde.load(path, COMM)
+        fields = solution.q(0.6, 0.2), solution.mean("q", 0.6), solution.std("q", 0.6)
+        recorded = [0.5526939098658183, 0.40068779031928503, 0.19738903242880124]
+        assert_allclose([field.x.array.max() for field in fields], recorded, rtol=1e-12)
+
+
+def test_a_diffusion_resumes_from_version_1(tmp_path):
+    """The file stopped at t = 0.81, with the settings and the samples of that release."""
+    basis, late_calls = bspde.load(STORED / "basis_v1.h5", COMM), []
+
+    def solve(strike, **options):
+        def driver(t, q):
+            callers = {frame.name for frame in traceback.extract_stack()}
+            late_calls.append(t > 0.85 and "sweep" in callers and "step" in callers)
+            return np.sin(q)
+
+        state = bspde.Diffusion(1, lambda state: 0.1 * state, lambda state: 0.4 * state)
+        problem = bspde.Problem(
+            1.0,
+            lambda x, state: np.sin(x[0]) * np.maximum(state[0] - strike, 0),
+            driver,
+            state=state,
+        )
+        return bspde.solve(problem, basis, scheme="exponential", **options)
+
+    copy = shutil.copy(STORED / "checkpoint_diffusion_v1.h5", tmp_path)
+    with pytest.raises(bspde.BSPDEError, match="another problem"):
+        solve(1.02, checkpoint=copy)
+    resumed = solve(1, checkpoint=copy)
+    assert (resumed.settings.steps, any(late_calls)) == (32, False)
+    assert_allclose(resumed.q(0.0).x.array, solve(1).q(0.0).x.array, rtol=1e-3, atol=1e-12)
+    assert any(late_calls)  # so a sweep from T shows
+
+
+def test_boundary_values_resume_from_version_1(tmp_path):
+    """The file stopped at t = 0.5, and holds q less its lifting."""
+    basis, times = bspde.load(STORED / "basis_v1.h5", COMM), []
+
+    def driver(t, q, r, grad_q):
+        times.extend([t] * (len(q) == 32))
+        return np.sin(q) + r + grad_q[0]
+
+    problem = bspde.Problem(
+        1.0,
+        lambda x, w: 1 + x[0] + np.sin(x[0]) * np.cos(w),
+        driver,
+        boundary_values=lambda x: 1 + x[0],
+    )
+    options = {
+        "steps": 8,
+        "regression": bspde.Polynomials(4),
+        "samples": 32,
+        "quadrature": "reduced",
+    }
+    copy = shutil.copy(STORED / "checkpoint_boundary_v1.h5", tmp_path)
+    resumed = bspde.solve(problem, basis, scheme="exponential", checkpoint=copy, **options)
+    assert max(times) < 0.8
+    fresh = bspde.solve(problem, basis, scheme="exponential", **options)
+    for t in (0.0, 0.75):  # the steps of that release err in another way
+        assert_allclose(resumed.q(t, 0.3).x.array, fresh.q(t, 0.3).x.array, atol=2e-3)
+
+
+def heston_digital():
+    def volatility(state):
+        root = np.sqrt(state[1])
+        return [[root * state[0], 0], [-0.15 * root, 0.25 * root]]
+
+    state = bspde.Diffusion([1, 0.04], lambda state: [0, 2 * (0.04 - state[1])], volatility)
+    return lambda x, state: np.sin(x[0]) * (state[0] > 1), state, bspde.Splines(14)
+
+
+def square_of_a_path():
+    def terminal(x, path):
+        return np.sin(x[0]) * np.trapezoid(path.w**2, path.times, axis=0)
+
+    return terminal, bspde.WienerChaos(3), bspde.Polynomials(2)
+
+
+def stopped(case, before, slope=1.0, **options):
+    """A solve whose sweep is stopped before that time."""
+    terminal, state, regression = case()
+
+    def driver(t, q):
+        if t < before and any(frame.name == "step" for frame in traceback.extract_stack()):
+            raise RuntimeError("stopped")
+        return slope * np.sin(q)
+
+    problem, basis = bspde.Problem(1.0, terminal, driver, state=state), STORED / "basis_v1.h5"
+    settings = {"steps": 8, "scheme": "exponential", "regression": regression}
+    return bspde.solve(problem, bspde.load(basis, COMM), **settings, **options)
+
+
+@pytest.mark.parametrize("case", [heston_digital, square_of_a_path])
+def test_a_checkpoint_of_version_1_resumes_again_and_again(tmp_path, case):
+    """The files stopped at t = 0.625. So few knots leave the digital 4% off, in both releases."""
+    stored = STORED / f"checkpoint_{case.__name__}_v1.h5"
+    once, twice = (shutil.copy(stored, tmp_path / name) for name in ("once", "twice"))
+    with pytest.raises(bspde.BSPDEError, match="its driver"):
+        stopped(case, 0, slope=1.001, checkpoint=twice)
+    with pytest.raises(RuntimeError, match="stopped"):
+        stopped(case, 0.3, checkpoint=twice)
+    first, second, fresh = (stopped(case, 0, checkpoint=path) for path in (once, twice, None))
+    for t in (0.0, 0.5, 0.9):
+        assert_allclose(second.coefficients("q", t), first.coefficients("q", t), atol=1e-10)
+    assert_allclose(first.coefficients("q", 0), fresh.coefficients("q", 0), rtol=0.04, atol=1e-6)
