@@ -87,7 +87,8 @@ def doubts_of_modes(errors: Errors, n: int, is_adapted: bool) -> str:
     cure = "Use adapt=True, which adds the modes that this problem needs."
     if is_adapted:
         cure = "Adapting them further did not help; start from a larger n."
-    return f"The {n} modes miss about {q} of q and {r} of r. {cure}"
+    subject = f"The {n} modes miss" if n > 1 else "The one mode misses"
+    return f"{subject} about {q} of q and {r} of r. {cure}"
 
 
 def _percent(error: float) -> str:

@@ -16,6 +16,7 @@ from ..support.arrays import Array
 from ..support.callables import UserFunction
 from ..support.errors import InputError
 from ..support.parallel import collective, total
+from ..support.reporting import counted
 from ..support.working import working
 from .driving import driven
 from .equation import HeatEquation, unwrap_equation
@@ -74,7 +75,7 @@ class ForwardField:
         return coefficients_of(self._model.plant, y)[: self.dim]
 
     def __repr__(self) -> str:
-        return f"ForwardField({self.dim} modes, {self.noises} noises)"
+        return f"ForwardField({counted(self.dim, 'mode')}, {counted(self.noises, 'noise')})"
 
     def arguments(self, states: Array, T: float) -> dict[str, Array]:
         return {"y": states, "state": states}

@@ -19,6 +19,7 @@ from ..storage.space import StoredSpace
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
+from ..support.reporting import counted
 from ..support.validation import integer
 from ..support.working import working
 from .actuation import AMOUNTS
@@ -143,10 +144,9 @@ class Optimum:
         self._data, self._ensemble = data, data.ensemble
 
     def __repr__(self) -> str:
-        return (
-            f"Optimum(cost {self.cost:.6g} ± {self.standard_error:.1g}, {len(self.basis)} modes,"
-            f" {len(self.simulation.times) - 1} steps, {len(self.history) - 1} iterations)"
-        )
+        counts = len(self.basis), len(self.simulation.times) - 1, len(self.history) - 1
+        sizes = ", ".join(map(counted, counts, ("mode", "step", "iteration")))
+        return f"Optimum(cost {self.cost:.6g} ± {self.standard_error:.1g}, {sizes})"
 
     def __str__(self) -> str:
         lines = ["iteration  cost on the training paths  change"]

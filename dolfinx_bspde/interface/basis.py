@@ -17,6 +17,7 @@ from ..storage.documents import save_basis
 from ..storage.paraview import write_series
 from ..support.errors import InputError, InputIndexError
 from ..support.files import FileName, as_path
+from ..support.reporting import counted
 from ..support.validation import instance, integer
 from ..support.working import working
 from .plots import Panel, picture
@@ -73,7 +74,7 @@ class Eigenbasis:
         return (self[i] for i in range(len(self)))
 
     def __repr__(self) -> str:
-        modes = f"{len(self)}{' adapted' * self._data.is_adapted} modes"
+        modes = counted(len(self), "adapted mode" if self._data.is_adapted else "mode")
         return (
             f"Eigenbasis({modes} of {self.V.dofmap.index_map.size_global} unknowns,"
             f" eigenvalues {self.eigenvalues[0]:.6g} to {self.eigenvalues[-1]:.6g})"

@@ -21,7 +21,7 @@ from ..support.callables import UserFunction
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
 from ..support.parallel import extremes, require_same
-from ..support.reporting import warn
+from ..support.reporting import counted, warn
 from ..support.validation import finite_array, integer, one_of, partition
 from ..support.working import working
 from .basis import Eigenbasis
@@ -63,22 +63,16 @@ class Solution:
         self._data, self._trajectory, self._comm = data, data.trajectory, data.basis.comm
 
     def __repr__(self) -> str:
-        settings, errors = self.settings, self._data.estimate
-        known = (
-            "" if errors is None else f", errors of about {errors.q:.1e} in q, {errors.r:.1e} in r"
-        )
-        return (
-            f"Solution({len(self.basis)} modes, {settings.steps} {settings.scheme} steps to"
-            f" T = {self.times[-1]:g}, {settings.regression}{known})"
-        )
+        modes, errors = counted(len(self.basis), "mode"), self._data.estimate
+        known = f", errors of about {errors.q:.1e} in q, {errors.r:.1e} in r" if errors else ""
+        return f"Solution({modes}, {self._steps}, {self.settings.regression}{known})"
 
     def __str__(self) -> str:
         settings, highest = self.settings, self.basis.eigenvalues[-1]
         seconds = ", ".join(f"{stage} {time:.2f}" for stage, time in self.timings.items())
         return (
             f"{self.basis}\n"
-            f"{settings.steps} {settings.scheme} steps to T = {self.times[-1]:g},"
-            f" lambda_n^2 h = {highest**2 * np.diff(self.times).max():.3g}\n"
+            f"{self._steps}, lambda_n^2 h = {highest**2 * np.diff(self.times).max():.3g}\n"
             f"{settings.samples} samples, {settings.regression},"
             f" {self.quadrature_points} quadrature points\n"
             f"{self._describe_check()}"
@@ -263,6 +257,11 @@ class Solution:
         if self._data.estimate is not None:  # the file cannot finish it later
             self.estimate_error()
         save_solution(path, self._data)
+
+    @property
+    def _steps(self) -> str:
+        steps = counted(self.settings.steps, f"{self.settings.scheme} step")
+        return f"{steps} to T = {self.times[-1]:g}"
 
     def _describe_check(self) -> str:
         if (check := self._data.check) is None:

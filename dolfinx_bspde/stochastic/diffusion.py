@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..support.arrays import Array
 from ..support.callables import UserFunction
 from ..support.errors import LongStepError
+from ..support.reporting import counted
 from .platen import PlatenSDE
 from .recorded import PILOT_PATHS, RecordedLaw
 from .sampling import SPREAD, Sampling
@@ -45,7 +46,7 @@ class Diffusion:
         self.dim, self.noises = self._sde.dim, self._sde.noises
 
     def __repr__(self) -> str:
-        return f"Diffusion({self._sde.initial.tolist()}, {self.noises} noises)"
+        return f"Diffusion({self._sde.initial.tolist()}, {counted(self.noises, 'noise')})"
 
     def arguments(self, states: Array, T: float) -> dict[str, Array]:
         return {"state": states}

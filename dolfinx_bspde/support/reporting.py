@@ -23,6 +23,11 @@ def warn(comm: Comm, message: str) -> None:
         _log(logging.WARNING, message)
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 mode" or "3 modes"."""
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def _log(level: int, message: str) -> None:
     if logger.isEnabledFor(level):
         with line_cleared():
@@ -62,10 +67,10 @@ class Stopwatch:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Add the time of the block to a stage, and show that it runs."""
-        start, counted = time.perf_counter(), sum(self.seconds.values())
+        start, before = time.perf_counter(), sum(self.seconds.values())
         try:
             with progress(name):
                 yield
         finally:
-            inner = sum(self.seconds.values()) - counted
+            inner = sum(self.seconds.values()) - before
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start - inner
