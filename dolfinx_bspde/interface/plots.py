@@ -7,11 +7,14 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..accuracy.solution import SolutionData
 from ..geometry.section import Plane, Section
-from ..support.arrays import Array
+from ..stochastic.trajectory import locate
+from ..support.arrays import Array, Rows
 from ..support.errors import InputError, InstallationError
 from ..support.parallel import collective, extremes, total
 from ..support.validation import finite_array
+from .fields import labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +25,7 @@ _NEAR_PEAK = 0.98  # of a field's largest size
 _INSIDE = 1e-8  # of the extent: a plane is moved inward by this, so that it lies on no facet
 _NOISE = 1e-6  # of a field's size: less variation is rounding, which must not fill the colour scale
 _MOST_PANELS = 11
+_MOVING = 0.2  # of q's largest change: a peak on a fixed boundary would give a flat line
 
 
 class Panel(NamedTuple):
@@ -86,6 +90,31 @@ def picture(
         )
     with collective(mesh.comm):
         return drawing.figure(heading, maps, curves) if mesh.comm.rank == 0 else drawing.Blank()
+
+
+def solution_picture(
+    solution: SolutionData, heading: str, t: float, state: Array, plane: object
+) -> "Figure":
+    """The fields at a time and state, and the course of the first q that is not 0. Collective."""
+    trajectory, times, fields = solution.trajectory, solution.settings.times, {}
+    for name in ("q", "r"):
+        for label, dofs in labelled(name, "", solution.dofs(name, t, state[None])[0]).items():
+            index = ",".join(label.split("_")[1:-1])
+            title = f"${name}_{{{index}}}$" if index else f"${name}$"
+            fields[title] = Panel(title, solution.basis.V, dofs)
+    panels, remark = without_zeros(fields)
+    component = list(fields).index(panels[0].title) % trajectory.q[0].shape[0]
+    paths = np.stack([trajectory.law.sample(seed) for seed in range(PATHS)], axis=1)
+
+    def along_paths(time: float, rows: Rows) -> Array:
+        return solution.dofs("q", time, paths[locate(times, time)[0][0]], rows)[:, component]
+
+    some = [along_paths(time, slice(None)) for time in times[[0, len(times) // 2, -1]]]
+    changes = np.ptp(np.concatenate(some), axis=0)
+    moves = changes >= _MOVING * extremes(solution.basis.comm, changes)[1]
+    followed = panels[0]._replace(dofs=panels[0].dofs * moves)
+    course = Course(list(fields)[component], followed, times, along_paths)
+    return picture(heading + remark, panels, plane, course)
 
 
 def without_zeros(fields: Mapping[str, Panel]) -> tuple[list[Panel], str]:

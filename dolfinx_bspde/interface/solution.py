@@ -16,24 +16,23 @@ from ..stochastic.cubature import Cubature
 from ..stochastic.trajectory import FieldName, locate
 from ..storage.documents import save_solution
 from ..storage.paraview import write_series
-from ..support.arrays import Array, Rows, slices
+from ..support.arrays import Array, slices
 from ..support.callables import UserFunction
 from ..support.errors import InputError
 from ..support.files import FileName, as_path
-from ..support.parallel import extremes, require_same
+from ..support.parallel import require_same
 from ..support.reporting import counted, warn
 from ..support.validation import finite_array, integer, one_of, partition
 from ..support.working import working
 from .basis import Eigenbasis
 from .fields import as_functions, labelled, output_times, samples_last, warn_if_outside
-from .plots import PATHS, Course, Panel, picture, without_zeros
+from .plots import solution_picture
 from .types import Field
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BLOCK = 4_000_000  # values at a time
-_MOVING = 0.2  # of q's largest change
 _CHANCE_STATES = 15  # even quantiles of the law
 _UNSUPPORTED = 0.01  # of a variance; the extrapolated fit may hide several times as much
 
@@ -221,35 +220,11 @@ class Solution:
             state: By default the initial one.
             plane: For a solid, (axis, value) of the cut; by default it goes through that peak.
         """
-        values, fields = self._checked_state(t, state), {}
-        for name in "qr":
-            for label, dofs in labelled(
-                name, "", self._data.dofs(_field_name(name), t, values[None])[0]
-            ).items():
-                index = ",".join(label.split("_")[1:-1])
-                title = f"${name}_{{{index}}}$" if index else f"${name}$"
-                fields[title] = Panel(title, self.basis.V, dofs)
-        panels, remark = without_zeros(fields)
-        paths = np.stack([self.path(seed=k).states for k in range(PATHS)], axis=1)
-        count = self._trajectory.q[0].shape[0]
-        component = next((k for k, p in enumerate(fields.values()) if p is panels[0]), 0) % count
-
-        def along_paths(time: float, rows: Rows) -> Array:
-            return self._data.dofs("q", time, paths[locate(self.times, time)[0][0]], rows)[
-                :, component
-            ]
-
-        # A peak on a fixed boundary would give a flat line.
-        some = [
-            along_paths(time, slice(None)) for time in self.times[[0, len(self.times) // 2, -1]]
-        ]
-        changes = np.ptp(np.concatenate(some), axis=0)
-        moves = changes >= _MOVING * extremes(self._comm, changes)[1]
-        followed = panels[0]._replace(dofs=panels[0].dofs * moves)
-        course = Course(list(fields)[component], followed, self.times, along_paths)
+        values = self._checked_state(t, state)
         where = ", ".join(f"{entry:.4g}" for entry in values[:4]) + ", …" * (len(values) > 4)
         at_state = f" and the state {where}" * (state is not None or t != 0)
-        return picture(f"The solution at $t$ = {t:g}{at_state}{remark}", panels, plane, course)
+        heading = f"The solution at $t$ = {t:g}{at_state}"
+        return solution_picture(self._data, heading, t, values, plane)
 
     def save(self, path: FileName) -> None:
         """Store the solution with its basis and mesh in one HDF5 file, for `load`."""
