@@ -93,6 +93,7 @@ def _if_parallel(xdmf: XdmfFile) -> XdmfFile | None:
 def _with_facets(mesh: SerialMesh, path: Path) -> SerialMesh:
     """The mesh with another file's facets in place of its own."""
     try:
+        check_file(path, None)
         other = read_serial(path, points=mesh.points)
     except MeshError as error:
         raise MeshError(f"its facet tags in {path} cannot be used: {error}") from None

@@ -26,9 +26,7 @@ def collective(comm: Comm) -> Iterator[None]:
         failure = error
     if comm.size == 1:
         return
-    first = np.array([comm.size if failure is None else comm.rank])
-    comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-    source = int(first[0])
+    source = int(least(comm, np.array([comm.size if failure is None else comm.rank]))[0])
     if source == comm.size:
         return
     if failure is not None and comm.rank == source:

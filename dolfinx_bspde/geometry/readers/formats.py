@@ -52,8 +52,10 @@ def check_file(path: Path, h: float | None) -> None:
 
 
 def read_serial(path: Path, h: float | None = None, points: Array | None = None) -> SerialMesh:
-    """All that a file holds, as it stands there. `points` serve a file that has none."""
-    check_file(path, h)
+    """All that a file holds, as it stands there. `points` serve a file that has none.
+
+    The file must have passed `check_file`.
+    """
     suffix = path.suffix.lower()
     mesh = _MESHES[suffix](path) if suffix in _MESHES else _GEOMETRIES[suffix](path, h)
     if not len(mesh.points):
