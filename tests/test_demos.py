@@ -158,3 +158,9 @@ def test_stochastic_volatility(tmp_path):
     assert figures.pop("barrier call") == pytest.approx(4.5836, rel=5e-4)
     assert list(figures.values()) == pytest.approx(heston_puts().values, abs=3e-4)
     assert 'Name="exercise_mean"' in next(tmp_path.glob("american_put*.vtu")).read_text()
+
+
+@pytest.mark.parametrize(("name", "script"), [("own_mesh", "bean"), ("two_materials", "bracket")])
+def test_a_demo_carries_the_geometry_that_the_manual_reads(name, script):
+    _, geometry = (ROOT / "meshes" / f"{script}.geo").read_text().split("\n", 1)
+    assert geometry in (ROOT / "demos" / f"{name}.py").read_text()
