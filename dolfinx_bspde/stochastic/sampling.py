@@ -84,9 +84,7 @@ class Sampling:
         if dim == 1:
             uniforms = (index[:, None] + self._uniforms((), 1)) / self.count
         else:
-            turn, pile = np.divmod(index, STRIDE)
-            places = pile * (self.count // STRIDE) + np.minimum(pile, self.count % STRIDE) + turn
-            uniforms = sobol(self.seed, places if dealt else index, dim)
+            uniforms = sobol(self.seed, _dealt(index, self.count) if dealt else index, dim)
         return widened_quantiles(uniforms, self.widening)
 
     def weights(self, normals: Array) -> Array:
@@ -97,6 +95,14 @@ class Sampling:
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=stream))
         bits.advance(self.rows.start * dim)
         return np.random.Generator(bits).random((len(self.rows), dim))
+
+
+def _dealt(index: Array, count: int) -> Array:
+    """Places in a sequence, such that every k-th index has one of an unbroken stretch."""
+    piles = np.arange(STRIDE)
+    order = np.lexsort([piles >> bit & 1 for bit in reversed(range(STRIDE.bit_length()))])
+    sizes = (count - order + STRIDE - 1) // STRIDE
+    return (sizes.cumsum() - sizes)[order.argsort()][index % STRIDE] + index // STRIDE
 
 
 def widened_quantiles(shares: Array, widening: float) -> Array:

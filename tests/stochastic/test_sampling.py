@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.stochastic.box import box_states
+from dolfinx_bspde.stochastic.gaussian import GaussianLaw
 from dolfinx_bspde.stochastic.sampling import REACH, STRIDE, Sampling
 
 
@@ -32,3 +33,12 @@ def test_the_box_of_two_noises_reaches_far_to_every_side():
     process = state.discretise(np.linspace(0, 1, 9), Sampling(0, 64, range(64), fills=True))
     corners = box_states(process.design(8).chart, REACH * np.array([[-1.0, -1.0], [1.0, 1.0]]))
     assert abs(corners).min() > 5
+
+
+@pytest.mark.parametrize("stride", [2, 4, 8])
+def test_every_few_paths_of_a_bundle_end_in_all_quadrants(stride):
+    """Such subsets give a random diffusion's typical size, and the residuals."""
+    ends = GaussianLaw(bspde.Brownian(2), np.linspace(0, 1, 3)).bundle(32, 0)[0][-1]
+    for first in range(stride):
+        quadrants = (ends[first::stride] > 0) @ [1, 2]
+        assert np.bincount(quadrants).tolist() == [8 // stride] * 4
