@@ -58,6 +58,7 @@ def save_solution(path: Path, solution: SolutionData) -> None:
             "/",
             quadrature_points=solution.quadrature_points,
             missed_variance=solution.missed_variance,
+            has_layer=solution.has_layer,
         )
 
 
@@ -92,6 +93,7 @@ def read_solution(reader: Reader, space: StoredSpace, basis: BasisData) -> Solut
             {name: float(value) for name, value in file["timings"].attrs.items()},
             check=_read_estimate(file, "check"),
             estimate=_read_estimate(file, "estimate"),
+            has_layer=bool(file.attrs.get("has_layer", False)),
             exercise=_read_exercise(file, settings, shapes),
         )
 

@@ -12,6 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 
 import dolfinx_bspde as bspde
 from tests import reference
@@ -124,6 +125,17 @@ def test_a_file_keeps_the_drift_the_check_and_the_estimate(tmp_path, sines):
     assert str(loaded.estimate_error()) == str(solution.estimate_error())
     assert str(loaded).splitlines()[:5] == str(solution).splitlines()[:5]
     assert loaded.q(0.51).x.array.max() == pytest.approx(solution.q(0.51).x.array.max(), rel=1e-12)
+
+
+def test_a_loaded_solution_measures_its_error_up_to_the_same_time(tmp_path, sines):
+    def exact(t, x, w):
+        return np.exp(t - 1) * np.sin(x[0]) * ndtr(w / np.sqrt(max(1 - t, 1e-30)))
+
+    solution = bspde.solve(bspde.Problem(1.0, lambda x, w: exact(1, x, w)), sines, tol=1e-2)
+    solution.save(tmp_path / "a.h5")
+    error = bspde.load(tmp_path / "a.h5", COMM).error(q=exact).q
+    assert error == pytest.approx(solution.error(q=exact).q, rel=1e-6)
+    assert error < 1e-3
 
 
 def stored_problem():
