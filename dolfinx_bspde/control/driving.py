@@ -7,6 +7,7 @@ from ..support.arrays import Array
 from ..support.callables import NamedCallable, UserFunction
 from ..support.errors import InputError, InputTypeError
 from ..support.parallel import anywhere
+from ..support.reporting import counted
 from ..support.validation import finite_array
 from .actuation import Actuation
 from .equation import HeatData
@@ -37,8 +38,10 @@ def driven(
     if not np.isclose(ensemble.times[-1], equation.T, rtol=1e-12, atol=0):
         raise InputError("The Optimum given as control belongs to another T.")
     counts = len(law.actuation.actuators), len(actuation.actuators) if actuation else 0
-    if counts[1] not in (0, counts[0]):
-        raise InputError(f"The Optimum has {counts[0]} actuators, and the problem {counts[1]}.")
+    if actuation is not None and counts[0] != counts[1]:
+        raise InputError(
+            f"The Optimum has {counted(counts[0], 'actuator')}, and the problem {counts[1]}."
+        )
     masks = law.actuation.coefficients(basis)
     coefficients = coefficients_on(basis, own, {*law.formula.names} - {*masks}) | masks
     place = actuation if actuation and actuation.region else law.actuation

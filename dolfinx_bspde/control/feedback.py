@@ -53,13 +53,12 @@ class Control:
         return self.actuation.applied(self.free)
 
     def within(self, actuation: Actuation) -> "Control":
-        """Also within these bounds and that region, and with its actuators if it has any."""
+        """Also within these bounds and that region, and with those actuators."""
         own = self.actuation
         if self.free is not None:
             return replace(self, free=self.formula, actuation=actuation)
         lower, upper = actuation.clipped(np.array([own.lower, own.upper])).tolist()
-        place = actuation if actuation.actuators else own
-        return replace(self, actuation=replace(place, lower=lower, upper=upper))
+        return replace(self, actuation=replace(actuation, lower=lower, upper=upper))
 
     def arguments(
         self, t: float, y: Array, q: Array | None = None

@@ -151,3 +151,14 @@ def test_a_gain_that_no_file_can_hold_is_refused(sines, tmp_path):
     with pytest.raises(bspde.BSPDEError, match="cannot be saved"):
         optimum.save(tmp_path / "a.h5")
     assert not list(tmp_path.iterdir())
+
+
+def heated_rod(**options):
+    equation = control.HeatEquation(0.2, lambda x: np.sin(x[0]), noise=lambda: 0.1)
+    return control.ControlProblem(equation, nu=0.1, target=lambda: 0.0, **options)
+
+
+def test_actuators_are_not_replayed_in_a_problem_that_has_none(sines):
+    optimum = control.optimize(heated_rod(actuators=[lambda: 2.0]), sines, steps=8, paths=16)
+    with pytest.raises(bspde.BSPDEError, match="1 actuator, and the problem 0"):
+        control.simulate(heated_rod(bounds=(-0.2, 0.2)), sines, control=optimum, samples=16)
