@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backward.kernel import Call, Integrand
 from ..stochastic.fit import Fit
+from ..stochastic.protocols import Regression
 from ..stochastic.trajectory import locate
 from ..support.arrays import Array
 from .actuation import AMOUNTS, Actuation
@@ -22,6 +23,7 @@ class Adjoint(NamedTuple):
 
     times: Array
     fits: list[Fit]
+    regression: Regression
 
     def __call__(self, t: float, y: Array) -> Array:
         """With 0 for any boundary modes."""

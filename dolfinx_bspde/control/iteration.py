@@ -171,7 +171,7 @@ class Iterate:
             state.record(last, scheme.terminal(stages[last]), keep=True)
             for _ in sweep(scheme, stages, [quadrature], np.arange(last + 1), state):
                 pass
-        return replace(self.rule, adjoint=Adjoint(times, state.q[::-1]))
+        return replace(self.rule, adjoint=Adjoint(times, state.q[::-1], regression))
 
     def scheme(self) -> OptimalStep:
         """The adjoint's."""

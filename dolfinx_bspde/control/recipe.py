@@ -12,7 +12,6 @@ from ..space.basis import BasisData
 from ..space.materials import cellwise_function, cellwise_nodes
 from ..space.patch import Patch
 from ..space.tabulation import MeshQuadrature
-from ..stochastic.protocols import Regression
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import anywhere, total
@@ -40,7 +39,6 @@ class Recipe:
     """
 
     nu: float
-    regression: Regression
     region: list[int | str] | None
     times: Array
     schedule: Array
@@ -97,7 +95,6 @@ class Recipe:
         region = [key for key in keys if isinstance(key, int | str)]
         return cls(
             iterate.objective.nu,
-            iterate.regression,
             region if len(region) == len(keys) else None,
             times,
             schedule * np.ones(len(times)),

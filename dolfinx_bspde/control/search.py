@@ -86,6 +86,8 @@ class ControlSearch:
             info(self._comm, f"Going on in {len(basis)} modes.")
             self._iterate = in_basis(old, basis)
             if shortfall := self._converge(resimulate=False):
+                if self._iterate.model.control.overlap is not None:  # no sweep in the new modes
+                    self._iterate = old
                 return shortfall
             if distance(old, old.model, self._iterate.model)[0] <= _STRICTER * self._tol:
                 break

@@ -22,7 +22,6 @@ from .plant import Plant
 from .recipe import Recipe, field_names
 
 _PATHS = "times", "mean", "covariance", "y", "w", "costs"
-_SAME = 1e-6
 
 
 def save_optimum(path: Path, data: OptimumData) -> None:
@@ -35,7 +34,7 @@ def save_optimum(path: Path, data: OptimumData) -> None:
         write_basis(writer, basis)
         write_columns(writer, "boundary_modes", basis, plant.modes[:, plant.n :])
         write_fits(writer, "adjoint", q=control.adjoint.fits)
-        writer.attributes("adjoint", **recipe.regression.record())
+        writer.attributes("adjoint", **control.adjoint.regression.record())
         writer.array("adjoint/times", control.adjoint.times)
         writer.attributes(
             "control",
@@ -67,7 +66,8 @@ def read_optimum(reader: Reader, space: StoredSpace, basis: BasisData) -> Optimu
     with reader.guarded() as file:
         sizes = {k: int(v) for k, v in file["adjoint"].attrs.items() if k != "kind"}
         regression, settings = Polynomials(**sizes), dict(file["control"].attrs)
-        adjoint = Adjoint(file["adjoint/times"][()], *read_fits(file["adjoint"], regression, "q"))
+        (fits,) = read_fits(file["adjoint"], regression, "q")
+        adjoint = Adjoint(file["adjoint/times"][()], fits, regression)
         schedule, loads = file["control/schedule"][()], file["control/loads"][()]
         totals = (float(file["paths"].attrs[name]) for name in ("cost", "standard_error"))
         paths = Paths(*(file[f"paths/{name}"][()] for name in _PATHS), *totals)
@@ -80,9 +80,7 @@ def read_optimum(reader: Reader, space: StoredSpace, basis: BasisData) -> Optimu
         region = json.loads(settings["region"])
     names = field_names(int(settings["actuators"]))
     fields = {name: space.coefficient(f"control/{name}") for name in names}
-    recipe = Recipe(
-        float(settings["nu"]), regression, region, adjoint.times, schedule, fields, loads
-    )
+    recipe = Recipe(float(settings["nu"]), region, adjoint.times, schedule, fields, loads)
     facets = space.entities("control/facets", basis.V.mesh.topology.dim - 1) if is_wall else None
     control = recipe.control(float(settings["lower"]), float(settings["upper"]), facets, basis)
     modes = np.c_[basis.modes, space.columns("boundary_modes")] if has_more else basis.modes

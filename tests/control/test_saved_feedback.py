@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
+from dolfinx_bspde.control.iteration import Iterate
+from dolfinx_bspde.support.errors import ConvergenceError
 from tests.helpers.launch import on_ranks
 from tests.helpers.meshfiles import write_box
 from tests.reference import Norm, point_values
@@ -162,3 +164,25 @@ def test_actuators_are_not_replayed_in_a_problem_that_has_none(sines):
     optimum = control.optimize(heated_rod(actuators=[lambda: 2.0]), sines, steps=8, paths=16)
     with pytest.raises(bspde.BSPDEError, match="1 actuator, and the problem 0"):
         control.simulate(heated_rod(bounds=(-0.2, 0.2)), sines, control=optimum, samples=16)
+
+
+@pytest.mark.parametrize("stop", ["after the first sweep", "in new modes"])
+def test_the_last_iterate_of_a_failure_can_be_saved(tmp_path, sines, monkeypatch, stop):
+    improved = Iterate.improved
+
+    def failing(iterate):
+        if iterate.idle.plant.n > len(sines):
+            raise ConvergenceError("It failed.")
+        return improved(iterate)
+
+    monkeypatch.setattr(Iterate, "improved", failing)
+    options = {"adapt": True} if stop == "in new modes" else {"iterations": 1}
+    with pytest.raises(bspde.ToleranceError) as failure:
+        control.optimize(heated_rod(), sines, steps=8, paths=16, **options)
+    failure.value.solution.save(tmp_path / "a.h5")
+    live, loaded = (
+        point_values(optimum.feedback(0.1, sines[0]), [(1.0,)])
+        for optimum in (failure.value.solution, bspde.load(tmp_path / "a.h5", COMM))
+    )
+    assert_allclose(loaded, live, rtol=1e-8)
+    assert live < 0
