@@ -178,7 +178,7 @@ class Solution:
                 for k, sample in enumerate(samples):
                     fields |= labelled(name, f"path_{k}", self._field(name, t, sample.state(t)))
             if self._data.exercise is not None:
-                states, weights = self._law_at(t, _CHANCE_STATES)
+                states, weights = self._law_at(t)
                 pairs = zip(states, weights, strict=True)
                 chance = np.sum([p * self._exercised(t, x[None])[0] for x, p in pairs], axis=0)
                 fields |= labelled("exercise", "mean", chance)
@@ -255,9 +255,10 @@ class Solution:
                 f"state must have {len(initial)} entries, not {len(values)}. For several states,"
                 " use evaluate."
             )
-        return self._sampled(t, values[None])[0]
+        return self._states(t, values[None])[0]
 
     def _states(self, t: float, states: ArrayLike | None) -> Array:
+        """The user's, with a warning if the samples did not cover them."""
         initial = self._trajectory.law.initial
         given = values = initial if states is None else finite_array("states", states)
         if given.ndim < 2:
@@ -267,15 +268,11 @@ class Solution:
                 f"states must have shape (M, {len(initial)}), with a row for each state, not"
                 f" {given.shape}."
             )
-        require_same(self._comm, "states", values)
-        return self._sampled(t, values)
-
-    def _sampled(self, t: float, states: Array) -> Array:
-        """The states, with a warning if the samples did not cover them."""
+        require_same(self._comm, "The state", values.astype(np.float32))  # but for rounding
         fits, check = [self._trajectory.q[j] for j, _ in locate(self.times, t)], self._data.check
         misfit = 0.0 if check is None else check.parts["regression"].q
-        warn_if_outside(self._comm, fits, t, states, misfit)
-        return states
+        warn_if_outside(self._comm, fits, t, values, misfit)
+        return values
 
     def _field(
         self, field: str, t: float, state: ArrayLike | None, postprocess: bool = False
@@ -296,9 +293,9 @@ class Solution:
             raise InputError("The problem has no obstacle, and so no exercise region.")
         return self._data.exercise(self._data.modes, t, states).astype(float)
 
-    def _law_at(self, t: float, count: int) -> Cubature:
+    def _law_at(self, t: float) -> Cubature:
         states, weights = thinned(
-            self._trajectory.law.points(locate(self.times, t)[0][0]), count, 0
+            self._trajectory.law.points(locate(self.times, t)[0][0]), _CHANCE_STATES, 0
         )
         return states, weights / weights.sum()
 

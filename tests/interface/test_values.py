@@ -38,6 +38,7 @@ def values(comm):
     refusals = [
         raised(lambda x=x: solution.evaluate("q", 0.0, x)) for x in ([1.1, 0], [comm.rank / 9, 0])
     ]
+    assert "same on all ranks" in raised(lambda: solution.q(0.1, comm.rank / 9))
     fields = [solution.evaluate(field, 0.13, points(), STATES) for field in "qr"]
     one_cell = bspde.eigenbasis(dolfinx.mesh.create_unit_interval(comm, 1), 1, dirichlet=[])
     level = bspde.solve(bspde.Problem(T, lambda: 1.0), one_cell, steps=2)
