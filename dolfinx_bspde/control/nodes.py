@@ -1,11 +1,11 @@
 """Fields at the nodes of each cell. A control jumps at the edge of its region, so they may too."""
 
-import dolfinx
 import numpy as np
 from dolfinx import fem
 
 from ..backward.kernel import evaluate
 from ..space.materials import owned_cells
+from ..space.operator import with_ghosts
 from ..space.tabulation import MeshQuadrature
 from ..support.arrays import Array
 from ..support.parallel import collective
@@ -26,7 +26,7 @@ class CellNodes:
 
     def of_modes(self, coefficients: Array) -> Array:
         """The degrees of freedom (m, dofs) of fields with coefficients (m, n)."""
-        return self._with_ghosts(self._rule.modes @ coefficients.T)
+        return with_ghosts(self.V, self._dofs, self._rule.modes @ coefficients.T).T
 
     def of_control(self, control: Control, t: float, y: Array) -> Array:
         """The degrees of freedom (m, dofs) of u for the fields with coefficients y (m, n)."""
@@ -34,11 +34,4 @@ class CellNodes:
         values = evaluate(self._rule, control.call(formula, t, y))[..., 0]
         with collective(self._rule.comm):
             formula.require_finite(values, t)
-        return self._with_ghosts(values)
-
-    def _with_ghosts(self, values: Array) -> Array:
-        vector = dolfinx.la.vector(self.V.dofmap.index_map, bs=values.shape[1])
-        columns = vector.array.reshape(-1, values.shape[1])
-        columns[self._dofs] = values
-        vector.scatter_forward()
-        return columns.T
+        return with_ghosts(self.V, self._dofs, values).T

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import basix
-import dolfinx
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
@@ -12,6 +11,7 @@ from ufl.core.expr import Expr
 from ..geometry.facets import cell_facets
 from ..support.arrays import Array
 from .materials import values_in_cells
+from .operator import owned_sums
 from .rule import Rule
 
 
@@ -72,8 +72,4 @@ class FacetQuadrature:
 
     def loads(self, values: Array) -> Array:
         """The integrals of columns of values against each owned basis function. Collective."""
-        index_map, count = self._V.dofmap.index_map, values.shape[1]
-        vector = dolfinx.la.vector(index_map, bs=count)
-        vector.array[:] = (self._values.T @ (self._weights[:, None] * values)).ravel()
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return vector.array.reshape(-1, count)[: index_map.size_local]
+        return owned_sums(self._V, self._values.T @ (self._weights[:, None] * values))

@@ -135,6 +135,14 @@ def with_ghosts(V: fem.FunctionSpace, owned: Array, columns: Array) -> Array:
     return values
 
 
+def owned_sums(V: fem.FunctionSpace, columns: Array) -> Array:
+    """The owned rows of local columns, with what their ghosts hold on other ranks added."""
+    vector = dolfinx.la.vector(V.dofmap.index_map, bs=columns.shape[1])
+    vector.array[:] = columns.ravel()
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    return vector.array.reshape(-1, columns.shape[1])[: V.dofmap.index_map.size_local]
+
+
 def create_operator(
     data: MeshData, diffusion: object, potential: object, dirichlet: object, robin: object
 ) -> Operator:

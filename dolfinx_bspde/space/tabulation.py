@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import basix
-import dolfinx
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -18,6 +17,7 @@ from ..support.memory import require_memory
 from ..support.parallel import anywhere
 from .basis import BasisData
 from .materials import label, owned_cells, values_in_cells
+from .operator import owned_sums
 from .rule import Rule, Tables
 
 
@@ -104,11 +104,7 @@ class MeshQuadrature:
             yield cells, slopes.transpose(2, 0, 1, 3)
 
     def _summed(self, in_cells: Array) -> Array:
-        count, index_map = in_cells.shape[2], self.V.dofmap.index_map
-        vector = dolfinx.la.vector(index_map, bs=count)
-        vector.array[:] = (self._gather @ in_cells.reshape(-1, count)).ravel()
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return vector.array.reshape(-1, count)[: index_map.size_local]
+        return owned_sums(self.V, self._gather @ in_cells.reshape(-1, in_cells.shape[2]))
 
     def rule(self, modes: Array, coefficients: Mapping[str, Expr], gradients: bool = False) -> Rule:
         """The rule for integrands of these modes and coefficients."""
