@@ -1,5 +1,6 @@
 """Tabulates the mesh's own quadrature rule. Its points stay distributed with the cells."""
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from ..support.memory import require_memory
 from ..support.parallel import anywhere
 from .basis import BasisData
 from .materials import label, owned_cells, values_in_cells
-from .operator import owned_sums
+from .operator import owned_sums, with_ghosts
 from .rule import Rule, Tables
 
 
@@ -130,14 +131,21 @@ def at_nodes(
     """A rule of equal weights at some owned degrees of freedom, which have these rows of modes."""
     data = {"x": np.ascontiguousarray(V.tabulate_dof_coordinates()[dofs].T)}
     if coefficients:
-        nodes, cell_dofs = V.element.basix_element.points, V.dofmap.list[owned_cells(V.mesh)]
-        in_cells, places = (
-            MeshQuadrature(V, (nodes, np.ones(len(nodes)))),
-            np.zeros(V.dofmap.list.size, dtype=np.intp),
-        )
-        places[cell_dofs.ravel()] = np.arange(cell_dofs.size)
-        data |= {k: in_cells.coefficient(k, v)[..., places[dofs]] for k, v in coefficients.items()}
+        nodes = V.element.basix_element.points
+        in_cells = MeshQuadrature(V, (nodes, np.ones(len(nodes))))
+        for name, expression in coefficients.items():
+            data[name] = _nodal_means(in_cells, in_cells.coefficient(name, expression))[..., dofs]
     return Rule(np.ones(len(dofs)), modes, np.empty((0, *modes.shape)), data, V.mesh.comm)
+
+
+def _nodal_means(in_cells: MeshQuadrature, values: Array) -> Array:
+    """From (..., nodes of each cell) to (..., owned nodes). Where cells agree, it is exact."""
+    V, shape = in_cells.V, values.shape[:-1]
+    dofs, owned = V.dofmap.list[owned_cells(V.mesh)].ravel(), V.dofmap.index_map.size_local
+    columns = values.reshape(math.prod(shape), len(dofs)).T
+    some = with_ghosts(V, dofs, columns)
+    sums = in_cells.loads(np.c_[np.ones(len(dofs)), columns - some[dofs]])
+    return (some[:owned] + sums[:, 1:] / sums[:, :1]).T.reshape(*shape, owned)
 
 
 def tabulate(basis: BasisData, coefficients: Mapping[str, Expr]) -> Tables:

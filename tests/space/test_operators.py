@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import dolfinx_bspde as bspde
+from dolfinx_bspde.space.tabulation import at_nodes
 from tests.helpers.launch import on_ranks
 from tests.helpers.meshfiles import write_box
 
@@ -124,3 +125,21 @@ def test_coefficients_may_change_afterwards(sines):
     exact = 1 - source.x.array * (1 - np.exp(-2)) / 2
     source.x.array[:] = 100
     assert_allclose(solution.q(0.0, postprocess=True).x.array, exact, atol=1e-6)
+
+
+def materials_at_nodes(comm):
+    mesh = dolfinx.mesh.create_unit_interval(comm, 8)
+    V, x = dolfinx.fem.functionspace(mesh, ("Lagrange", 2)), ufl.SpatialCoordinate(mesh)
+    material = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    material.interpolate(lambda x: np.where(x[0] < 0.5, 0.1, 0.3))
+    dofs = np.arange(V.dofmap.index_map.size_local)
+    data = at_nodes(V, dofs, np.ones((len(dofs), 1)), {"m": ufl.as_vector([material, x[0]])}).data
+    return data["m"].T
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_coefficient_that_jumps_at_a_node_has_its_mean_there(ranks):
+    material, x = np.concatenate(on_ranks(ranks, materials_at_nodes)).T
+    assert set(material[x < 0.49]) == {0.1}
+    assert set(material[x > 0.51]) == {0.3}
+    assert_allclose(material[np.isclose(x, 0.5)], [0.2])
