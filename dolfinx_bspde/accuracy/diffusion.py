@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -31,7 +29,7 @@ def with_shaped_diffusion(
     assert problem.diffusion is not None
     probe, points = (
         TensorProbe(problem.diffusion),
-        scattered(rule, _PROBE_POINTS).gathered(MPI.COMM_SELF),
+        scattered(rule, _PROBE_POINTS),
     )
     call = problem.call(probe, float(survey.times[1]), survey.paths[1, :_PROBE_SAMPLES])
     with collective(rule.comm):
@@ -49,7 +47,7 @@ def typical_operator(
     modes = basis.modes if "y" in diffusion.names else basis.modes[:, :1]
     rule = MeshQuadrature(basis.V, (nodes, np.ones(len(nodes)))).rule(modes, coefficients)
     if not problem.varies_in_space(diffusion):
-        rule = scattered(rule, 1).gathered(MPI.COMM_SELF)[:1]
+        rule = scattered(rule, 1)[:1]
     times, paths, weights = survey.thinned()
     mean, size = np.zeros((len(rule), diffusion.width)), max(diffusion.dim, 1)
     with collective(mesh.comm):

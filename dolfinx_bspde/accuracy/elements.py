@@ -3,8 +3,6 @@
 from dataclasses import replace
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
@@ -128,14 +126,12 @@ class Elements:
         candidates = problem.diffusion, problem.obstacle, problem.driver if in_driver else None
         terms: list[tuple[Integrand, Rule]] = []
         if inner := [term for term in candidates if term and "t" in term.names]:
-            points = scattered(self._small_rule(self.points[1]), _SCANNED_POINTS).gathered(
-                MPI.COMM_SELF
-            )
+            points = scattered(self._small_rule(self.points[1]), _SCANNED_POINTS)
             terms += [(term, points) for term in inner]
         if (edge := problem.boundary) and "t" in edge.names and self.boundary:
             fixed = basis.matrices.fixed
             nodes = at_nodes(basis.V, fixed, self._few_modes[fixed], named)
-            terms.append((edge, scattered(nodes, _SCANNED_POINTS).gathered(MPI.COMM_SELF)))
+            terms.append((edge, scattered(nodes, _SCANNED_POINTS)))
         if terms:
             is_random = any(problem.is_random(term) for term, _ in terms)
             states = (

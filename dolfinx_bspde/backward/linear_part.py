@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..space.reduction import scattered
@@ -27,7 +25,7 @@ def shared_slope(problem: ProblemData, rule: Rule, law: Law) -> Array:
     noises, components = problem.state.noises, problem.components
     if problem.driver is None or "r" not in problem.driver.names:
         return np.zeros(noises)
-    points = scattered(rule, _POINTS).gathered(MPI.COMM_SELF)
+    points = scattered(rule, _POINTS)
     paths = np.stack([law.sample(seed) for seed in range(_PATHS)], axis=1)
     with collective(rule.comm), np.errstate(all="ignore"):
         q = np.nan_to_num(evaluate(points, problem.terminal_call(paths[-1])), posinf=0, neginf=0)

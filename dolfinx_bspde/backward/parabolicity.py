@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..space.reduction import scattered
@@ -54,7 +52,7 @@ class ParabolicityCheck:
 
     @cached_property
     def _points(self) -> Rule:
-        return scattered(self._centres, _POINTS).gathered(MPI.COMM_SELF)
+        return scattered(self._centres, _POINTS)
 
     def _squared_slopes(self, call: Call, scale: float) -> Array:
         """σσᵀ (points, samples, components, gdim, gdim), for each component's own grad r."""

@@ -1,7 +1,5 @@
 """Finds out whether the terminal value has a kink or a jump in the state, however narrow."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..space.reduction import scattered
@@ -26,7 +24,7 @@ def is_rough(problem: ProblemData, rule: Rule, level: Level) -> bool:
     call = problem.terminal_call(level.states[:0])
     if "path" in call.plain or not call.varies or not level.design.chart.rank:
         return False
-    points, lines = scattered(rule, _POINTS).gathered(MPI.COMM_SELF), _lines(level)
+    points, lines = scattered(rule, _POINTS), _lines(level)
     with collective(level.comm):
         values = [evaluate(points, problem.terminal_call(states)) for states in lines]
     return level.comm.bcast(any(_breaks(flatten_rows(v.swapaxes(0, 1))) for v in values))

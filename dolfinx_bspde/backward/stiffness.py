@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..space.reduction import scattered
@@ -58,7 +56,7 @@ class Scaled:
 
     def __init__(self, problem: ProblemData, centres: Rule, unit: Fixed, potential: float) -> None:
         self._problem, self._unit, self._potential = problem, unit.spectrum, potential
-        self._comm, self._point = centres.comm, scattered(centres, 1).gathered(MPI.COMM_SELF)[:1]
+        self._comm, self._point = centres.comm, scattered(centres, 1)[:1]
 
     def __call__(self, t: float, states: Array) -> Spectrum:
         call = _call(self._problem, t, states)

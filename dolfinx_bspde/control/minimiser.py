@@ -1,7 +1,5 @@
 """The control that minimises the Hamiltonian: u = -q ∂b/∂u / ν, within its bounds."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..backward.kernel import Call, project, project_shared
@@ -79,7 +77,7 @@ class ActuatorGains:
         self._nu, self._loads = nu, np.empty(0)
         if {"t", "y"} & {*self._term.names}:
             # Each rank asks for its own samples, at its own pace, so it needs all points.
-            self._rule = plant.acted_on.gathered(MPI.COMM_SELF)
+            self._rule = plant.acted_on.gathered()
         else:
             self._loads = project_shared(plant.acted_on, Call(self._term, 0.0, 1, {}, {}))
             self._term.require_finite(self._loads, 0.0)

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from functools import cached_property
 
-from mpi4py import MPI
-
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
@@ -59,7 +57,7 @@ class Plant:
     @cached_property
     def wall(self) -> Rule | None:
         """The wall's rule, whole on every rank."""
-        return None if self.facets is None else self.acted_on.gathered(MPI.COMM_SELF)
+        return None if self.facets is None else self.acted_on.gathered()
 
     def products(self, V: fem.FunctionSpace, columns: Array) -> Array:
         """The L² products (n + p, columns) of the modes with functions of any Lagrange space."""

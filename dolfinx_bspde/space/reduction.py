@@ -7,8 +7,6 @@ between two points is the product of the two small Gram matrices.
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dpstrf
@@ -54,7 +52,7 @@ def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> 
     keys = full.scatter / (weights * density)
     chosen = _lowest(comm, keys, 3 * size)
     order = np.argsort(concatenate(comm, keys[chosen]))
-    candidates = full[chosen].gathered(MPI.COMM_SELF)[order]
+    candidates = full[chosen].gathered()[order]
     factors = np.hstack([table[chosen] * scale for table, scale in tables])
     factors = concatenate(comm, factors)[order]
 
@@ -66,8 +64,8 @@ def reduce_rule(full: Rule, sensitivity: Array, snapshots: Array, size: int) -> 
 
 
 def scattered(rule: Rule, count: int) -> Rule:
-    """This rank's share of so many points all over the domain, on any partition. Collective."""
-    return rule[_lowest(rule.comm, rule.scatter, count)]
+    """So many points all over the domain, on every rank and for any partition. Collective."""
+    return rule[_lowest(rule.comm, rule.scatter, count)].gathered()
 
 
 def sampled(rule: Rule, density: Array, count: int) -> Rule:
@@ -79,7 +77,7 @@ def sampled(rule: Rule, density: Array, count: int) -> Rule:
     is_all = len(chosen) == rule.comm.allreduce(len(rule))
     shares = 1.0 if is_all else np.minimum(chosen.max() * chances[rows], 1.0)
     some = replace(rule[rows], weights=rule.weights[rows] / shares)
-    return some.gathered(MPI.COMM_SELF)[np.argsort(chosen)]
+    return some.gathered()[np.argsort(chosen)]
 
 
 def _lowest(comm: Comm, keys: Array, count: int) -> Array:

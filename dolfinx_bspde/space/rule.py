@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..support.arrays import Array
@@ -48,15 +50,17 @@ class Rule:
         x /= np.sqrt(total(self.comm, np.array([np.sum(x**2 @ self.weights)])) / volume) + 1e-300
         return (1e3 * np.sin(np.array([211.3, 307.7, 401.9]) @ x + 1.0)) % 1.0
 
-    def gathered(self, comm: Comm) -> "Rule":
-        """The points of all ranks in one rule, which is shared among the ranks of `comm`."""
+    def gathered(self) -> "Rule":
+        """The points of all ranks in one rule, which each has to itself."""
 
         def join(values: Array, axis: int) -> Array:
             whole = concatenate(self.comm, np.moveaxis(values, axis, 0))
             return np.ascontiguousarray(np.moveaxis(whole, 0, axis))
 
         data = {name: join(values, -1) for name, values in self.data.items()}
-        return Rule(join(self.weights, 0), join(self.modes, 0), join(self.gradients, 1), data, comm)
+        return Rule(
+            join(self.weights, 0), join(self.modes, 0), join(self.gradients, 1), data, MPI.COMM_SELF
+        )
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import h5py
 import numpy as np
 from scipy.spatial import KDTree
@@ -64,7 +62,7 @@ class StoredQuadrature:
         if len(order) < len(self._x):  # the same modes, on cells whose corners are in another order
             run.start()
             return
-        quadrature.rule = replace(full[rows].gathered(MPI.COMM_SELF)[order], weights=self._weights)
+        quadrature.rule = replace(full[rows].gathered()[order], weights=self._weights)
         quadrature.size = int(self._attributes["size"])
         quadrature.enrichments = int(self._attributes["enrichments"])
         quadrature.screen = quadrature.screen if self._attributes["screened"] else None
