@@ -8,8 +8,8 @@ from scipy.sparse.linalg import eigsh
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.backward.kernel import project
-from dolfinx_bspde.space.tabulation import tabulate
 from tests import reference
+from tests.helpers.tables import tabulate
 
 from .harness import COMM, Row, disc_basis, timed
 
@@ -40,7 +40,7 @@ def kernel_rows():
     matrix = random.random((2500, 2500))
     peak = 2 * 2500**3 / timed(lambda: matrix @ matrix, 4)[0]
     problem = bspde.Problem(1.0, lambda: 0.0, lambda q, r: q * r)._data
-    full = tabulate(disc_basis(n)._data, {}).full
+    full = tabulate(disc_basis(n)).full
     full = replace(full, modes=full.modes[:, :n].copy())
     for rule, samples in [(full[:725], 4096), (full, 256)]:
         q, r = random.random((samples, 1, n)), random.random((samples, 1, 1, n))

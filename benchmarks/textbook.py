@@ -14,8 +14,8 @@ from numpy.polynomial.hermite_e import hermevander
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.backward.kernel import project
-from dolfinx_bspde.space.tabulation import tabulate
 from tests import reference
+from tests.helpers.tables import tabulate
 
 from .harness import disc_basis
 
@@ -42,7 +42,7 @@ class TextbookSolution:
 
 def solve(problem, basis, steps, samples, degree, seed=0):
     problem = problem._data
-    rule = tabulate(basis._data, {}).full
+    rule = tabulate(basis).full
     times, h = np.linspace(0, problem.T, steps + 1), problem.T / steps
     increments = np.sqrt(h) * np.random.default_rng(seed).normal(size=(steps, samples, 1))
     w = np.r_[np.zeros((1, samples, 1)), increments.cumsum(axis=0)]

@@ -16,10 +16,9 @@ from ..support.arrays import Array, slices
 from ..support.errors import NonFiniteError
 from ..support.memory import require_memory
 from ..support.parallel import anywhere
-from .basis import BasisData
 from .materials import label, owned_cells, values_in_cells
 from .operator import owned_sums, with_ghosts
-from .rule import Rule, Tables
+from .rule import Rule
 
 
 def gauss_rule(mesh: Mesh, degree: int) -> tuple[Array, Array]:
@@ -146,9 +145,3 @@ def _nodal_means(in_cells: MeshQuadrature, values: Array) -> Array:
     some = with_ghosts(V, dofs, columns)
     sums = in_cells.loads(np.c_[np.ones(len(dofs)), columns - some[dofs]])
     return (some[:owned] + sums[:, 1:] / sums[:, :1]).T.reshape(*shape, owned)
-
-
-def tabulate(basis: BasisData, coefficients: Mapping[str, Expr]) -> Tables:
-    """The rules for integrands of the modes. Collective."""
-    full, centres = (each.rule(basis.modes, coefficients) for each in both_rules(basis.V))
-    return Tables(basis.eigenvalues, full, centres, basis.V.mesh.topology.dim)

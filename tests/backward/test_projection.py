@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import dolfinx_bspde as bspde
 from dolfinx_bspde.backward.kernel import project
 from dolfinx_bspde.backward.projection import TerminalProjection
-from dolfinx_bspde.space.tabulation import tabulate
+from tests.helpers.tables import tabulate
 from tests.reference.local_features import heater
 
 TERMINALS = {
@@ -27,7 +27,7 @@ def test_it_agrees_with_the_full_rule_at_a_fraction_of_the_cost(disc_basis, name
         evaluated.append(x.shape[1] * len(w))
         return TERMINALS[name](x, w)
 
-    tables = tabulate(disc_basis._data, {})
+    tables = tabulate(disc_basis)
     call = bspde.Problem(1.0, terminal)._data.terminal_call(np.linspace(-3, 3, 2000)[:, None])
     found, cost = TerminalProjection(tables)(call), sum(evaluated)
     exact = project(tables.full, call)
