@@ -64,7 +64,7 @@ class Estimator:
 
     def estimate(self, known: Mapping[str, Errors] | None = None) -> ErrorEstimate:
         """The parts that are `known`, as from a similar solution, are taken over."""
-        rivals = Rivals(self._solution, self._until, self.sizes)
+        rivals = Rivals(self._solution, self.sizes)
         measures = {"mesh": self._mesh, "time": rivals.time, "regression": rivals.regression}
         if self._solution.missed_variance > 0:
             measures["state"] = self._state

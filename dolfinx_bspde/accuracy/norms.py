@@ -72,11 +72,9 @@ def thinned(law: Cubature, count: int, seed: int) -> Cubature:
     return states[rows], chance[rows] / chance[rows].sum()
 
 
-def fresh_states(law: Law, j: int, count: int = NORM_STATES) -> Cubature:
-    """At most `count` weighted states of the law at its j-th time; at t = 0, those nearby too."""
-    if j == 0 and count >= _FEW_STATES:
-        return around_initial(law, NEARBY)
-    return thinned(law.points(j), count, j)
+def fresh_states(law: Law, j: int) -> Cubature:
+    """Weighted states of the law at its j-th time; at t = 0, those nearby too."""
+    return thinned(law.points(j), NORM_STATES, j) if j else around_initial(law, NEARBY)
 
 
 def around_initial(law: Law, distance: float) -> Cubature:

@@ -29,8 +29,8 @@ _FIELDS: tuple[FieldName, ...] = ("q", "r")
 class Rivals:
     """Relative errors up to a time. Where no other sweep succeeds, the self-check's. Collective."""
 
-    def __init__(self, solution: SolutionData, until: float, sizes: Errors) -> None:
-        self._solution, self._until, self._sizes = solution, until, sizes
+    def __init__(self, solution: SolutionData, sizes: Errors) -> None:
+        self._solution, self._until, self._sizes = solution, solution.until, sizes
         self._source = solution.require_source("estimate_error")
         self._finer: Trajectory | None = None
         self._order = SCHEMES[solution.settings.scheme].order

@@ -9,7 +9,7 @@ from ..backward.skeleton import Columns
 from ..space.rule import Rule
 from ..stochastic.protocols import Law
 from ..stochastic.trajectory import Trajectory
-from ..support.arrays import Array, flatten_rows, row_norms
+from ..support.arrays import Array, row_norms
 from ..support.parallel import Comm, collective
 from .norms import HORIZON, NEARBY, Errors, last_level, over_time
 
@@ -135,12 +135,7 @@ class Snapshots:
 def eventful_times(trajectory: Trajectory, shares: Array) -> Array:
     """Quantiles of a density: half even, and half where the steps are short or q changes pace."""
     times = trajectory.law.times
-    centres = np.array(
-        [
-            fit.space.evaluate(np.zeros((1, fit.chart.rank)), flatten_rows(fit.coefficients))[0]
-            for fit in trajectory.q
-        ]
-    )
+    centres = np.array([fit.typical()[0] for fit in trajectory.q])
     steps = np.diff(times)
     turns = np.pad(row_norms(np.diff(np.diff(centres, axis=0) / steps[:, None], axis=0)), 1)
     # The last step is the layer's, which has its own times.

@@ -43,16 +43,21 @@ class Actuation:
         """Within the bounds."""
         return u.clip(self.lower, self.upper) if np.isfinite([self.lower, self.upper]).any() else u
 
+    def shapes(self, arguments: Arguments, points: int) -> Array:
+        """The actuators', (actuators, 1, points)."""
+        return np.concatenate(
+            [np.broadcast_to(a(arguments, 1, points), (1, 1, points)) for a in self.actuators]
+        )
+
     def applied(self, control: Term | None) -> Formula:
         """u at the points: the control clipped, or else the actuators' sum; and cut off."""
         masks = [self.mask] if self.region else []
 
         def u(arguments: Arguments, samples: int, points: int) -> Array:
             if control is None:
-                shapes = [
-                    np.broadcast_to(a(arguments, 1, points), (1, 1, points)) for a in self.actuators
+                values = (arguments[AMOUNTS][:, :, 0].T @ self.shapes(arguments, points)[:, 0])[
+                    None
                 ]
-                values = (arguments[AMOUNTS][:, :, 0].T @ np.concatenate(shapes)[:, 0])[None]
             else:
                 values = self.clipped(control(arguments, samples, points))
             return values * arguments[self.mask] if masks else values

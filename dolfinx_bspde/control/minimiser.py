@@ -22,19 +22,14 @@ def gain_of(objective: Objective, model: Galerkin, y: Array) -> Formula:
     rule, T = model.quadrature.full, model.equation.T
     gain = objective.gain(model.plant.basis.V.mesh.geometry.dim)
     times = (T * np.array([0.13, 0.41, 0.77, 1.0])).tolist()
-
-    def frozen(name: str, value: float) -> Formula:
-        def values(arguments: Arguments, samples: int, points: int) -> Array:
-            given = value if name == "t" else np.full((1, points), value)
-            return gain({**arguments, name: given}, 1 if name == "y" else samples, points)
-
-        return Formula("drift", [], values, names=[other for other in gain.names if other != name])
-
     typical = float(np.sum(y[0] ** 2) / rule.comm.allreduce(rule.weights.sum())) ** 0.5
-    if "y" in gain.names and all(
-        relative_gap(rule, t, y, gain, frozen("y", typical)) < _SAME for t in times
-    ):
-        return frozen("y", typical)
+
+    def values(arguments: Arguments, _: int, points: int) -> Array:
+        return gain({**arguments, "y": np.full((1, points), typical)}, 1, points)
+
+    frozen = Formula("drift", [], values, names=[name for name in gain.names if name != "y"])
+    if "y" in gain.names and all(relative_gap(rule, t, y, gain, frozen) < _SAME for t in times):
+        return frozen
     return gain
 
 
@@ -57,12 +52,8 @@ class ActuatorGains:
         masks = [actuation.mask] if actuation.region else []
 
         def fields(arguments: Arguments, samples: int, points: int) -> Array:
-            shapes = [
-                np.broadcast_to(a(arguments, 1, points), (1, 1, points))
-                for a in actuation.actuators
-            ]
             return (
-                np.concatenate(shapes)
+                actuation.shapes(arguments, points)
                 * gain(arguments, samples, points)
                 * (arguments[masks[0]] if masks else 1.0)
             )

@@ -168,8 +168,7 @@ class Checkpoint:
                 writer.array("probes/levels", np.array(list(self._probes)))
                 writer.array("probes/values", np.array(list(self._probes.values())))
                 write_progress(writer, state, run.outputs)
-                if self._terms:
-                    writer.array("probes/terms", np.array(list(self._terms.values())))
+                writer.array("probes/terms", np.array(list(self._terms.values())))
                 write_quadrature(writer, run.quadrature)
         now = time.monotonic()
         return now + max(
