@@ -28,7 +28,6 @@ _GRADED = 1.25  # a graded partition has this many steps for each of the longest
 _MOST_GROWTH = 200  # of the steps at once, as far as a measured error can be extrapolated
 _NEARLY = 10  # times too large an error: a higher degree may do. Beyond it, splines are quicker
 _SPLINE_PRICE = 2  # splines need this many times the functions to hold as much of smooth data
-_UNSTABLE = 0.3  # a global fit that is this far off has amplified its errors
 _MOST_TERMINAL = 2**19  # samples at T; they place a jump to 0.01%
 _FREE_POINTS = 1e7  # evaluations of the terminal value, which any solve can afford
 _CALLS_EACH = 3  # of the driver in a step
@@ -126,8 +125,6 @@ class Remedies:
                 candidates.insert(0, default)
             elif is_spent and local is not settings and is_worth_it:
                 return local
-            elif error > _UNSTABLE:
-                candidates.insert(0, space.coarsened())
         most = min(self._limits.functions[dim * space.is_local], self._limits.work / settings.steps)
         for candidate in candidates:
             if candidate not in [space, *self._tried] and candidate.size(dim) <= most:
