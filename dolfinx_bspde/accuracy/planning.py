@@ -100,10 +100,6 @@ class Planner:
         self._rescues += 1
         return remedies.more_steps(settings, 4) if self._rescues <= _RESCUES else settings
 
-    def unstuck(self, settings: Settings) -> Settings:
-        """Settings for a search whose error has stopped falling, as a kink does to polynomials."""
-        return self.remedies.local(settings) if "regression" in self.causes else settings
-
     def is_blocked(self, errors: ErrorEstimate) -> bool:
         """Whether the causes that it cannot work on leave no room for the others."""
         return self._fixed(errors) > _NO_ROOM * self._wanted()

@@ -133,11 +133,8 @@ class Search:
                 continue
             errors += [attempt.error] * (drifted is settings)
             if len(errors) > 2 and min(errors[-2:]) > _STALLED * min(errors[:-2]):
-                settings = (
-                    settings if self._meets_tol(solution) else self._planner.unstuck(settings)
-                )
-            else:
-                settings = self._next(attempt) if drifted is settings else drifted
+                break
+            settings = self._next(attempt) if drifted is settings else drifted
             if settings is solution.settings:
                 break
         if best is None:
