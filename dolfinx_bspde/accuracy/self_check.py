@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import exprel
 
 from ..backward.exercise import raised
@@ -33,6 +34,7 @@ _CROWDING = 1.5  # of the windows toward T, where the solution changes fastest
 _TARGETS = 6  # more times at which the errors are summed
 _DATES = 4  # of exercise, which stand for the others
 _ABRUPT = 8  # times the median: such a change of the driver gets a window of its own
+_AROUND = 7  # changes, of which that median is taken; a jump makes two
 _TERMINAL_POINTS = 2**16  # the fresh terminal values may always cost this many points
 _TERMINAL_SHARE = 8  # and else one sample in so many
 _UNKNOWN = Errors(1.0, 1.0, 1.0, 1.0)
@@ -77,7 +79,7 @@ def self_check(run: Run, state: Progress, trajectory: Trajectory, is_rough: bool
 def _check(
     run: Run, state: Progress, trajectory: Trajectory, until: float
 ) -> tuple[dict[str, Errors], Drift | None, Errors]:
-    regular, abrupt = _window_starts(run, state.history)
+    regular, abrupt = _window_starts(run, state.history, until < run.problem.T)
     dates = [j for j in sorted(state.history) if j and state.history[j].raised_q]
     tried = dates[:: -(len(dates) // _DATES + 1)]
     paths, windows, exercises = FreshPaths(run, trajectory), {}, {}
@@ -103,11 +105,14 @@ def _check(
     return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift(), sizes
 
 
-def _window_starts(run: Run, history: Mapping[int, Fits]) -> tuple[list[int], list[int]]:
+def _window_starts(
+    run: Run, history: Mapping[int, Fits], is_rough: bool
+) -> tuple[list[int], list[int]]:
     """The levels that stand for their neighbours, and one at which the driver jumps, if any."""
     steps, last = run.settings.steps, len(run.levels.process.times) - 1
     # A second-order scheme's first step is of another kind, so no window holds it.
-    top = min(max(steps - 3, 0), last - 2 - (run.scheme.order > 1))
+    latest = last - 2 - (run.scheme.order > 1)
+    top = min(max(steps - 3, 0), latest)
     few, more = (steps // each for each in _STEPS_EACH)
     count = int(np.clip(max(min(few, 3), more), 2, _MOST_WINDOWS))
     starts = np.unique(np.rint(top * (1 - np.linspace(0, 1, count) ** _CROWDING)).astype(int))
@@ -118,15 +123,20 @@ def _window_starts(run: Run, history: Mapping[int, Fits]) -> tuple[list[int], li
 
     nearby = ([k for k in (j, j - 1, j - 2) if is_usable(k)][:1] for j in starts.tolist())
     regular = sorted({j for found in nearby for j in found})
-    known = [history[j].f.coefficients for j in range(1, top + 1) if j in history]
-    if len(known) < _STEPS_EACH[0] or len({f.shape for f in known}) > 1:
+    # Rough data bend the driver near T, which is no jump.
+    levels = [j for j in range(1, top + 1 if is_rough else last) if j in history]
+    if len(levels) < _AROUND or len({history[j].f.coefficients.shape for j in levels}) > 1:
         return regular, []
-    triples = zip(known, known[1:], known[2:], strict=False)
-    bends = np.array([np.linalg.norm(a - 2 * b + c) for a, b, c in triples])
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(bends, 3, mode="edge"), 7)
-    excess = bends - _ABRUPT * np.median(around, axis=1)
-    excess *= [is_usable(j) and not is_cut[j + 3] for j in range(1, len(bends) + 1)]
-    return regular, run.comm.bcast([int(excess.argmax()) + 1] if excess.max() > 0 else [])
+    h = np.diff(run.levels.process.times[levels])
+    slopes = np.diff([history[j].f.coefficients.ravel() for j in levels], axis=0) / h[:, None]
+    bends = row_norms(np.diff(slopes, axis=0)) * np.minimum(h[:-1], h[1:])
+    padded = np.pad(bends, _AROUND // 2, "median", stat_length=_AROUND)
+    excess = bends - _ABRUPT * np.median(sliding_window_view(padded, _AROUND), axis=1)
+    excess *= [is_usable(j) and not is_cut[j + 3] for j in levels[:-2]]
+    # Euler reads the driver at a step's start, so the window must start just before the jump.
+    k = int(excess.argmax())
+    j = min(levels[k + int(row_norms(slopes[k : k + 2]).argmax())], latest)
+    return regular, run.comm.bcast([j] if excess[k] > 0 else [])
 
 
 def _measure(run: Run, paths: FreshPaths, state: Progress, j: int) -> _Window:

@@ -64,6 +64,21 @@ def test_a_driver_that_is_switched_on_between_two_times_gets_more_steps():
     assert middle(solution.q(0.0)) == pytest.approx(0.19, rel=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "steps"), [("exponential", 8), ("exponential", 20), ("euler", 20)]
+)
+def test_it_sees_a_jump_of_the_driver_in_any_of_the_users_steps(scheme, steps):
+    """But in Euler's last, after whose start the driver is never read."""
+    for at in (np.arange(steps - (scheme == "euler")) + 0.25) / steps:
+        problem = bspde.Problem(
+            1.0, lambda w: 10 + np.cos(w), lambda t, w, at=at: (2 + np.cos(w)) * (t < at)
+        )
+        exact = 10 + np.exp(-0.5) - 2 * at - 2 * (1 - np.exp(-at / 2))
+        solution = bspde.solve(problem, constant_mode(), steps=steps, scheme=scheme)
+        error = abs(solution.evaluate("q", 0.0, 0.5).item() / exact - 1)
+        assert error / 3 < figure(solution) < 10 * error, at
+
+
 def test_a_running_integral_is_right_between_the_first_two_times():
     state = bspde.Diffusion(
         [100, 0], lambda state: [0, state[0]], lambda state: [[0.2 * state[0]], [0]]
