@@ -1,5 +1,6 @@
 """The files in tests/data are as releases wrote them. They must always open; never rewrite them."""
 
+import json
 import shutil
 import tempfile
 import traceback
@@ -11,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
+from tests.reference import point_values
 from tests.storage.test_storage import STORED, readings, stored_problem
 
 COMM = MPI.COMM_WORLD
@@ -138,3 +140,65 @@ def test_a_checkpoint_of_version_1_resumes_again_and_again(tmp_path, case):
     for t in (0.0, 0.5, 0.9):
         assert_allclose(second.coefficients("q", t), first.coefficients("q", t), atol=1e-10)
     assert_allclose(first.coefficients("q", 0), fresh.coefficients("q", 0), rtol=0.04, atol=1e-6)
+
+
+def bermudan(driver):
+    """With a random diffusion, moving boundary values, dates, and a noise that dies out."""
+    problem = bspde.Problem(
+        0.5,
+        lambda x, state: x[0] * state[0],
+        driver,
+        state=bspde.Diffusion(0.3, lambda state: 0.3 - state, lambda state: 0.7 * np.sqrt(state)),
+        diffusion=lambda state: state[0],
+        boundary_values=lambda t, x, state: 2 * t * x[0] * state[0],
+        obstacle=lambda x: 0.8 - (x[0] - 1) ** 2,
+        exercise=[0.25, 0.5],
+    )
+    return problem, {"steps": 4, "regression": bspde.Splines(12), "scheme": "exponential"}
+
+
+def adapted(driver):
+    """With adapted modes, a drift and a rough terminal value."""
+    problem = bspde.Problem(0.5, lambda x, w: x[0] * (np.pi - x[0]) * abs(w), driver)
+    return problem, {
+        "steps": 16,
+        "regression": bspde.Splines(24),
+        "scheme": "exponential",
+        "adapt": True,
+    }
+
+
+def solved_in_version_2(case, **options):
+    problem, settings = case(lambda q, r: np.sin(q) + (5 if case is adapted else 0.1) * r)
+    return bspde.solve(problem, bspde.load(STORED / "basis_v1.h5", COMM), **settings, **options)
+
+
+def solution_readings(solution):
+    fields = [solution.q(0.0), solution.q(0.25, 0.2), solution.r(0.3, 0.2), solution.std("q", 0.4)]
+    values = [point_values(field, [1.0, 2.5]) for field in fields]
+    return [*np.ravel(values), solution.estimate_error().q, solution.estimate_error().until]
+
+
+def optimum_readings(optimum):
+    y = optimum.simulation.sample("y", 0.1)
+    fields = optimum.feedback(0.11, y), optimum.adjoint(0.11, y), optimum.simulation.std("u", 0.1)
+    values = [point_values(field, [0.0, 1.0]) for field in fields]
+    return [*np.ravel(values), optimum.cost, optimum.estimate_error().cost]
+
+
+@pytest.mark.parametrize("name", ["bermudan", "adapted", "heater", "wall", "actuators"])
+def test_files_of_version_2_open(name):
+    stored = bspde.load(STORED / f"{name}_v2.h5", COMM)
+    read = solution_readings if isinstance(stored, bspde.Solution) else optimum_readings
+    recorded = json.loads((STORED / "readings_v2.json").read_text())
+    assert_allclose(read(stored), recorded[name], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("case", [bermudan, adapted])
+def test_a_checkpoint_of_version_2_resumes(tmp_path, case, caplog):
+    copy = shutil.copy(STORED / f"checkpoint_{case.__name__}_v2.h5", tmp_path)
+    with caplog.at_level("INFO"):
+        resumed = solved_in_version_2(case, checkpoint=copy)
+    assert "Resuming from" in caplog.text
+    finished = bspde.load(STORED / f"{case.__name__}_v2.h5", COMM)
+    assert_allclose(*(point_values(s.q(0.0), [1.0, 2.5]) for s in (resumed, finished)), rtol=1e-3)
