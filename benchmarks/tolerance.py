@@ -43,6 +43,7 @@ def best_settings(case, solve, tol, order):
         options = {
             "regression": bspde.Polynomials(degree),
             "samples": samples,
+            "quadrature": "reduced",  # with few steps, "auto" takes the slower full rule
             "quadrature_tolerance": rule,
         }
         ladder = [
