@@ -83,7 +83,10 @@ class Law(Protocol):
         """The states (times, dim) along a random path."""
 
     def bundle(self, count: int, seed: int) -> Cubature:
-        """Random paths (times, count, dim) that reach far into the tails, and their weights."""
+        """Random paths (times, count, dim) that reach far into the tails, and their weights.
+
+        Every second, fourth or eighth of them must be spread like all.
+        """
 
     def nudge(self, t: float, states: Array, dw: Array) -> Array:
         """The states (m, L, dim) after small jumps dw (L, noises) of the noise, in no time."""
