@@ -55,9 +55,8 @@ class Residual:
                 fluxes = np.einsum("pmab,bpmc->apmc", kappa.reshape(-1, len(q), dim, dim), slopes)
             else:
                 fluxes = kappa * slopes
-            loads += self._points.flux_loads(fluxes.reshape(dim, len(kappa), columns.shape[1]))[
-                self._free
-            ]
+            fluxes = fluxes.reshape(dim, len(kappa), columns.shape[1])
+            loads += self._points.flux_loads(fluxes)[self._free]
         return loads.reshape(-1, *q.shape[:2])
 
     def _values(self, term: Integrand, t: float, states: Array, **fields: Array) -> Array:

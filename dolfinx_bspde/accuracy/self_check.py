@@ -135,7 +135,8 @@ def _window_starts(
     excess *= [is_usable(j) and not is_cut[j + 3] for j in levels[:-2]]
     # Euler reads the driver at a step's start, so the window must start just before the jump.
     k = int(excess.argmax())
-    j = min(levels[k + int(row_norms(slopes[k : k + 2]).argmax())], latest)
+    j, (first, second) = levels[k], row_norms(slopes[k : k + 2])
+    j += bool(second > first and j < latest and is_usable(j + 1))
     return regular, run.comm.bcast([j] if excess[k] > 0 else [])
 
 

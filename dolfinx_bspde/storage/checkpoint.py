@@ -28,11 +28,7 @@ from .archive import reading, writing
 from .progress import read_progress, write_progress
 from .quadrature import StoredQuadrature, write_quadrature
 from .space import read_modes, write_modes
-from .sweep import (
-    read_settings,
-    with_lifting,
-    write_settings,
-)
+from .sweep import read_settings, with_lifting, write_settings
 
 _SAME = 1e-6  # other ranks and another eigensolve change the numbers by less
 _SIMILAR = 0.02  # two discretisations of one problem differ by less
@@ -153,10 +149,8 @@ class Checkpoint:
                     self._terms[k] = fingerprint.terms_at(run, k)
             start = time.monotonic()
             with writing(self._comm, self.path, "checkpoint") as writer:
-                writer.attributes("/", tol=self._tol)
-                writer.attributes(
-                    "/", dates=fingerprint.dates(run), given=" ".join(sorted(self._given))
-                )
+                given = " ".join(sorted(self._given))
+                writer.attributes("/", tol=self._tol, dates=fingerprint.dates(run), given=given)
                 write_settings(writer, run.settings)
                 writer.array("eigenvalues", self._basis.eigenvalues)
                 writer.array("signature", self._signature)
