@@ -55,9 +55,8 @@ class Actuation:
 
         def u(arguments: Arguments, samples: int, points: int) -> Array:
             if control is None:
-                values = (arguments[AMOUNTS][:, :, 0].T @ self.shapes(arguments, points)[:, 0])[
-                    None
-                ]
+                shapes = self.shapes(arguments, points)[:, 0]
+                values = (arguments[AMOUNTS][:, :, 0].T @ shapes)[None]
             else:
                 values = self.clipped(control(arguments, samples, points))
             return values * arguments[self.mask] if masks else values
