@@ -21,7 +21,7 @@ from .stochastic.polynomials import Polynomials
 from .stochastic.splines import Splines
 from .support.errors import BSPDEError, ToleranceError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BSPDEError",
     "Brownian",
