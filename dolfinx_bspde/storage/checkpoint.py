@@ -202,7 +202,9 @@ class Checkpoint:
             now = np.array(list(self._terms.values()))
             for k in range(now.shape[1]):
                 self._require_close(terms[:, k], now[:, k], what)
-        self._require_problem(run, state, version, path, terminal, values)
+        self._require_problem(run, state, path, values, terminal)
+        if version == 1:  # the next save records them along today's paths
+            self._probes, self._terms = {}, {}
         rule.restore(run)
         info(
             self._comm, f"Resuming from {self.path} at t = {run.levels.process.times[state.j]:.6g}."
@@ -210,30 +212,29 @@ class Checkpoint:
         return state
 
     def _require_problem(
-        self,
-        run: Run,
-        state: Progress,
-        version: int,
-        path: Array,
-        terminal: Array | None,
-        probes: Array,
+        self, run: Run, state: Progress, path: Array, probes: Array, terminal: Array | None
     ) -> None:
-        """Version 1 stepped and sampled a simulated state differently."""
-        law, fit, states = run.law, run.terminal.fits.q, fingerprint.final_states(run)
-        terminals = [state.q[0](states) if terminal is None else terminal, fit(states)]
-        same = alike = _SAME
-        if version == 1 and run.problem.state.is_simulated:
-            same = alike = _SIMILAR
-            terminals = [fingerprint.group_means(run, each) for each in (state.q[0], fit)]
-            if former := getattr(run.problem.state, "law_of_version_1", None):
-                with collective(self._comm):
-                    law, same = former(run.levels.process.times).at(run.outputs), _SAME
+        """Version 1 recorded no `terminal`, and stepped and sampled a simulated state otherwise."""
+        law, fit, same = run.law, run.terminal.fits.q, _SAME
+        is_resampled = terminal is None and run.problem.state.is_simulated
+        if is_resampled and (former := getattr(run.problem.state, "law_of_version_1", None)):
+            with collective(self._comm):
+                law = former(run.levels.process.times).at(run.outputs)
+        elif is_resampled:
+            same = _SIMILAR
         self._require_close(path, law.sample(0), "problem (its state)", same)
-        self._require_close(terminals[0], terminals[1], "problem (its terminal value)", alike)
+
+        what = "problem (its terminal value)"
+        if is_resampled:
+            stored, current = (fingerprint.group_means(run, each) for each in (state.q[0], fit))
+            self._require_close(stored, current, what, _SIMILAR)
+        else:
+            states = fingerprint.final_states(run)
+            stored = state.q[0](states) if terminal is None else terminal
+            self._require_close(stored, fit(states), what)
+
         now = [fingerprint.driver_at(run, law, state, k, self._direction) for k in self._probes]
         self._require_close(probes, np.array(now), "problem (its driver)", same)
-        if version == 1:  # the next save records them along today's paths
-            self._probes, self._terms = {}, {}
 
     def _require_close(self, stored: Array, current: Array, what: str, same: float = _SAME) -> None:
         alike = stored.shape == current.shape

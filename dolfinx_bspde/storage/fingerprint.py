@@ -21,10 +21,10 @@ _GROUPS = 4  # of states; each spans many knots
 
 def driver_at(run: Run, law: Law, state: Progress, k: int, direction: Array) -> Array:
     """The driver k output times before T: at the solution along a path, and off it."""
-    problem, j = run.problem, run.settings.steps - max(k, 1)  # it is never asked at T
+    problem = run.problem
     if problem.driver is None:
         return np.zeros((0, run.system.n))
-    t, (states, _) = float(run.settings.times[j]), thinned(law.typical(j), 2, j)
+    t, states = _moment(run, law, k)
     q, r = state.q[k](states), state.r[k](states)
     direction = direction / np.linalg.norm(direction)
     n, lifting = run.system.n, run.system.lifting(t, states)
@@ -49,8 +49,7 @@ def group_means(run: Run, terminal: Fit) -> Array:
 
 def terms_at(run: Run, k: int) -> Array:
     """Numbers that tell the diffusion, obstacle and boundary values k output times before T."""
-    problem, j, rule = run.problem, run.settings.steps - max(k, 1), run.tables.centres
-    t, (states, _) = float(run.settings.times[j]), thinned(run.law.typical(j), 2, j)
+    problem, rule, (t, states) = run.problem, run.tables.centres, _moment(run, run.law, k)
     numbers = np.zeros((3, len(states)))
     for row, term in enumerate((problem.diffusion, problem.obstacle)):
         if term is not None:
@@ -71,3 +70,9 @@ def dates(run: Run) -> str:
     if problem.dates is None:
         return "all" * problem.is_american
     return hashlib.sha256(problem.dates.tobytes()).hexdigest()
+
+
+def _moment(run: Run, law: Law, k: int) -> tuple[float, Array]:
+    """The time k output times before T, with two states. The driver is never asked at T itself."""
+    j = run.settings.steps - max(k, 1)
+    return float(run.settings.times[j]), thinned(law.typical(j), 2, j)[0]
