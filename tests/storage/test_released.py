@@ -142,12 +142,12 @@ def test_a_checkpoint_of_version_1_resumes_again_and_again(tmp_path, case):
     assert_allclose(first.coefficients("q", 0), fresh.coefficients("q", 0), rtol=0.04, atol=1e-6)
 
 
-def bermudan(driver):
+def bermudan():
     """With a random diffusion, moving boundary values, dates, and a noise that dies out."""
     problem = bspde.Problem(
         0.5,
         lambda x, state: x[0] * state[0],
-        driver,
+        lambda q, r: np.sin(q) + 0.1 * r,
         state=bspde.Diffusion(0.3, lambda state: 0.3 - state, lambda state: 0.7 * np.sqrt(state)),
         diffusion=lambda state: state[0],
         boundary_values=lambda t, x, state: 2 * t * x[0] * state[0],
@@ -157,9 +157,11 @@ def bermudan(driver):
     return problem, {"steps": 4, "regression": bspde.Splines(12), "scheme": "exponential"}
 
 
-def adapted(driver):
+def adapted():
     """With adapted modes, a drift and a rough terminal value."""
-    problem = bspde.Problem(0.5, lambda x, w: x[0] * (np.pi - x[0]) * abs(w), driver)
+    problem = bspde.Problem(
+        0.5, lambda x, w: x[0] * (np.pi - x[0]) * abs(w), lambda q, r: np.sin(q) + 5 * r
+    )
     return problem, {
         "steps": 16,
         "regression": bspde.Splines(24),
@@ -169,7 +171,7 @@ def adapted(driver):
 
 
 def solved_in_version_2(case, **options):
-    problem, settings = case(lambda q, r: np.sin(q) + (5 if case is adapted else 0.1) * r)
+    problem, settings = case()
     return bspde.solve(problem, bspde.load(STORED / "basis_v1.h5", COMM), **settings, **options)
 
 
