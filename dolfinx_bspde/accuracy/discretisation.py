@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
+from ..backward.modal import ModalSpace
 from ..backward.parabolicity import OWN_DIFFUSION
 from ..backward.problem import ProblemData
 from ..backward.run import Run
 from ..backward.settings import Settings
 from ..backward.stiffness import Assembled, Fixed, Scaled, Stiffness, typical_rates
-from ..backward.system import System
 from ..space.basis import BasisData
 from ..space.materials import as_expressions
 from ..space.rule import Rule, Tables
@@ -74,7 +74,7 @@ class Discretisation:
         return replace(problem, embedding=np.pad(overlap, [(0, 0), (0, size - len(self.basis))]))
 
     @cached_property
-    def system(self) -> System:
+    def system(self) -> ModalSpace:
         """The problem in the modes."""
         problem, elements, n = self.problem, self.elements, len(self.basis)
         coefficients = elements.coefficients
@@ -90,7 +90,7 @@ class Discretisation:
         # A boundary mode is as fine as the finest of the others.
         rates = np.pad(rates, (0, len(self.span.split) - n), mode="edge")
         tables = Tables(rates, full, centres, self.basis.V.mesh.topology.dim)
-        return System(
+        return ModalSpace(
             problem, tables, stiffness, elements.boundary, np.linalg.inv(self.span.split)[n:]
         )
 

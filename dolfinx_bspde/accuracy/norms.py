@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backward.system import System
+from ..backward.space import SweepSpace
 from ..stochastic.cubature import Cubature
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import REACH, SPREAD
@@ -103,7 +103,7 @@ def over_time(times: Array, levels: Array, q_squares: Array, r_squares: Array) -
     return Errors(*np.sqrt([q_squares.max(), r, q_squares[0], r_squares[0]]).tolist())
 
 
-def floored_sizes(trajectory: Trajectory, system: System, q: float, r: float) -> Errors:
+def floored_sizes(trajectory: Trajectory, system: SweepSpace, q: float, r: float) -> Errors:
     """What errors are relative to, given the norms of q and r over time. Collective."""
     law = trajectory.law
     states, weights = around_initial(law, np.sqrt(SPREAD))

@@ -101,7 +101,7 @@ def _check(
     times = run.levels.process.times
     levels = np.arange(last_level(times, until) + 1)
     r = np.exp(np.interp(levels, [*windows] or [0], np.log(squares[:, 1] + 1e-300)))
-    sizes = floored_sizes(trajectory, run.system, q, over_time(times, levels, r, r).r)
+    sizes = floored_sizes(trajectory, run.space, q, over_time(times, levels, r, r).r)
     return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift(), sizes
 
 
@@ -182,7 +182,7 @@ def _rates(run: Run, rate: float | Array) -> Array:
 def _exercise_defect(run: Run, paths: FreshPaths, fits: Fits, j: int) -> Defect:
     assert fits.raised_q is not None
     level, inside = _with_paths(run, paths, j, j + 1)
-    misfit, own = fits.raised_q(level.states) - raised(run.system, level, fits), len(level.index)
+    misfit, own = fits.raised_q(level.states) - raised(run.space, level, fits), len(level.index)
     return Gauge(level, paths, inside).of_misfit(misfit[:own] ** 2, misfit[own:])
 
 
@@ -203,7 +203,7 @@ def _terminal_defect(run: Run, paths: FreshPaths) -> Defect:
     if "path" in run.problem.terminal.names:  # one path tells little of the mean given its state
         fresh[:] = 0.0
     else:
-        fresh -= run.system.terminal(paths.states)
+        fresh -= run.space.terminal(paths.states)
     return Gauge(terminal.level, paths).of_misfit(terminal.misfits, fresh, bias)
 
 

@@ -1,11 +1,12 @@
 """The implicit backward Euler scheme."""
 
+from ..space.propagator import Weights
 from ..stochastic.level import Level
 from ..support.arrays import Array
 from .driver import ProjectedDriver
 from .obstacle import held_up
-from .scheme import Fits, Step
-from .system import System
+from .scheme import Fits, Step, implicit_field
+from .space import SweepSpace
 
 
 class BackwardEuler:
@@ -14,8 +15,8 @@ class BackwardEuler:
     order = 1
     default_steps = 64  # about 2% in r on a problem of moderate size
 
-    def __init__(self, system: System, driver: ProjectedDriver, slope: Array) -> None:
-        self._system, self._driver = system, driver
+    def __init__(self, space: SweepSpace, driver: ProjectedDriver, slope: Array) -> None:
+        self._space, self._driver = space, driver
         self.drift = 0 * slope  # the paper's scheme keeps the driver whole
 
     @staticmethod
@@ -24,18 +25,20 @@ class BackwardEuler:
         return times
 
     def step(self, level: Level, later: Fits) -> Step:
-        frame = self._system.frame(level)
-        means, beta = level.expect(later.raised_q or later.q, later.f, later.push)
-        mean, mean_f, push = map(frame.inward, means)
-        decay = 1 / (1 + level.h * frame.rates)
-        gain = level.h * decay
-        b = decay * mean - gain * frame.boundary_load()
-        b += gain * push
-        x = self._driver.solve(level, frame, gain, b, beta, b - gain * mean_f)
-        f_values = (b - x) / gain
-        x, push = held_up(self._system, level, frame, gain, x, push)
-        alpha = frame.field(x)
-        q, r, f = level.fit(alpha, beta, frame.outward(f_values))
-        pushed = level.fit(frame.outward(push))[0] if self._system.problem.is_american else None
+        space, propagator = self._space, self._space.propagator(level, Weights.EULER)
+        (mean, mean_f, push), beta = level.expect(later.raised_q or later.q, later.f, later.push)
+        load = propagator.explicit_load(mean, mean_f, None)
+        if later.push:
+            load += space.mass(push)
+
+        def guess() -> Array:
+            return propagator.field(load - mean_f)
+
+        alpha = implicit_field(space, self._driver, level, propagator, load, beta, guess)
+        f_values, pushed = load - propagator.load(alpha), None
+        if space.problem.is_american:
+            alpha, push = held_up(space, level, propagator, alpha, push)
+            (pushed,) = level.fit(push)
+        q, r, f = level.fit(alpha, beta, f_values)
         calls = self._driver.calls(level.t, level.states, alpha, beta)
         return Step(Fits(q, r, f, push=pushed), lambda: alpha, calls)

@@ -9,7 +9,7 @@ from ..support.validation import finite_array
 from .events import BEFORE
 from .obstacle import shortfall
 from .scheme import Fits, Scheme, Step
-from .system import System
+from .space import SweepSpace
 
 _SAME_TIME = 1e-8  # of T: a step so short would only magnify rounding
 
@@ -17,25 +17,25 @@ _SAME_TIME = 1e-8  # of T: a step so short would only magnify rounding
 class Exercising:
     """A scheme whose steps end with the exercise, if they end on a date or a jump."""
 
-    def __init__(self, scheme: Scheme, system: System) -> None:
-        self._scheme, self._system = scheme, system
+    def __init__(self, scheme: Scheme, space: SweepSpace) -> None:
+        self._scheme, self._space = scheme, space
 
     def step(self, level: Level, later: Fits) -> Step:
         step = self._scheme.step(level, later)
-        if level.t not in self._system.problem.breaks:
+        if level.t not in self._space.problem.breaks:
             return step
-        (q,) = level.fit(raised(self._system, level, step.fits))
+        (q,) = level.fit(raised(self._space, level, step.fits))
         r = level.fit_derivative(q)
         return step._replace(fits=step.fits._replace(raised_q=q, raised_r=r))
 
 
-def raised(system: System, level: Level, fits: Fits) -> Array:
+def raised(space: SweepSpace, level: Level, fits: Fits) -> Array:
     """q at a level's states after the exercise. Collective."""
-    problem, q = system.problem, fits.q(level.states)
+    problem, q = space.problem, fits.q(level.states)
     if problem.is_american:  # it may have been higher just before
-        return q + shortfall(system, level.t - BEFORE * problem.T, level.states, q)
+        return q + shortfall(space, level.t - BEFORE * problem.T, level.states, q)
     if problem.dates is not None and level.t in problem.dates:
-        return q + shortfall(system, level.t, level.states, q)
+        return q + shortfall(space, level.t, level.states, q)
     return q
 
 

@@ -1,17 +1,18 @@
 """The exponential trapezoidal scheme, of second order in q and r."""
 
-import numpy as np
-from scipy.special import exprel
+from collections.abc import Callable
 
+import numpy as np
+
+from ..space.propagator import Weights
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level
 from ..support.arrays import Array
 from .driver import ProjectedDriver
 from .obstacle import held_up
-from .scheme import Fits, Step
-from .system import System
+from .scheme import Fits, Step, implicit_field
+from .space import SweepSpace
 
-_CANCELLATION = 1e-3  # below it the series is exact to rounding, and the closed form is not
 # The trapezoid takes f at the step's start unaveraged, and so would copy a kink of f into α. With f
 # averaged over this share of the step at one end, and as much less at the other, a kink that stands
 # still is integrated to some percent, and the order is kept.
@@ -21,7 +22,8 @@ _SOFTENING = 1 / 6
 class ExponentialTrapezoid:
     """α = exp(-hΛ) E[α'] - ∫₀ʰ exp(-sΛ) E[f_n] ds, with f_n linear in s, and β = σ ∂α/∂state.
 
-    Λ is the operator at the sample from which the step starts.
+    Λ is the operator at the sample from which the step starts. The space's propagator applies its
+    functions, exactly in modes and to second order at the nodes.
 
     Attributes:
         drift: What the noise gets in E, in exchange for the driver's part `slope`·β (Girsanov).
@@ -30,9 +32,8 @@ class ExponentialTrapezoid:
     order = 2
     default_steps = 32  # about 0.1% on a problem of moderate size
 
-    def __init__(self, system: System, driver: ProjectedDriver, slope: Array) -> None:
-        self._system, self._driver, self.drift = system, driver, -slope
-        self._has_free_boundary = system.problem.has_free_boundary
+    def __init__(self, space: SweepSpace, driver: ProjectedDriver, slope: Array) -> None:
+        self._space, self._driver, self.drift = space, driver, -slope
 
     @staticmethod
     def partition(times: Array, dates: Array) -> Array:
@@ -45,70 +46,66 @@ class ExponentialTrapezoid:
         return np.union1d(times, times[ends] - (times[ends] - times[ends - 1]) / np.array([4, 16]))
 
     def step(self, level: Level, later: Fits) -> Step:
-        frame = self._system.frame(level)
-        z = level.h * frame.rates
-        whole = level.h * exprel(-z)
+        space, problem = self._space, self._space.problem
         is_fresh = level.is_first or later.raised_q is not None
-        gain = whole if is_fresh else level.h * _near_weight(z)
-        far, later_f = whole - gain, later.f + self._along_drift(later.r)
+        weights = Weights.EXPONENTIAL_EULER if is_fresh else Weights.TRAPEZOID
+        propagator, varies = space.propagator(level, weights), problem.diffusion is not None
+        later_f = later.f + self._along_drift(later.r)
         later_f += level.sharp_part(later_f, _SOFTENING)
-        means, beta = level.expect(
+        (mean, mean_f, image), beta = level.expect(
             later.raised_q or later.q, later_f, later.image, drift=self.drift
         )
-        mean, mean_f, image = map(frame.inward, means)
-        # What the next time's operator does beyond these rates counts as a part of its driver.
-        excess = image - frame.rates * mean if frame.varies else frame.boundary_load(means[0])
-        b = np.exp(-z) * mean - far * (mean_f + excess) - gain * frame.boundary_load()
+        explicit = load = propagator.explicit_load(mean, mean_f, image if varies else None)
         # An obstacle's push is constant over the step, or it would ring. Of the next time's push,
         # which is in its f, only what the noise spreads is kept.
-        push = frame.inward(level.without_noise(later.push)) if later.push else np.zeros_like(b)
-        b += gain * push
+        push = level.without_noise(later.push) if later.push else None
+        if push is not None:
+            load = load + space.mass(push)
 
-        def solved(beta: Array, guess: Array, rough: bool) -> Array:
-            given = b - gain * frame.inward(np.einsum("mckn,k->mcn", beta, self.drift))
-            return self._driver.solve(level, frame, gain, given, beta, guess, rough)
+        def solved(beta: Array, guess: Callable[[], Array], rough: bool) -> tuple[Array, Array]:
+            """α, and the load of the driver with the drift's part."""
+            given = load
+            if self.drift.any():
+                given = load - space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
+            alpha = implicit_field(
+                space, self._driver, level, propagator, given, beta, guess, rough
+            )
+            return alpha, load - propagator.load(alpha)
 
-        def fitted(x: Array, f_values: Array) -> tuple[Fit, Fit, Array]:
+        def fitted(alpha: Array, f_values: Array) -> tuple[Fit, Fit, Array]:
             """The fits of q and f, and the softened q at the samples."""
-            (f,) = level.fit(frame.outward(f_values))
+            (f,) = level.fit(f_values)
             if level.space.is_local:
-                x = x + far * frame.inward(level.sharp_part(f, _SOFTENING)(level.states))
-            return level.fit(frame.field(x))[0], f, x
+                alpha = alpha + propagator.far_field(level.sharp_part(f, _SOFTENING)(level.states))
+            return level.fit(alpha)[0], f, alpha
 
-        x = b - gain * (mean_f + push)
-        if self._driver.depends_on_r:
+        depends_on_r = problem.depends_on("r")
+        alpha, f_values = solved(beta, lambda: propagator.field(explicit - mean_f), depends_on_r)
+        if depends_on_r:
             # Euler's β is of first order, so α from it, and then β from α, are of second.
-            x = solved(beta, x, rough=True)
-            beta = level.derivative(fitted(x, (b - x) / gain - push)[0])
-        x = solved(beta, x, rough=False)
-        f_values = (b - x) / gain
-        x, push = held_up(self._system, level, frame, whole, x, push)
-        f_values -= push
-        q, f, softened = fitted(x, f_values)
-        # Each Gauss point that meets an obstacle puts a small kink into q, and would a jump into r.
-        r = level.fit_derivative(level.smoothed(q, _SOFTENING) if self._has_free_boundary else q)
-        applied = None
-        if frame.varies:
-            (applied,) = level.fit(frame.outward(frame.rates * softened + frame.boundary_load()))
-
-        pushed = level.fit(frame.outward(push))[0] if self._system.problem.is_american else None
+            beta = level.derivative(fitted(alpha, f_values - (load - explicit))[0])
+            alpha, f_values = solved(beta, lambda: alpha, rough=False)
+        pushed = None
+        if problem.is_american:
+            alpha, push = held_up(space, level, propagator, alpha, push)
+            f_values -= space.mass(push)
+            (pushed,) = level.fit(push)
+        q, f, softened = fitted(alpha, f_values)
+        # Each point that meets an obstacle puts a small kink into q, and would a jump into r.
+        r = level.fit_derivative(level.smoothed(q, _SOFTENING) if problem.has_free_boundary else q)
+        applied = level.fit(propagator.image(softened))[0] if varies else None
 
         def values() -> Array:
             """α with all of f's sharp part taken out, also that which the knots miss."""
             if not level.space.is_local:
-                return frame.field(x)
-            smooth = frame.inward((f - level.sharp_part(f, _SOFTENING))(level.states))
-            return frame.field(x + far * (f_values - smooth))
+                return alpha
+            smooth = (f - level.sharp_part(f, _SOFTENING))(level.states)
+            return alpha + propagator.far_field(f_values - smooth)
 
-        calls = self._driver.calls(level.t, level.states, frame.field(x), beta)
+        calls = self._driver.calls(level.t, level.states, alpha, beta)
         return Step(Fits(q, r, f - self._along_drift(r), applied, pushed), values, calls)
 
     def _along_drift(self, r: Fit) -> Fit:
-        """What one step takes from its f, and the next gives back."""
-        return Fit(r.space, r.chart, np.einsum("pckn,k->pcn", r.coefficients, self.drift))
-
-
-def _near_weight(z: Array) -> Array:
-    """∫₀¹ exp(-z s) (1 - s) ds, by its series where the closed form cancels."""
-    series = 1 / 2 - z / 6 + z**2 / 24 - z**3 / 120
-    return np.divide(1 - exprel(-z), z, out=series, where=z > _CANCELLATION)
+        """The load that one step takes from its f, and the next gives back."""
+        field = np.einsum("pckn,k->pcn", r.coefficients, self.drift)
+        return Fit(r.space, r.chart, self._space.mass(field))

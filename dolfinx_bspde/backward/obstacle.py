@@ -2,7 +2,7 @@
 
 The obstacle ψ pushes q up at a rate μ, which is an unknown of each step. For any
 c > 0, q = max(ψ, q - c μ) says that q ≥ ψ, μ ≥ 0, and that one of the two is an equality. That
-equation is projected onto the modes.
+equation is projected onto the modes, or holds at each node.
 """
 
 from collections.abc import Mapping
@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..space.propagator import Propagator
 from ..stochastic.level import Level
 from ..support.arrays import Array, flatten_rows, row_norms
 from ..support.errors import ConvergenceError
-from ..support.parallel import anywhere, collective
+from ..support.parallel import anywhere
 from .anderson import Anderson
-from .frame import Frame
-from .kernel import project
 from .problem import ProblemData
-from .system import System
+from .space import SweepSpace
 
 LAG = 0.5
 """c over the step. It needs the fewest iterations, and with more the steps' error grows."""
@@ -48,45 +47,39 @@ class Shortfall:
         self._obstacle.function.require_finite(values, t, "Only -np.inf is allowed, for no limit.")
 
 
-def shortfall(system: System, t: float, states: Array, q: Array) -> Array:
-    """The coefficients that raise q to the obstacle, within its boundary values. Collective."""
-    problem, full = system.problem, system.tables.full
-    call = problem.call(Shortfall(problem), t, states, q=q)
-    with collective(full.comm):
-        gaps = project(full, call)
-        call.integrand.require_finite(gaps, t)
-    gaps[..., system.n :] = 0.0
-    return gaps
+def shortfall(space: SweepSpace, t: float, states: Array, q: Array) -> Array:
+    """The field that raises q to the obstacle, within its boundary values. Collective."""
+    return space.shortfall(space.problem.call(Shortfall(space.problem), t, states, q=q))
 
 
 def held_up(
-    system: System, level: Level, frame: Frame, gain: Array, x: Array, push: Array
+    space: SweepSpace, level: Level, propagator: Propagator, q: Array, push: Array | None
 ) -> tuple[Array, Array]:
-    """A step's result and μ, from its result x under a guess `push`. Collective."""
-    if not system.problem.is_american:
-        return x, push
-    # The unknown is y = q - c μ, so q = y + gaps(y), and the step is q = b + gain μ.
-    c, b = LAG * level.h, flatten_rows(x - gain * push)
-    ratio = flatten_rows(np.broadcast_to(gain / c, x.shape))
-    y, gaps, rows = flatten_rows(x - c * push), np.zeros_like(b), np.arange(len(x))
-    past, least = None, 0.0
+    """A step's result and μ, from its result q under a guess `push` for μ. Collective.
+
+    The step is q = b + W μ. With y = q - c μ and g = max(ψ - y, 0), so that q = y + g and g = c μ,
+    Douglas and Rachford's iteration is y ← y - (1 + W / c)⁻¹ (y + 2 g - b) + g.
+    """
+    c, rows = LAG * level.h, np.arange(len(q))
+    b, y = (q, q.copy()) if push is None else (q - propagator.pushed(push), q - c * push)
+    gaps, past, least = np.zeros_like(b), None, 0.0
     for iteration in range(_ITERATIONS):
-        here, now = frame[rows], y[rows]
-        q = here.field(now.reshape(-1, *x.shape[1:]))
-        gaps[rows] = flatten_rows(here.inward(shortfall(system, level.t, level.states[rows], q)))
-        # This scaling makes the plain iteration Douglas and Rachford's.
-        residual = (now + (1 - ratio[rows]) * gaps[rows] - b[rows]) / (1 + ratio[rows])
+        now = y[rows]
+        gaps[rows] = found = shortfall(space, level.t, level.states[rows], now)
+        residual = flatten_rows(propagator.relaxed(now + 2 * found - b[rows], rows) - found)
         if past is None:
             largest = level.comm.allreduce(row_norms(gaps).max(initial=0.0), op=max)
-            past, least = Anderson(now, residual), _TOLERANCE * largest + _ROUNDING * level.scale
+            least = _TOLERANCE * largest + _ROUNDING * level.scale
+            past = Anderson(flatten_rows(now), residual)
         else:
-            past.record(now, residual)
+            past.record(flatten_rows(now), residual)
         going = row_norms(residual) > least
         if not anywhere(level.comm, going.any()):
-            return (y + gaps).reshape(x.shape), gaps.reshape(x.shape) / c
+            return y + gaps, gaps / c
         past.keep(going)
         rows = rows[going]
-        y[rows] -= past.update(np.ones((1, 1))) if iteration < _ACCELERATED else past.residual
+        update = past.update(np.ones((1, 1))) if iteration < _ACCELERATED else past.residual
+        y[rows] -= update.reshape(len(rows), *y.shape[1:])
     raise ConvergenceError(
         f"The obstacle's iteration at t = {level.t:.6g} stalled. Use more steps."
     )

@@ -25,13 +25,12 @@ from .kernel import require_pointwise
 from .linear_part import shared_slope
 from .obstacle import LAG
 from .parabolicity import ParabolicityCheck
-from .problem import ProblemData
 from .quadrature import Quadrature
 from .scheme import Fits
 from .settings import SCHEMES, Settings
+from .space import SweepSpace
 from .stability import StabilityCheck
 from .sweep import Progress, sweep, swing
-from .system import System
 from .terminal import Terminal, fit_terminal
 
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
@@ -40,12 +39,11 @@ _ADAPTED_POINTS = 2  # times the points: adapted modes have more varied products
 _GUIDED_TIMES = 16  # with a guide, each on one path
 _PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
 _WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
-_MATRIX_COPIES = 3  # of a sample's own operator: the matrix, its axes and a part of those
 _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
 
 
 class Run:
-    """One sweep of a problem in an eigenbasis.
+    """One sweep of a problem in a space.
 
     See `StabilityCheck` for `limit`. Of the `known` processes it takes one that suits, or adds its
     own. The rule is trained on the `guide`, an earlier result, if there is one.
@@ -53,20 +51,18 @@ class Run:
 
     def __init__(
         self,
-        system: System,
+        space: SweepSpace,
         settings: Settings,
         watch: Stopwatch,
         limit: float,
         known: deque[Process],
         guide: Trajectory | None,
     ) -> None:
-        self.problem, self.tables = problem, tables = system.problem, system.tables
-        self.system, self.settings, self.watch = system, settings, watch
-        self.comm, self._limit = tables.full.comm, limit
+        self.problem, self.tables = problem, tables = space.problem, space.tables
+        self.space, self.settings, self.watch = space, settings, watch
+        self.comm, self._limit = space.comm, limit
         self._guide = guide
-        require_memory(
-            self.comm, _memory_needs(problem, len(tables.rates), settings, self.comm.size)
-        )
+        require_memory(self.comm, _memory_needs(space, settings))
         self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
         self.quadrature.starts_at = problem.T
         self.quadrature.requested = settings.quadrature == "reduced"
@@ -85,8 +81,8 @@ class Run:
         self.levels = Levels(process, settings.regression, self.comm)
         self.law = process.law(self.outputs)
         self.slope = shared_slope(problem, tables.centres, self.law)
-        self.scheme = SCHEMES[settings.scheme](system, self.driver, self.slope)
-        self.boundary = BoundaryCheck(system.boundary)
+        self.scheme = SCHEMES[settings.scheme](space, self.driver, self.slope)
+        self.boundary = BoundaryCheck(space.boundary)
 
     def start(self, rule: Rule | None = None) -> Progress:
         """Fit the terminal value, and choose the quadrature or take an earlier reduced rule."""
@@ -108,7 +104,7 @@ class Run:
                 ParabolicityCheck(self.problem, self.tables.centres),
                 self.boundary,
             )
-            scheme = Exercising(self.scheme, self.system)
+            scheme = Exercising(self.scheme, self.space)
             yield from sweep(scheme, self.levels, checks, self.outputs, state)
 
     def sweep(self, rule: Rule | None = None) -> Progress:
@@ -149,7 +145,7 @@ class Run:
         with self.watch.stage("terminal"):
             level, count = self.last_level, self.settings.terminal_samples
             denser = [self._redrawn(level, count, k) for k in (1, 2) if count]
-            return fit_terminal(self.system, level, denser)
+            return fit_terminal(self.space, level, denser)
 
     def require_pointwise(self) -> None:
         """Raise if a callable mixes the samples or the points of a block."""
@@ -198,9 +194,10 @@ def _suits(process: Process, times: Array, sampling: Sampling) -> bool:
     return is_alike and np.array_equal(process.times, times)
 
 
-def _memory_needs(problem: ProblemData, n: int, settings: Settings, ranks: int) -> dict[str, float]:
+def _memory_needs(space: SweepSpace, settings: Settings) -> dict[str, float]:
     """Roughly the bytes that a rank needs, by the setting that would lower them."""
-    state, fields = problem.state, n * problem.components
+    problem, ranks = space.problem, space.comm.size
+    state, fields = problem.state, len(space.tables.rates) * problem.components
     size = settings.regression.size(state.dim)
     # Splines have few functions at each point, and a banded Gram matrix.
     row = settings.regression.overlap(state.dim)
@@ -208,7 +205,7 @@ def _memory_needs(problem: ProblemData, n: int, settings: Settings, ranks: int) 
     per_sample = (
         fields * (_WORK_FIELDS + 4 * state.noises)
         + 4 * row
-        + _MATRIX_COPIES * n**2 * problem.has_random_matrices
+        + space.propagator_size
         + _PATH_COPIES * PATH_STEPS * ("path" in problem.terminal.names)
     )
     per_step: float = size * fields * (2 + state.noises) + _STEP_OVERHEAD

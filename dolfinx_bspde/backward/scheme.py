@@ -1,20 +1,24 @@
-"""What the sweep asks of a time scheme."""
+"""What the sweep asks of a time scheme, and the implicit equation that all schemes solve."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from ..space.propagator import Propagator
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level
 from ..support.arrays import Array
+from ..support.parallel import collective
+from .driver import ProjectedDriver
 from .kernel import Call
+from .space import SweepSpace
 
 
 class Fits(NamedTuple):
-    """Modal coefficients at one time: q (components, n) and r (components, noises, n).
+    """Coefficients at one time: q (components, n) and r (components, noises, n).
 
     Attributes:
-        f: What else the scheme hands to its next step, such as the projected driver.
-        image: The operator times q, if the operator varies and the scheme needs it.
+        f: What else the scheme hands to its next step, such as the driver's load.
+        image: The load of the operator times q, if the operator varies and the scheme needs it.
         push: The rate at which an obstacle holds q up.
         raised_q, raised_r: On a date of exercise, the fields after it; q and r are those without.
     """
@@ -41,3 +45,25 @@ class Scheme(Protocol):
 
     def step(self, level: Level, later: Fits) -> Step:
         """The fits at a level, from those of the next time. Collective."""
+
+
+def implicit_field(
+    space: SweepSpace,
+    driver: ProjectedDriver,
+    level: Level,
+    propagator: Propagator,
+    load: Array,
+    beta: Array,
+    guess: Callable[[], Array],
+    rough: bool = False,
+) -> Array:
+    """The field α = G (load - f_n(t, α, β)). Collective.
+
+    `guess` is asked only if f depends on q. A `rough` solution is enough for a predictor.
+    """
+    if space.problem.depends_on("q"):
+        return space.solve(driver, level, propagator, load, beta, guess(), rough)
+    with collective(level.comm):
+        f = driver.loads(level.t, level.states, 0 * load, beta)
+        driver.require_finite(f, level.t)
+    return propagator.field(load - f)

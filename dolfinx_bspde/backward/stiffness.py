@@ -1,10 +1,11 @@
 """The operator's matrix in the modes, at any time and state, and diagonalised."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from ..space.modal.propagator import Spectrum
 from ..space.reduction import scattered
 from ..space.rule import Rule
 from ..support.arrays import Array, flatten_rows, row_norms
@@ -18,20 +19,6 @@ from .survey import Survey
 _PRECISION = 1e-9  # of the least diffusion among the samples, which may be far below the others
 _ROUNDING = 1e-11  # matrices that are multiples of each other but for this share have the same axes
 _LESSONS = 16  # samples that teach at first; most diffusions are a mix of fewer fields
-
-
-class Spectrum(NamedTuple):
-    """The matrices of m samples, or one for all.
-
-    Attributes:
-        rates: The eigenvalues, (m or 1, n).
-        axes: The eigenvectors as columns, (m or 1, n, n); None if they are the modes.
-        coupling: The load of each boundary mode on each of those, (m or 1, p, n).
-    """
-
-    rates: Array
-    axes: Array | None
-    coupling: Array
 
 
 class Stiffness(Protocol):

@@ -12,7 +12,7 @@ from ..support.arrays import Array, flatten_rows, row_norms
 from ..support.parallel import Comm, total
 from ..support.reporting import info, warn
 from .scheme import Fits
-from .system import System
+from .space import SweepSpace
 
 _POOR_STATE = 0.01  # of the variance, so a tenth of the deviation
 _CONSTANT = 1e-24  # a variance this far below the squared mean is rounding
@@ -43,9 +43,9 @@ class Terminal:
             info(comm, missed)
 
 
-def fit_terminal(system: System, level: Level, denser: Sequence[Level]) -> Terminal:
+def fit_terminal(space: SweepSpace, level: Level, denser: Sequence[Level]) -> Terminal:
     """Project, and fit: on two denser levels if there are any. Collective."""
-    copies = [_fit(system, other) for other in denser or [level]]
+    copies = [_fit(space, other) for other in denser or [level]]
     (q, misfits, missed), noise = copies[0], None
     if denser:
         noise = replace(q, coefficients=(q - copies[1][0]).coefficients / 2)
@@ -55,18 +55,16 @@ def fit_terminal(system: System, level: Level, denser: Sequence[Level]) -> Termi
     return Terminal(Fits(q, r, f), (denser or [level])[0], misfits, noise, missed)
 
 
-def _fit(system: System, level: Level) -> tuple[Fit, Array, float]:
+def _fit(space: SweepSpace, level: Level) -> tuple[Fit, Array, float]:
     """The fit, its misfits, and the share of the variance that the state misses."""
-    if "path" in system.problem.terminal.names:
+    if "path" in space.problem.terminal.names:
         # Opposite pairs cancel what is linear in the part of the path that the state leaves out.
         rests = [level.process.sampling.normals((k,), PATH_STEPS) for k in range(2)]
-        replicas = [
-            system.terminal(level.states, sign * rest) for sign in (1, -1) for rest in rests
-        ]
+        replicas = [space.terminal(level.states, sign * rest) for sign in (1, -1) for rest in rests]
         alpha, missed = np.mean(replicas, axis=0), _missed_variance(level, *replicas[:2])
         scatter = (replicas[0] + replicas[2] - replicas[1] - replicas[3]) / 4
     else:
-        alpha, missed, scatter = system.terminal(level.states), 0.0, np.zeros(1)
+        alpha, missed, scatter = space.terminal(level.states), 0.0, np.zeros(1)
     (q,) = level.fit(alpha)
     # The scatter of the replicas is the state's error, not the regression's.
     return q, (q(level.states) - alpha) ** 2 - scatter**2, missed

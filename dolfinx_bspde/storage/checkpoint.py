@@ -172,12 +172,12 @@ class Checkpoint:
         )
 
     def _resume(self, run: Run) -> Progress:
-        n, size = run.system.n, len(run.tables.rates)
+        n, size = run.space.n, len(run.tables.rates)
         with reading(self._comm, self.path, ("checkpoint",)) as reader:
             version = int(reader.file.attrs["version"])
             # Version 1 held q less its lifting, which could not move, and no boundary modes.
             turn = block_diag(self._turn, np.eye(size - n))[: n if version == 1 else None]
-            lifting = run.system.lifting(0.0, run.law.initial[None])[0] * (version == 1)
+            lifting = run.space.lifting(0.0, run.law.initial[None])[0] * (version == 1)
 
             def turned(name: str, fit: Fit) -> Fit:
                 self._require(fit.shape[-1] == len(turn), "problem (its boundary values)")
@@ -196,7 +196,7 @@ class Checkpoint:
         self._terms = {k: fingerprint.terms_at(run, k) for k in self._probes}
         what = "problem (its diffusion, obstacle or boundary values)"
         if terms is None:
-            boundary = run.system.boundary
+            boundary = run.space.boundary
             self._require(not (run.problem.diffusion or (boundary and boundary.moves)), what)
         else:
             now = np.array(list(self._terms.values()))

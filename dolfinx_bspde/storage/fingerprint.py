@@ -23,11 +23,11 @@ def driver_at(run: Run, law: Law, state: Progress, k: int, direction: Array) -> 
     """The driver k output times before T: at the solution along a path, and off it."""
     problem = run.problem
     if problem.driver is None:
-        return np.zeros((0, run.system.n))
+        return np.zeros((0, run.space.n))
     t, states = _moment(run, law, k)
     q, r = state.q[k](states), state.r[k](states)
     direction = direction / np.linalg.norm(direction)
-    n, lifting = run.system.n, run.system.lifting(t, states)
+    n, lifting = run.space.n, run.space.lifting(t, states)
     offset = 0.1 * (np.linalg.norm(q[1] - lifting[1]) or 1.0) * direction
     q[1, ..., :n] += offset
     r[1, ..., :n] += offset
@@ -60,7 +60,7 @@ def terms_at(run: Run, k: int) -> Array:
             numbers[row] = total(rule.comm, np.tensordot(weights, values, 1)) @ np.arange(
                 1, term.width + 1
             )
-    numbers[2] = row_norms(run.system.lifting(t, states))
+    numbers[2] = row_norms(run.space.lifting(t, states))
     return numbers
 
 

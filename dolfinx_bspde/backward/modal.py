@@ -1,0 +1,104 @@
+"""A problem in its modes: what all sweeps with those modes share."""
+
+import numpy as np
+
+from ..space.modal.propagator import ModalPropagator
+from ..space.propagator import Weights
+from ..space.rule import Tables
+from ..stochastic.level import Level
+from ..support.arrays import Array, flatten_rows
+from ..support.parallel import collective
+from .boundary import BoundaryValues
+from .driver import ProjectedDriver
+from .implicit import ImplicitEquation, solve_implicit
+from .kernel import Call, project
+from .problem import ProblemData
+from .projection import TerminalProjection
+from .stiffness import Stiffness
+
+_ROUNDING = 1e-13  # of the solution's size: where q vanishes, no iteration does better
+_MATRIX_COPIES = 3  # of a sample's own operator: the matrix, its axes and a part of those
+
+
+class ModalSpace:
+    """A `SweepSpace` of L²-orthonormal modes.
+
+    Args:
+        liftings: The coefficients (p, n + p) of the liftings of the boundary's shapes.
+    """
+
+    def __init__(
+        self,
+        problem: ProblemData,
+        tables: Tables,
+        stiffness: Stiffness,
+        boundary: BoundaryValues | None,
+        liftings: Array,
+    ) -> None:
+        self.problem, self.tables, self.boundary = problem, tables, boundary
+        self.comm, self.n = tables.full.comm, len(tables.rates) - len(liftings)
+        self._stiffness, self._liftings = stiffness, liftings
+        self._project_terminal = TerminalProjection(tables)
+
+    @property
+    def propagator_size(self) -> float:
+        return _MATRIX_COPIES * self.n**2 * self.problem.has_random_matrices
+
+    def propagator(self, level: Level, weights: Weights) -> ModalPropagator:
+        lifting = self.lifting(level.t, level.states) if len(self._liftings) else None
+        return ModalPropagator(self._stiffness(level.t, level.states), lifting, level.h, weights)
+
+    def mass(self, field: Array) -> Array:
+        return field
+
+    def solve(
+        self,
+        driver: ProjectedDriver,
+        level: Level,
+        propagator: ModalPropagator,
+        load: Array,
+        beta: Array,
+        guess: Array,
+        rough: bool,
+    ) -> Array:
+        # The unknown is q less its lifting, so that large boundary values loosen no tolerance.
+        lifting, quadrature = propagator.lifting, driver.quadrature
+        origin = np.zeros_like(load) if lifting is None else lifting
+        given, start = (propagator.to_axes(q - origin) for q in (propagator.field(load), guess))
+
+        def function(x: Array, rows: Array) -> Array:
+            alpha = propagator.from_axes(x.reshape(len(x), *given.shape[1:]), rows) + origin[rows]
+            loads = driver.loads(level.t, level.states[rows], alpha, beta[rows])
+            return flatten_rows(propagator.to_axes(loads, rows))
+
+        equation = ImplicitEquation(
+            function,
+            flatten_rows(np.broadcast_to(propagator.gain, given.shape)),
+            flatten_rows(given),
+            quadrature.iteration_tolerance(level.h / self.problem.T, rough),
+            _ROUNDING * level.scale,
+            quadrature.agree,
+            lambda values: driver.require_finite(values, level.t),
+            level.t,
+        )
+        with collective(self.comm):
+            x = solve_implicit(equation, flatten_rows(start), equation.b)
+        return propagator.from_axes(x.reshape(given.shape)) + origin
+
+    def shortfall(self, call: Call) -> Array:
+        with collective(self.comm):
+            gaps = project(self.tables.full, call)
+            call.integrand.require_finite(gaps, call.t)
+        gaps[..., self.n :] = 0.0
+        return gaps
+
+    def lifting(self, t: float, states: Array) -> Array:
+        if self.boundary is None:
+            return np.zeros((len(states), self.problem.components, self.n))
+        with collective(self.comm):
+            return self.boundary(t, states).factors @ self._liftings
+
+    def terminal(self, states: Array, normals: Array | None = None) -> Array:
+        alpha = self._project_terminal(self.problem.terminal_call(states, normals))
+        alpha[..., self.n :] = self.lifting(self.problem.T, states)[..., self.n :]
+        return alpha

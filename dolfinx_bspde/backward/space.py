@@ -1,0 +1,65 @@
+"""What a sweep asks of the functions of x in which it seeks q: modes, or all nodes."""
+
+from typing import Any, Protocol
+
+from ..space.propagator import Propagator, Weights
+from ..space.rule import Tables
+from ..stochastic.level import Level
+from ..support.arrays import Array
+from ..support.parallel import Comm
+from .boundary import BoundaryValues
+from .driver import ProjectedDriver
+from .kernel import Call
+from .problem import ProblemData
+
+
+class SweepSpace(Protocol):
+    """A problem in n free functions and p that carry its boundary values.
+
+    Fields and loads are as for a `Propagator`. Each rank has all coefficients of its own samples.
+    All methods but `mass` are collective.
+
+    Attributes:
+        comm: The ranks that share the samples.
+        tables: The quadrature rules, which turn an integrand into loads.
+    """
+
+    problem: ProblemData
+    comm: Comm
+    tables: Tables
+    boundary: BoundaryValues | None
+    n: int
+
+    @property
+    def propagator_size(self) -> float:
+        """About how many numbers a propagator holds for each sample."""
+
+    def propagator(self, level: Level, weights: Weights) -> Propagator:
+        """The operator's part of the step from a level."""
+
+    def mass(self, field: Array) -> Array:
+        """The load of a field, (..., n + p)."""
+
+    def solve(
+        self,
+        driver: ProjectedDriver,
+        level: Level,
+        propagator: Any,
+        load: Array,
+        beta: Array,
+        guess: Array,
+        rough: bool,
+    ) -> Array:
+        """The field α = G (load - f(t, α, β)), for a driver that depends on q.
+
+        `propagator` is one of this space's own. A `rough` solution is enough for a predictor.
+        """
+
+    def shortfall(self, call: Call) -> Array:
+        """The field that stands for a call of `Shortfall`. It is 0 on the Dirichlet boundary."""
+
+    def lifting(self, t: float, states: Array) -> Array:
+        """A field with the boundary values."""
+
+    def terminal(self, states: Array, normals: Array | None = None) -> Array:
+        """The L² projection of q_T, with the boundary values that hold just before T."""

@@ -1,0 +1,1 @@
+"""Linear algebra in a few modes, where the operator is diagonal."""

@@ -1,0 +1,63 @@
+"""The linear part of one time step, which is all that a scheme knows of the operator.
+
+A step of length h goes from the next time's q' and f' to
+
+    q = D q' - F f' - G f,
+
+where D, F and G are functions of z = h A for the operator A. G is invertible.
+"""
+
+from enum import Enum, auto
+from typing import Protocol
+
+from ..support.arrays import Array
+
+
+class Weights(Enum):
+    """The choices of D, F and G, with φ₁(z) = (1 - exp(-z)) / z and φ₂(z) = (1 - φ₁(z)) / z.
+
+    A space that cannot apply exp(-z) uses an L-stable rational function of the same order.
+    """
+
+    EULER = auto()
+    """D = 1 / (1 + z), F = 0 and G = h D."""
+
+    EXPONENTIAL_EULER = auto()
+    """D = exp(-z), F = 0 and G = h φ₁."""
+
+    TRAPEZOID = auto()
+    """D = exp(-z), F = h (φ₁ - φ₂) and G = h φ₂."""
+
+
+class Propagator(Protocol):
+    """One step at m samples, each with its own operator and boundary values.
+
+    All arrays have the shape (m, components, n + p): n free coefficients, and then p that the
+    boundary values fix. A field holds coefficients. A load holds integrals against the n free
+    functions, and its last p entries mean nothing. No method needs another rank.
+    """
+
+    def explicit_load(self, q: Array, f: Array, image: Array | None) -> Array:
+        """The load G⁻¹ (D q' - F f'), from the field q' and the load f'.
+
+        If the operator varies, `image` is the load A' q' of the next time's operator. What that
+        has beyond A q' then counts as a part of f'.
+        """
+
+    def field(self, load: Array) -> Array:
+        """The field G load, with this time's boundary values."""
+
+    def load(self, field: Array) -> Array:
+        """The inverse of `field`."""
+
+    def far_field(self, load: Array) -> Array:
+        """The field F load, which is 0 on the boundary."""
+
+    def image(self, field: Array) -> Array:
+        """The load A field."""
+
+    def pushed(self, multiplier: Array) -> Array:
+        """The field W μ, by which a constant rate μ raises q over the step. W is about F + G."""
+
+    def relaxed(self, values: Array, rows: Array) -> Array:
+        """The field (1 + 2 W / h)⁻¹ values, for the samples with these indices."""
