@@ -1,20 +1,24 @@
 """The kernel: rebuild fields at the points, evaluate an integrand, project it onto the modes."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse import issparse
 
 from ..space.rule import Rule
-from ..support.arrays import Array, slices
+from ..support.arrays import Array, flatten_rows, slices
 from ..support.errors import InputError
 from ..support.parallel import Comm, anywhere, collective, total
 
 # The fields of a block stay in the level-2 cache, and its products are still large enough for BLAS.
 _BLOCK = 2**15
 _BLOCK_SAMPLES = 256
+_SPARSE_SAMPLES = (
+    32  # a sparse product gains nothing from more, and all their points are held at once
+)
 _EXCHANGE_SAMPLES = 1024  # gathered at a time, which bounds the buffers
 _ROUNDING = 1e-5  # BLAS rounds by the block's shape, and a steep callable magnifies that
 
@@ -179,6 +183,12 @@ def _test_locally(rule: Rule, call: Call, tests: Array) -> Array:
         return _test_locally(rule, call[:1], tests).repeat(call.samples, axis=0)
     result = np.zeros((call.samples, call.integrand.width, tests.shape[1]))
     with np.errstate(all="ignore"):
+        if issparse(tests):  # a few points reach a few functions, so all are tested at once
+            for rows in slices(call.samples, max(_SPARSE_SAMPLES, _BLOCK // len(rule))):
+                values = flatten_rows(evaluate(rule, call[rows]))
+                weighted = np.multiply(values, rule.weights[:, None], order="C")
+                result[rows] = (tests.T @ weighted).T.reshape(result[rows].shape)
+            return result
         for rows, points, values in _blocks(rule, call):
             result[rows] += ((values * rule.weights[points]) @ tests[points]).swapaxes(0, 1)
     return result
@@ -187,25 +197,38 @@ def _test_locally(rule: Rule, call: Call, tests: Array) -> Array:
 def _blocks(rule: Rule, call: Call) -> Iterator[tuple[slice, slice, Array]]:
     names = call.integrand.names
     data = {name: rule.data[name] for name in names if name in rule.data}
-    for rows in slices(call.samples, max(_BLOCK_SAMPLES, _BLOCK // max(len(rule), 1))):
+    most = _SPARSE_SAMPLES if issparse(rule.modes) else _BLOCK_SAMPLES
+    for rows in slices(call.samples, max(most, _BLOCK // max(len(rule), 1))):
         samples = rows.stop - rows.start
         modal = {name: np.moveaxis(values[rows], 0, -2) for name, values in call.modal.items()}
         plain = {name: np.moveaxis(v[rows], 0, -1)[..., None] for name, v in call.plain.items()}
         for values in plain.values():
             values.flags.writeable = False
+        fields = {name: _field(rule.modes, c) for name, c in modal.items() if name in names}
+        slopes = {
+            f"grad_{name}": [_field(table, c) for table in rule.gradients]
+            for name, c in modal.items()
+            if f"grad_{name}" in names
+        }
         for points in slices(len(rule), min(_BLOCK // samples, _BLOCK // 4)):
             arguments = {name: values[..., points] for name, values in data.items()}
-            for name, coefficients in modal.items():
-                if name in names:
-                    _add(arguments, name, coefficients @ rule.modes[points].T)
-                if f"grad_{name}" in names:
-                    slopes = np.stack([coefficients @ g[points].T for g in rule.gradients])
-                    _add(arguments, f"grad_{name}", slopes)
+            for name, field in fields.items():
+                _add(arguments, name, field(points))
+            for name, directions in slopes.items():
+                _add(arguments, name, np.stack([field(points) for field in directions]))
             with np.errstate(all="ignore"):  # a NaN is reported later, once, with its time
                 values = call.integrand(
                     arguments | plain | {"t": call.t}, samples, points.stop - points.start
                 )
             yield rows, points, values
+
+
+def _field(table: Any, coefficients: Array) -> Callable[[slice], Array]:
+    """Gives the values (..., samples, points) of fields (..., samples, n) at some of the points."""
+    if not issparse(table):
+        return lambda points: coefficients @ table[points].T
+    whole = table @ coefficients.reshape(-1, table.shape[1]).T
+    return lambda points: whole[points].T.copy().reshape(*coefficients.shape[:-1], -1)
 
 
 def _add(arguments: dict[str, Array], name: str, field: Array) -> None:

@@ -54,12 +54,25 @@ class ParabolicityCheck:
     def _points(self) -> Rule:
         return scattered(self._centres, _POINTS)
 
+    @cached_property
+    def _tangents(self) -> Array:
+        """Σ ∇φ ∇φᵀ over the rule's functions φ, (points, gdim, gdim)."""
+        gradients = self._points.gradients
+        return np.transpose([[(a * b).sum(axis=1) for a in gradients] for b in gradients])
+
     def _squared_slopes(self, call: Call, scale: float) -> Array:
         """σσᵀ (points, samples, components, gdim, gdim), for each component's own grad r."""
         points, problem = self._points, self._problem
         shape = len(points.gradients), problem.components, problem.state.noises
         size = abs(call.modal["r"]).max() + scale / np.sqrt(problem.T) or 1.0
-        nudge = _NUDGE * size * (np.sqrt(np.mean(points.gradients[..., 0] ** 2)) or 1.0)
+        nudge = (
+            _NUDGE
+            * size
+            * (
+                np.sqrt(np.einsum("paa->", self._tangents) / len(points) / points.modes.shape[1])
+                or 1.0
+            )
+        )
         slopes = np.empty((len(points), call.samples, *shape))
         for index in np.ndindex(shape):
             unit = np.zeros((*shape, len(points)))
@@ -85,8 +98,7 @@ class ParabolicityCheck:
             else kappa.reshape(*kappa.shape[:3], dim, dim)
         )
         # On a surface, only the directions along it count.
-        slopes = points.gradients.swapaxes(0, 1)
-        along = (slopes @ np.linalg.pinv(slopes, rtol=1e-8))[:, None, None]
+        along = (self._tangents @ np.linalg.pinv(self._tangents, rtol=1e-12))[:, None, None]
         margins, directions = np.linalg.eigh(
             along @ (2 * tensors - (1 - _MARGIN) * squares) @ along
         )

@@ -1,7 +1,8 @@
-"""Quadrature rules tabulated in the eigenbasis, as plain arrays."""
+"""Quadrature rules with the tables of a sweep's functions, as plain arrays."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,7 +18,7 @@ class Rule:
 
     Attributes:
         weights: (Q,).
-        modes: (Q, n), the eigenfunctions.
+        modes: (Q, n), the functions in which q is sought.
         gradients: (gdim, Q, n), their gradients; gdim is 0 if nothing needs them.
         data: Arrays (..., Q) by name: `x`, the problem's coefficients, and under a field's name
             anything that is to be added to it.
@@ -61,6 +62,22 @@ class Rule:
         return Rule(
             join(self.weights, 0), join(self.modes, 0), join(self.gradients, 1), data, MPI.COMM_SELF
         )
+
+
+@dataclass(frozen=True)
+class SparseRule(Rule):
+    """A rule for all finite-element functions, whole on each rank. Its tables are sparse arrays."""
+
+    modes: Any
+    gradients: Any
+
+    def __getitem__(self, points: slice | Array) -> "SparseRule":
+        data = {name: values[..., points] for name, values in self.data.items()}
+        gradients = tuple(table[points] for table in self.gradients)
+        return SparseRule(self.weights[points], self.modes[points], gradients, data, self.comm)
+
+    def gathered(self) -> "SparseRule":
+        return self
 
 
 @dataclass(frozen=True)
