@@ -1,11 +1,11 @@
 """The implicit backward Euler scheme."""
 
-from ..space.propagator import Weights
+from ..space.propagator import Later, Weights
 from ..stochastic.level import Level
 from ..support.arrays import Array
 from .driver import ProjectedDriver
 from .obstacle import held_up
-from .scheme import Fits, Step, implicit_field
+from .scheme import Fits, Step, solve_step
 from .space import SweepSpace
 
 
@@ -25,17 +25,16 @@ class BackwardEuler:
         return times
 
     def step(self, level: Level, later: Fits) -> Step:
-        space, propagator = self._space, self._space.propagator(level, Weights.EULER)
         (mean, mean_f, push), beta = level.expect(later.raised_q or later.q, later.f, later.push)
-        load = propagator.explicit_load(mean, mean_f, None)
-        if later.push:
-            load += space.mass(push)
+        space = self._space
+        propagator = space.propagator(level, Weights.EULER, Later(mean, mean_f))
+        extra = -space.mass(push) if later.push else push
 
         def guess() -> Array:
-            return propagator.field(load - mean_f)
+            return propagator.field(mean_f + extra)
 
-        alpha = implicit_field(space, self._driver, level, propagator, load, beta, guess)
-        f_values, pushed = load - propagator.load(alpha), None
+        alpha, load = solve_step(space, self._driver, level, propagator, extra, beta, guess)
+        f_values, pushed = load - extra, None
         if space.problem.is_american:
             alpha, push = held_up(space, level, propagator, alpha, push)
             (pushed,) = level.fit(push)

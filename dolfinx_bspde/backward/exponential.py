@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..space.propagator import Weights
+from ..space.propagator import Later, Weights
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level
 from ..support.arrays import Array
 from .driver import ProjectedDriver
 from .obstacle import held_up
-from .scheme import Fits, Step, implicit_field
+from .scheme import Fits, Step, solve_step
 from .space import SweepSpace
 
 # The trapezoid takes f at the step's start unaveraged, and so would copy a kink of f into α. With f
@@ -49,28 +49,26 @@ class ExponentialTrapezoid:
         space, problem = self._space, self._space.problem
         is_fresh = level.is_first or later.raised_q is not None
         weights = Weights.EXPONENTIAL_EULER if is_fresh else Weights.TRAPEZOID
-        propagator, varies = space.propagator(level, weights), problem.diffusion is not None
+        varies = problem.diffusion is not None
         later_f = later.f + self._along_drift(later.r)
         later_f += level.sharp_part(later_f, _SOFTENING)
         (mean, mean_f, image), beta = level.expect(
             later.raised_q or later.q, later_f, later.image, drift=self.drift
         )
-        explicit = load = propagator.explicit_load(mean, mean_f, image if varies else None)
+        propagator = space.propagator(
+            level, weights, Later(mean, mean_f, image if varies else None)
+        )
         # An obstacle's push is constant over the step, or it would ring. Of the next time's push,
         # which is in its f, only what the noise spreads is kept.
         push = level.without_noise(later.push) if later.push else None
-        if push is not None:
-            load = load + space.mass(push)
+        push_load = np.zeros_like(mean) if push is None else space.mass(push)
 
         def solved(beta: Array, guess: Callable[[], Array], rough: bool) -> tuple[Array, Array]:
-            """α, and the load of the driver with the drift's part."""
-            given = load
+            """α, and the load of the driver with the drift's part and the push."""
+            extra = -push_load
             if self.drift.any():
-                given = load - space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
-            alpha = implicit_field(
-                space, self._driver, level, propagator, given, beta, guess, rough
-            )
-            return alpha, load - propagator.load(alpha)
+                extra += space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
+            return solve_step(space, self._driver, level, propagator, extra, beta, guess, rough)
 
         def fitted(alpha: Array, f_values: Array) -> tuple[Fit, Fit, Array]:
             """The fits of q and f, and the softened q at the samples."""
@@ -80,15 +78,15 @@ class ExponentialTrapezoid:
             return level.fit(alpha)[0], f, alpha
 
         depends_on_r = problem.depends_on("r")
-        alpha, f_values = solved(beta, lambda: propagator.field(explicit - mean_f), depends_on_r)
+        alpha, f_values = solved(beta, lambda: propagator.field(mean_f), depends_on_r)
         if depends_on_r:
             # Euler's β is of first order, so α from it, and then β from α, are of second.
-            beta = level.derivative(fitted(alpha, f_values - (load - explicit))[0])
+            beta = level.derivative(fitted(alpha, f_values)[0])
             alpha, f_values = solved(beta, lambda: alpha, rough=False)
         pushed = None
         if problem.is_american:
             alpha, push = held_up(space, level, propagator, alpha, push)
-            f_values -= space.mass(push)
+            f_values += push_load - space.mass(push)
             (pushed,) = level.fit(push)
         q, f, softened = fitted(alpha, f_values)
         # Each point that meets an obstacle puts a small kink into q, and would a jump into r.

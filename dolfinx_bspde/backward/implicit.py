@@ -70,12 +70,17 @@ def solve_implicit(equation: ImplicitEquation, guess: Array, safe_guess: Array) 
     for residuals in faults:
         equation.require_finite(residuals)
     if any(map(len, faults)):
-        raise ConvergenceError(
-            f"The implicit equation at t = {equation.t:.6g} did not converge to a stable solution."
-            " Use more steps: within one, the driver must not make q grow by its own size. If this"
-            " stays, the solution blows up or the driver is not continuous in q."
-        )
+        raise not_converged(equation.t)
     return x
+
+
+def not_converged(t: float) -> ConvergenceError:
+    """The error for a step whose equation has no stable solution that could be found."""
+    return ConvergenceError(
+        f"The implicit equation at t = {t:.6g} did not converge to a stable solution."
+        " Use more steps: within one, the driver must not make q grow by its own size. If this"
+        " stays, the solution blows up or the driver is not continuous in q."
+    )
 
 
 def _anderson(equation: ImplicitEquation, result: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..space.modal.propagator import ModalPropagator
-from ..space.propagator import Weights
+from ..space.propagator import Later, Weights
 from ..space.rule import Tables
 from ..stochastic.level import Level
 from ..support.arrays import Array, flatten_rows
@@ -44,9 +44,11 @@ class ModalSpace:
     def propagator_size(self) -> float:
         return _MATRIX_COPIES * self.n**2 * self.problem.has_random_matrices
 
-    def propagator(self, level: Level, weights: Weights) -> ModalPropagator:
+    def propagator(self, level: Level, weights: Weights, later: Later) -> ModalPropagator:
         lifting = self.lifting(level.t, level.states) if len(self._liftings) else None
-        return ModalPropagator(self._stiffness(level.t, level.states), lifting, level.h, weights)
+        return ModalPropagator(
+            self._stiffness(level.t, level.states), lifting, level.h, weights, later
+        )
 
     def mass(self, field: Array) -> Array:
         return field
@@ -56,15 +58,15 @@ class ModalSpace:
         driver: ProjectedDriver,
         level: Level,
         propagator: ModalPropagator,
-        load: Array,
+        extra: Array,
         beta: Array,
         guess: Array,
         rough: bool,
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         # The unknown is q less its lifting, so that large boundary values loosen no tolerance.
         lifting, quadrature = propagator.lifting, driver.quadrature
-        origin = np.zeros_like(load) if lifting is None else lifting
-        given, start = (propagator.to_axes(q - origin) for q in (propagator.field(load), guess))
+        origin = np.zeros_like(extra) if lifting is None else lifting
+        given, start = (propagator.to_axes(q - origin) for q in (propagator.field(extra), guess))
 
         def function(x: Array, rows: Array) -> Array:
             alpha = propagator.from_axes(x.reshape(len(x), *given.shape[1:]), rows) + origin[rows]
@@ -83,7 +85,9 @@ class ModalSpace:
         )
         with collective(self.comm):
             x = solve_implicit(equation, flatten_rows(start), equation.b)
-        return propagator.from_axes(x.reshape(given.shape)) + origin
+        x = x.reshape(given.shape)
+        f = propagator.from_axes((given - x) / propagator.gain)
+        return propagator.from_axes(x) + origin, f + extra
 
     def shortfall(self, call: Call) -> Array:
         with collective(self.comm):

@@ -57,16 +57,19 @@ def held_up(
 ) -> tuple[Array, Array]:
     """A step's result and μ, from its result q under a guess `push` for μ. Collective.
 
-    The step is q = b + W μ. With y = q - c μ and g = max(ψ - y, 0), so that q = y + g and g = c μ,
-    Douglas and Rachford's iteration is y ← y - (1 + W / c)⁻¹ (y + 2 g - b) + g.
+    The result is q + W (μ - push). It is sought as y + g, with g = max(ψ - y, 0) = c μ. For the
+    guess g₀ = c push, Douglas and Rachford's iteration is
+
+        y ← y - (1 + W / c)⁻¹ (y + 2 g - q - g₀) - g₀ + g.
     """
     c, rows = LAG * level.h, np.arange(len(q))
-    b, y = (q, q.copy()) if push is None else (q - propagator.pushed(push), q - c * push)
-    gaps, past, least = np.zeros_like(b), None, 0.0
+    guess = np.zeros_like(q) if push is None else c * push
+    y, gaps, past, least = q - guess, np.zeros_like(q), None, 0.0
     for iteration in range(_ITERATIONS):
         now = y[rows]
         gaps[rows] = found = shortfall(space, level.t, level.states[rows], now)
-        residual = flatten_rows(propagator.relaxed(now + 2 * found - b[rows], rows) - found)
+        reflected = propagator.relaxed(now + 2 * found - q[rows] - guess[rows], rows)
+        residual = flatten_rows(reflected + guess[rows] - found)
         if past is None:
             largest = level.comm.allreduce(row_norms(gaps).max(initial=0.0), op=max)
             least = _TOLERANCE * largest + _ROUNDING * level.scale

@@ -47,23 +47,20 @@ class Scheme(Protocol):
         """The fits at a level, from those of the next time. Collective."""
 
 
-def implicit_field(
+def solve_step(
     space: SweepSpace,
     driver: ProjectedDriver,
     level: Level,
     propagator: Propagator,
-    load: Array,
+    extra: Array,
     beta: Array,
     guess: Callable[[], Array],
     rough: bool = False,
-) -> Array:
-    """The field α = G (load - f_n(t, α, β)). Collective.
-
-    `guess` is asked only if f depends on q. A `rough` solution is enough for a predictor.
-    """
+) -> tuple[Array, Array]:
+    """As `SweepSpace.solve`, for any driver. `guess` is asked only if f depends on q."""
     if space.problem.depends_on("q"):
-        return space.solve(driver, level, propagator, load, beta, guess(), rough)
+        return space.solve(driver, level, propagator, extra, beta, guess(), rough)
     with collective(level.comm):
-        f = driver.loads(level.t, level.states, 0 * load, beta)
+        f = driver.loads(level.t, level.states, 0 * extra, beta)
         driver.require_finite(f, level.t)
-    return propagator.field(load - f)
+    return propagator.field(f + extra), f + extra

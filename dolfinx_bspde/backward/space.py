@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from ..space.propagator import Propagator, Weights
+from ..space.propagator import Later, Propagator, Weights
 from ..space.rule import Tables
 from ..stochastic.level import Level
 from ..support.arrays import Array
@@ -34,7 +34,7 @@ class SweepSpace(Protocol):
     def propagator_size(self) -> float:
         """About how many numbers a propagator holds for each sample."""
 
-    def propagator(self, level: Level, weights: Weights) -> Propagator:
+    def propagator(self, level: Level, weights: Weights, later: Later) -> Propagator:
         """The operator's part of the step from a level."""
 
     def mass(self, field: Array) -> Array:
@@ -45,12 +45,12 @@ class SweepSpace(Protocol):
         driver: ProjectedDriver,
         level: Level,
         propagator: Any,
-        load: Array,
+        extra: Array,
         beta: Array,
         guess: Array,
         rough: bool,
-    ) -> Array:
-        """The field α = G (load - f(t, α, β)), for a driver that depends on q.
+    ) -> tuple[Array, Array]:
+        """α and the load f_n(t, α, β) + `extra`, whose `propagator.field` is α.
 
         `propagator` is one of this space's own. A `rough` solution is enough for a predictor.
         """

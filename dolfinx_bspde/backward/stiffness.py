@@ -46,7 +46,7 @@ class Scaled:
         self._comm, self._point = centres.comm, scattered(centres, 1)[:1]
 
     def __call__(self, t: float, states: Array) -> Spectrum:
-        call = _call(self._problem, t, states)
+        call = diffusion_call(self._problem, t, states)
         with collective(self._comm):
             (factors,) = evaluate(self._point, call)
             call.integrand.require_finite(factors, t)
@@ -75,7 +75,7 @@ class Assembled:
         self._commutes = abs(rest - self._shift * np.eye(*rest.shape)).max() <= _ROUNDING * size
 
     def __call__(self, t: float, states: Array) -> Spectrum:
-        call = _call(self._problem, t, states)
+        call = diffusion_call(self._problem, t, states)
         parts = list(self._mixes(call))
         if len(parts) == 1 and (shared := self._shared(*parts[0][1:])) is not None:
             return shared
@@ -145,8 +145,8 @@ def typical_rates(stiffness: Stiffness, survey: Survey) -> Array:
     return least - np.log(np.sum(weights[:, None] * np.exp(T * (least - rates)), axis=0)) / T
 
 
-def _call(problem: ProblemData, t: float, states: Array) -> Call:
-    """With a single sample, if it stands for all."""
+def diffusion_call(problem: ProblemData, t: float, states: Array) -> Call:
+    """The diffusion at some states; with a single sample, if it stands for all."""
     diffusion = problem.diffusion
     assert diffusion is not None
     is_random = problem.is_random(diffusion)

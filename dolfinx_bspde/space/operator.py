@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+from scipy import sparse
 from ufl.core.expr import Expr
 
 from ..support.arrays import Array
@@ -124,6 +125,13 @@ class Matrices:
     def spread(self) -> float:
         """About the ratio of the highest eigenvalues to the lowest."""
         return self.mass.size[0] ** (2 / self.V.mesh.topology.dim)
+
+
+def local_matrix(form: ufl.Form) -> sparse.csr_array:
+    """The part of a form's matrix that comes from this rank's cells, with its ghosts' rows."""
+    matrix = sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy(ghosted=True), copy=True)
+    # Further columns wait for other ranks' entries, and are empty.
+    return matrix[:, : matrix.shape[0]]
 
 
 def with_ghosts(V: fem.FunctionSpace, owned: Array, columns: Array) -> Array:

@@ -4,11 +4,11 @@ A step of length h goes from the next time's q' and f' to
 
     q = D q' - F f' - G f,
 
-where D, F and G are functions of z = h A for the operator A. G is invertible.
+where D, F and G are functions of z = h A for the operator A.
 """
 
 from enum import Enum, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..support.arrays import Array
 
@@ -29,26 +29,30 @@ class Weights(Enum):
     """D = exp(-z), F = h (φ₁ - φ₂) and G = h φ₂."""
 
 
+class Later(NamedTuple):
+    """The conditional expectations of what the next time hands over.
+
+    Attributes:
+        q, f: The field q' and the load f'.
+        image: If the operator varies, the load A' q' of the next time's operator. What that has
+            beyond A q' counts as a part of f'.
+    """
+
+    q: Array
+    f: Array
+    image: Array | None = None
+
+
 class Propagator(Protocol):
-    """One step at m samples, each with its own operator and boundary values.
+    """One step from a `Later` at m samples, each with its own operator and boundary values.
 
     All arrays have the shape (m, components, n + p): n free coefficients, and then p that the
     boundary values fix. A field holds coefficients. A load holds integrals against the n free
     functions, and its last p entries mean nothing. No method needs another rank.
     """
 
-    def explicit_load(self, q: Array, f: Array, image: Array | None) -> Array:
-        """The load G⁻¹ (D q' - F f'), from the field q' and the load f'.
-
-        If the operator varies, `image` is the load A' q' of the next time's operator. What that
-        has beyond A q' then counts as a part of f'.
-        """
-
     def field(self, load: Array) -> Array:
-        """The field G load, with this time's boundary values."""
-
-    def load(self, field: Array) -> Array:
-        """The inverse of `field`."""
+        """The step's result D q' - F f' - G load, with this time's boundary values."""
 
     def far_field(self, load: Array) -> Array:
         """The field F load, which is 0 on the boundary."""
@@ -56,8 +60,8 @@ class Propagator(Protocol):
     def image(self, field: Array) -> Array:
         """The load A field."""
 
-    def pushed(self, multiplier: Array) -> Array:
-        """The field W μ, by which a constant rate μ raises q over the step. W is about F + G."""
-
     def relaxed(self, values: Array, rows: Array) -> Array:
-        """The field (1 + 2 W / h)⁻¹ values, for the samples with these indices."""
+        """The field (1 + 2 W / h)⁻¹ values, for the samples with these indices.
+
+        W is about F + G, the answer of q to a load that is constant over the step.
+        """

@@ -35,14 +35,17 @@ class MeshQuadrature:
     Attributes:
         x: (3, Q).
         weights: (Q,).
+        cell_dofs: The local degrees of freedom of each cell, (cells, d).
+        basis_values: A cell's basis functions at its points, (points, d).
     """
 
     def __init__(self, V: fem.FunctionSpace, unit_rule: tuple[Array, Array] | None = None) -> None:
         self.V, mesh = V, V.mesh
         self._points, weights = unit_rule or gauss_rule(mesh, 2 * V.ufl_element().degree)
-        self._dofs = V.dofmap.list[owned_cells(mesh)]
+        self.cell_dofs = V.dofmap.list[owned_cells(mesh)]
         self._table = V.element.basix_element.tabulate(1, self._points)[..., 0]
-        x = np.empty((len(self._dofs), len(weights), 3))
+        self.basis_values = self._table[0]
+        x = np.empty((len(self.cell_dofs), len(weights), 3))
         volumes = np.empty(x.shape[:2])
         for cells, x[cells], jacobians in cell_maps(mesh, self._points):
             volumes[cells] = np.linalg.norm(oriented_volumes(jacobians), axis=-1)
@@ -51,31 +54,38 @@ class MeshQuadrature:
 
     def values(self, columns: Array) -> Array:
         """The functions with these columns of degrees of freedom at the points, (Q, columns)."""
-        result = np.empty((len(self._dofs), len(self._points), columns.shape[1]))
-        for cells in slices(len(self._dofs), 256):
-            np.matmul(self._table[0], columns[self._dofs[cells]], out=result[cells])
+        result = np.empty((len(self.cell_dofs), len(self._points), columns.shape[1]))
+        for cells in slices(len(self.cell_dofs), 256):
+            np.matmul(self.basis_values, columns[self.cell_dofs[cells]], out=result[cells])
         return result.reshape(-1, columns.shape[1])
 
     def gradients(self, columns: Array) -> Array:
         """Their gradients, (gdim, Q, columns)."""
         gdim = self.V.mesh.geometry.dim
-        result = np.empty((gdim, len(self._dofs), len(self._points), columns.shape[1]))
+        result = np.empty((gdim, len(self.cell_dofs), len(self._points), columns.shape[1]))
         for cells, slopes in self._slopes():
-            result[:, cells] = slopes @ columns[self._dofs[cells]]
+            result[:, cells] = slopes @ columns[self.cell_dofs[cells]]
         return result.reshape(gdim, -1, columns.shape[1])
+
+    def basis_gradients(self) -> Array:
+        """Those of each cell's basis functions, (gdim, cells, points, d)."""
+        result = np.empty((self.V.mesh.geometry.dim, len(self.cell_dofs), *self.basis_values.shape))
+        for cells, slopes in self._slopes():
+            result[:, cells] = slopes
+        return result
 
     def loads(self, values: Array) -> Array:
         """The integrals of columns of point values against each owned basis function of V."""
         count = values.shape[1]
         weighted = (self.weights[:, None] * values).reshape(-1, len(self._points), count)
-        return self._summed(self._table[0].T @ weighted)
+        return self._summed(self.basis_values.T @ weighted)
 
     @cached_property
     def _gather(self) -> sparse.csc_array:
         """Sums the entries of each cell into the local degrees of freedom."""
-        index_map, size = self.V.dofmap.index_map, self._dofs.size
+        index_map, size = self.V.dofmap.index_map, self.cell_dofs.size
         shape = index_map.size_local + index_map.num_ghosts, size
-        return sparse.csc_array((np.ones(size), self._dofs.ravel(), np.arange(size + 1)), shape)
+        return sparse.csc_array((np.ones(size), self.cell_dofs.ravel(), np.arange(size + 1)), shape)
 
     def coefficient(self, name: str, expression: Expr) -> Array:
         """An expression at the points, (..., Q)."""
@@ -91,7 +101,7 @@ class MeshQuadrature:
         weighted = (self.weights[:, None] * fluxes).reshape(
             len(fluxes), -1, len(self._points), count
         )
-        in_cells = np.empty((*self._dofs.shape, count))
+        in_cells = np.empty((*self.cell_dofs.shape, count))
         for cells, slopes in self._slopes():
             in_cells[cells] = (slopes.mT @ weighted[:, cells]).sum(axis=0)
         return self._summed(in_cells)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import exprel
 
 from ...support.arrays import Array
-from ..propagator import Weights
+from ..propagator import Later, Weights
 
 _CANCELLATION = 1e-3  # below it the series is exact to rounding, and the closed form is not
 
@@ -34,43 +34,38 @@ class ModalPropagator:
 
     Attributes:
         gain: The eigenvalues of G, (m or 1, 1, n).
+        explicit: The coordinates of the step's result if the load is 0, (m, components, n).
     """
 
     def __init__(
-        self, spectrum: Spectrum, lifting: Array | None, h: float, weights: Weights
+        self, spectrum: Spectrum, lifting: Array | None, h: float, weights: Weights, later: Later
     ) -> None:
         self._spectrum, self.lifting, self._h = spectrum, lifting, h
         self._rates, self._n = spectrum.rates[:, None], spectrum.rates.shape[1]
         z = h * self._rates
-        self._decay = 1 / (1 + z) if weights is Weights.EULER else np.exp(-z)
-        self._whole = h * (self._decay if weights is Weights.EULER else exprel(-z))
+        decay = 1 / (1 + z) if weights is Weights.EULER else np.exp(-z)
+        self._whole = h * (decay if weights is Weights.EULER else exprel(-z))
         self.gain = h * _phi2(z) if weights is Weights.TRAPEZOID else self._whole
         self._far = self._whole - self.gain
         self._boundary_load = 0.0 if lifting is None else self._coupled(lifting)
-
-    def explicit_load(self, q: Array, f: Array, image: Array | None) -> Array:
-        mean = self.to_axes(q)
-        excess = self._coupled(q) if image is None else self.to_axes(image) - self._rates * mean
-        given = self._decay * mean - self._far * (self.to_axes(f) + excess)
-        return self.from_axes(given / self.gain)
+        mean, f = self.to_axes(later.q), self.to_axes(later.f)
+        if later.image is None:
+            f = f + self._coupled(later.q)
+        else:
+            f = f + self.to_axes(later.image) - self._rates * mean
+        self.explicit = decay * mean - self._far * f - self.gain * self._boundary_load
 
     def field(self, load: Array) -> Array:
-        field = self.from_axes(self.gain * (self.to_axes(load) - self._boundary_load))
+        field = self.from_axes(self.explicit - self.gain * self.to_axes(load))
         if self.lifting is not None:
             field[..., self._n :] = self.lifting[..., self._n :]
         return field
-
-    def load(self, field: Array) -> Array:
-        return self.from_axes(self.to_axes(field) / self.gain + self._boundary_load)
 
     def far_field(self, load: Array) -> Array:
         return self.from_axes(self._far * self.to_axes(load))
 
     def image(self, field: Array) -> Array:
         return self.from_axes(self._rates * self.to_axes(field) + self._boundary_load)
-
-    def pushed(self, multiplier: Array) -> Array:
-        return self.from_axes(self._whole * self.to_axes(multiplier))
 
     def relaxed(self, values: Array, rows: Array) -> Array:
         factors = 1 + 2 * _of_rows(self._whole, rows) / self._h
