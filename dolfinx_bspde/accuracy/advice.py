@@ -8,12 +8,15 @@ import numpy as np
 from ..backward.settings import SCHEMES, Settings
 from ..space.basis import BasisData
 from ..space.materials import mean_cell_size
-from .adaptation import DEGREES
 from .estimate import CURES, ErrorEstimate
 from .norms import Errors
+from .refinement.adaptation import DEGREES
 
 POOR = 6e-3
 """An error that the search could not remove draws a warning from here on; it may be 1%."""
+
+POOR_MODES = 0.03
+"""So much draws a warning if the modes that the user gave miss it."""
 
 WORTHWHILE = 1.5
 """Times the errors of fixed settings: bringing the others below it gains little."""
@@ -21,7 +24,6 @@ WORTHWHILE = 1.5
 # These draw a warning whatever their cause: just above what Euler's default steps usually leave.
 _ALWAYS_POOR = Errors(0.03, 0.1, 0.03, 0.1)
 _R_WEIGHT = 0.6  # of the self-check's figures for r, which are the more cautious
-_POOR_MODES = 0.03  # draws a warning
 _RATES = 0.25, 2  # of the error in the number of modes: the slowest and fastest that occur
 
 
@@ -81,7 +83,7 @@ def doubts(check: ErrorEstimate, settings: Settings, open_causes: set[str], had_
 
 def doubts_of_modes(errors: Errors, n: int, is_adapted: bool) -> str:
     """The warning that the modes' errors deserve, if any."""
-    if max(errors) < (POOR if is_adapted else _POOR_MODES):
+    if max(errors) < (POOR if is_adapted else POOR_MODES):
         return ""
     q, r = map(_percent, errors.by_field())
     cure = "Use adapt=True, which adds the modes that this problem needs."

@@ -17,6 +17,7 @@ from ..space.operator import Operator
 from ..space.reduction import scattered
 from ..space.rule import Rule
 from ..space.tabulation import MeshQuadrature
+from ..support.arrays import Array
 from ..support.parallel import collective
 
 _PROBE_SAMPLES, _PROBE_POINTS = 5, 7
@@ -38,13 +39,19 @@ def with_shaped_diffusion(
 
 
 def typical_operator(
-    problem: ProblemData, basis: BasisData, coefficients: dict[str, Expr], survey: Survey
+    problem: ProblemData,
+    basis: BasisData,
+    modes: Array,
+    coefficients: dict[str, Expr],
+    survey: Survey,
 ) -> Operator:
-    """With the mean diffusion, but no less than crosses a cell by T. Collective."""
+    """With the mean diffusion, but no less than crosses a cell by T. Collective.
+
+    `modes` are those of any field of the state.
+    """
     diffusion, mesh, degree = problem.diffusion, basis.V.mesh, basis.V.ufl_element().degree
     assert diffusion is not None
     nodes = cellwise_nodes(mesh, degree)
-    modes = basis.modes if "y" in diffusion.names else basis.modes[:, :1]
     rule = MeshQuadrature(basis.V, (nodes, np.ones(len(nodes)))).rule(modes, coefficients)
     if not problem.varies_in_space(diffusion):
         rule = scattered(rule, 1)[:1]

@@ -9,18 +9,21 @@ import numpy as np
 from dolfinx import fem
 
 from ..backward.modal import ModalSpace
-from ..backward.parabolicity import OWN_DIFFUSION
+from ..backward.nodal import NodalSpace
 from ..backward.problem import ProblemData
 from ..backward.run import Run
 from ..backward.settings import Settings
+from ..backward.space import SweepSpace
 from ..backward.stiffness import Assembled, Fixed, Scaled, Stiffness, typical_rates
 from ..space.basis import BasisData
 from ..space.materials import as_expressions
 from ..space.rule import Rule, Tables
 from ..space.span import Span
+from ..space.transfer import prolonged
 from ..stochastic.protocols import Process
 from ..stochastic.trajectory import Trajectory
 from ..support.arrays import Array
+from ..support.parallel import concatenate, total
 from ..support.reporting import Stopwatch
 from .elements import Elements
 
@@ -35,11 +38,12 @@ class Discretisation:
     """
 
     def __init__(self, problem: ProblemData, basis: BasisData) -> None:
-        self.basis = self._first = basis
+        self.basis = basis
         # A field of the state may have a fixed part outside the modes.
         fixed = getattr(problem.state, "fields", {})
         coefficients = as_expressions(basis.V.mesh, problem.coefficients | fixed)
-        self.elements = Elements(problem, basis, coefficients)
+        state_modes = basis.modes if "y" in problem.state.names else None
+        self.elements = Elements(problem, basis, coefficients, state_modes)
         self.guide: Trajectory | None = None
         self._processes: deque[Process] = deque(maxlen=_KEPT_PROCESSES)
 
@@ -54,7 +58,9 @@ class Discretisation:
         for name in ("span", "problem"):
             other.__dict__.pop(name, None)
         if basis.V is not self.basis.V:
-            other.elements = Elements(elements.problem, basis, elements.coefficients)
+            if (modes := elements.state_modes) is not None:
+                modes = prolonged(self.basis.V, basis.V, modes)
+            other.elements = Elements(elements.problem, basis, elements.coefficients, modes)
         elif found is not None:
             other.guide = found.in_modes(self.span.onto(other.span, self.basis.overlap(basis)))
         return other
@@ -67,36 +73,59 @@ class Discretisation:
     @cached_property
     def problem(self) -> ProblemData:
         """The problem, whose callables find any field of the state in this span."""
-        problem, size = self.elements.problem, len(self.span.split)
-        if "y" not in problem.state.names:
+        problem, modes = self.elements.problem, self.elements.state_modes
+        if modes is None:
             return problem
-        overlap = self._first.overlap(self.basis)
-        return replace(problem, embedding=np.pad(overlap, [(0, 0), (0, size - len(self.basis))]))
+        return replace(problem, embedding=self.elements.products(modes, self.span.columns))
 
     @cached_property
     def system(self) -> ModalSpace:
         """The problem in the modes."""
         problem, elements, n = self.problem, self.elements, len(self.basis)
-        coefficients = elements.coefficients
-        if problem.driver and "grad_r" in problem.driver.names and problem.diffusion is None:
-            coefficients = coefficients | {OWN_DIFFUSION: self.basis.operator.diffusion}
         full, centres = (
-            points.rule(self.span.columns, coefficients, problem.needs_gradients)
+            points.rule(self.span.columns, elements.rule_data, problem.needs_gradients)
             for points in elements.points
         )
         stiffness, rates = self._stiffness(full, centres), self.basis.eigenvalues
         if problem.diffusion is not None:
             rates = self.basis.comm.bcast(typical_rates(stiffness, elements.survey))
-        # A boundary mode is as fine as the finest of the others.
-        rates = np.pad(rates, (0, len(self.span.split) - n), mode="edge")
-        tables = Tables(rates, full, centres, self.basis.V.mesh.topology.dim)
+        tables = Tables(
+            self._with_boundary_modes(rates), full, centres, self.basis.V.mesh.topology.dim
+        )
         return ModalSpace(
             problem, tables, stiffness, elements.boundary, np.linalg.inv(self.span.split)[n:]
         )
 
+    @cached_property
+    def nodal_space(self) -> NodalSpace:
+        """The problem in all unknowns of the basis's elements."""
+        elements, V = self.elements, self.basis.V
+        problem, tables = elements.problem, elements.nodal
+        if elements.state_modes is not None:
+            problem = replace(problem, embedding=self.at_nodes(elements.state_modes).T)
+        return NodalSpace(problem, tables, elements.boundary, V.mesh.comm, V.mesh.topology.dim)
+
+    def at_nodes(self, columns: Array) -> Array:
+        """Functions of the basis's elements, whole on each rank and in the nodal space's order."""
+        comm, count = self.basis.comm, self.basis.V.dofmap.index_map.size_local
+        order = np.argsort(concatenate(comm, self.elements.nodal.local[:count]))
+        return concatenate(comm, columns[:count])[order]
+
+    def typical_rates(self) -> Array:
+        """The Rayleigh quotients of the span under `elements.operator`, with no tables."""
+        basis, rates = self.basis, self.basis.eigenvalues
+        if self.problem.diffusion is not None:
+            squares = basis.modes[basis.matrices.free] * self.elements.matrices.action(basis.modes)
+            rates = total(basis.comm, squares.sum(axis=0)).clip(0)
+        return self._with_boundary_modes(rates)
+
+    def space(self, settings: Settings) -> SweepSpace:
+        """The space in which a sweep with these settings is made."""
+        return self.nodal_space if settings.space == "nodes" else self.system
+
     @property
     def tables(self) -> Tables:
-        """The quadrature rules."""
+        """The quadrature rules of the modes."""
         return self.system.tables
 
     def gradients(self, full: Rule) -> Array:
@@ -106,17 +135,22 @@ class Discretisation:
 
     def run(self, settings: Settings, watch: Stopwatch, limit: float = np.inf) -> Run:
         """A sweep that is yet to be made."""
-        return Run(self.system, settings, watch, limit, self._processes, self.guide)
+        return Run(self.space(settings), settings, watch, limit, self._processes, self.guide)
 
     def forget_tables(self) -> None:
         """Free the tables, which are several times the size of the basis."""
-        self.__dict__.pop("system", None)
+        for name in ("system", "nodal_space"):
+            self.__dict__.pop(name, None)
 
     def release(self) -> None:
         """Free all that can be made again."""
         self.forget_tables()
         self.elements.release()
         self._processes.clear()
+
+    def _with_boundary_modes(self, rates: Array) -> Array:
+        """A boundary mode is as fine as the finest of the others."""
+        return np.pad(rates, (0, len(self.span.split) - len(rates)), mode="edge")
 
     def _stiffness(self, full: Rule, centres: Rule) -> Stiffness:
         problem, basis, operator = self.problem, self.basis, self.basis.operator

@@ -4,25 +4,31 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from scipy import sparse
 from ufl.core.expr import Expr
 
 from ..backward.boundary import BoundaryValues
 from ..backward.events import find_events
 from ..backward.kernel import Integrand, require_pointwise
+from ..backward.parabolicity import OWN_DIFFUSION
 from ..backward.positivity import stays_positive
 from ..backward.problem import ProblemData
 from ..backward.survey import Survey, survey_of
 from ..space.basis import BasisData
-from ..space.operator import Matrices, Operator
+from ..space.nodal.gather import gather_tables
+from ..space.nodal.tables import NodalTables
+from ..space.operator import Matrices, Operator, local_matrix
 from ..space.petsc import LinearSolver
 from ..space.reduction import scattered
 from ..space.resolvent import lift, shifted_solver, stiffness_solver
 from ..space.rule import Rule
 from ..space.tabulation import MeshQuadrature, at_nodes, both_rules
+from ..space.transfer import prolonged
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.parallel import anywhere, collective, on_root
+from ..support.parallel import anywhere, collective, on_root, total
 from .diffusion import typical_operator, with_shaped_diffusion
 
 SHIFT = 16.0
@@ -32,15 +38,23 @@ _SCANNED_POINTS = 256
 
 
 class Elements:
-    """Makes each part when it is first needed. All of them are collective."""
+    """Makes each part when it is first needed. All of them are collective.
+
+    Attributes:
+        state_modes: If the state is a field, the functions whose coefficients it holds.
+    """
 
     def __init__(
-        self, problem: ProblemData, basis: BasisData, coefficients: dict[str, Expr]
+        self,
+        problem: ProblemData,
+        basis: BasisData,
+        coefficients: dict[str, Expr],
+        state_modes: Array | None,
     ) -> None:
         self.problem, self.coefficients, self.shift = problem, coefficients, SHIFT / problem.T
-        self._basis = basis
+        self._basis, self.state_modes = basis, state_modes
         if problem.diffusion is not None:
-            rule = self._small_rule(self.points[1])
+            rule = self.small_rule(self.points[1])
             self.problem = with_shaped_diffusion(
                 problem, rule, self.survey, basis.V.mesh.geometry.dim
             )
@@ -71,12 +85,6 @@ class Elements:
         boundary = BoundaryValues(problem, values, nodes, lambda: self.survey)
         return boundary if boundary.shapes.shape[1] or boundary.moves else None
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether the equation is a heat equation once its driver is frozen."""
-        problem, boundary = self.problem, self.boundary
-        return not (problem.diffusion or problem.obstacle or (boundary and boundary.moves))
-
     @cached_property
     def liftings(self) -> Array | None:
         """The functions with the boundary's shapes that the basis's operator maps to 0."""
@@ -99,7 +107,9 @@ class Elements:
         """The basis's, or a typical one if the problem has its own diffusion."""
         if self.problem.diffusion is None:
             return self._basis.operator
-        return typical_operator(self.problem, self._basis, self.coefficients, self.survey)
+        return typical_operator(
+            self.problem, self._basis, self._few_modes, self.coefficients, self.survey
+        )
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -112,13 +122,45 @@ class Elements:
     @cached_property
     def undiffused(self) -> Matrices:
         """Those of the potential and the Robin conditions alone."""
-        nothing = fem.Constant(self._basis.V.mesh, 0.0)
-        return replace(self._basis.operator, diffusion=nothing).assemble(self._basis.V)
+        return self._without_diffusion.assemble(self._basis.V)
 
     @cached_property
     def solver(self) -> LinearSolver:
         """Inverts `operator` plus `shift`."""
         return shifted_solver(self.matrices, self.shift, self._basis.factorise)
+
+    @cached_property
+    def nodal(self) -> NodalTables:
+        """The whole mesh's tables, with `undiffused` matrices if the problem has a diffusion."""
+        problem, has_diffusion = self.problem, self.problem.diffusion is not None
+        operator = self._without_diffusion if has_diffusion else self._basis.operator
+        gradients = problem.needs_gradients or has_diffusion
+        return gather_tables(operator, self.points[0], self.rule_data, gradients)
+
+    @property
+    def rule_data(self) -> dict[str, Expr]:
+        """What the rules of a sweep hold: the coefficients, and any diffusion that is checked."""
+        problem = self.problem
+        if problem.driver and "grad_r" in problem.driver.names and problem.diffusion is None:
+            return self.coefficients | {OWN_DIFFUSION: self._basis.operator.diffusion}
+        return self.coefficients
+
+    def products(self, first: Array, second: Array) -> Array:
+        """The L² products of two sets of functions, given with their ghosts."""
+        return total(self._basis.comm, first.T @ (self._local_mass @ second))
+
+    def raised(self, V: fem.FunctionSpace, columns: Array) -> Array:
+        """Functions of the same mesh and no higher degree, in these elements."""
+        return prolonged(V, self._basis.V, columns)
+
+    @cached_property
+    def _local_mass(self) -> sparse.csr_array:
+        V = self._basis.V
+        return local_matrix(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+
+    @property
+    def _without_diffusion(self) -> Operator:
+        return replace(self._basis.operator, diffusion=fem.Constant(self._basis.V.mesh, 0.0))
 
     def find_events(self, in_driver: bool) -> None:
         """Give `problem` its jumps and marks."""
@@ -126,7 +168,7 @@ class Elements:
         candidates = problem.diffusion, problem.obstacle, problem.driver if in_driver else None
         terms: list[tuple[Integrand, Rule]] = []
         if inner := [term for term in candidates if term and "t" in term.names]:
-            points = scattered(self._small_rule(self.points[1]), _SCANNED_POINTS)
+            points = scattered(self.small_rule(self.points[1]), _SCANNED_POINTS)
             terms += [(term, points) for term in inner]
         if (edge := problem.boundary) and "t" in edge.names and self.boundary:
             fixed = basis.matrices.fixed
@@ -149,26 +191,27 @@ class Elements:
             problem.boundary if problem.boundary and problem.is_random(problem.boundary) else None
         )
         if terms := [*filter(None, [problem.diffusion, problem.obstacle, edge])]:
-            rule, (times, paths, _) = self._small_rule(self.points[1]), self.survey.thinned()
+            rule, (times, paths, _) = self.small_rule(self.points[1]), self.survey.thinned()
             for term in terms:
                 require_pointwise(rule, problem.call(term, float(times[-1]), paths[-1]))
 
     @property
     def _few_modes(self) -> Array:
-        return self._basis.modes if "y" in self.problem.state.names else self._basis.modes[:, :1]
+        return self._basis.modes[:, :1] if self.state_modes is None else self.state_modes
 
-    def _small_rule(self, points: MeshQuadrature) -> Rule:
+    def small_rule(self, points: MeshQuadrature) -> Rule:
+        """A rule for the callables of `problem` that need neither q nor r."""
         return points.rule(self._few_modes, self.coefficients, self.problem.needs_gradients)
 
     def _stays_positive(self) -> bool:
-        problem, rule = self.problem, self._small_rule(self.points[0])
+        problem, rule = self.problem, self.small_rule(self.points[0])
         return stays_positive(
             problem, rule, self.survey, self.boundary.least if self.boundary else 0.0
         )
 
     def release(self) -> None:
-        """Free the factor and the points."""
-        for name in ("points", "matrices", "undiffused"):
+        """Free the factor, the points and the tables."""
+        for name in ("points", "matrices", "undiffused", "nodal", "_local_mass"):
             self.__dict__.pop(name, None)
         if solver := self.__dict__.pop("solver", None):
             solver.destroy()

@@ -14,6 +14,7 @@ from ..stochastic.sampling import SPREAD, Drift, Sampling
 from ..stochastic.trajectory import Trajectory
 from ..support.arrays import Array, flatten_rows, row_norms
 from ..support.parallel import collective, concatenate, owned, total
+from .coordinates import Coordinates
 from .norms import NEARBY
 
 _FEWEST, _MOST = 12, 512  # paths; in between, a quarter as many as samples
@@ -36,8 +37,9 @@ class FreshPaths:
         rate: The mean of c.
     """
 
-    def __init__(self, run: Run, trajectory: Trajectory) -> None:
+    def __init__(self, run: Run, trajectory: Trajectory, coordinates: Coordinates) -> None:
         self._run, self._trajectory, self._comm = run, trajectory, run.comm
+        self._coordinates = coordinates
         self._process, noises = run.levels.process, run.problem.state.noises
         self.count = int(np.clip(run.settings.samples // 4, _FEWEST, _MOST))
         self._sampling = Sampling(run.settings.seed, self.count, owned(run.comm, self.count))
@@ -144,9 +146,9 @@ class FreshPaths:
         lowest[:, :, 0] = shape.shape[1] ** -0.5
         alphas[-1] += sizes[:, None, None] * lowest
         betas[range(2, 2 + noises), :, :, range(noises)] += sizes[:, None, None] * shape
-        fields = (field.reshape(-1, *field.shape[2:]) for field in (alphas, betas))
-        (call,) = run.driver.calls(t, np.tile(self.states, (3 + noises, 1)), *fields)
-        values = flatten_rows(run.quadrature.project(call))
+        coordinates, states = self._coordinates, np.tile(self.states, (3 + noises, 1))
+        fields = (coordinates.fields(f.reshape(-1, *f.shape[2:])) for f in (alphas, betas))
+        values = flatten_rows(coordinates.tested(run.driver.loads(t, states, *fields)))
         values = values.reshape(3 + noises, m, values.shape[1])
         with np.errstate(all="ignore"):
             *responses, along_lowest = (values[1:] - values[0]) / sizes[:, None]
@@ -155,7 +157,7 @@ class FreshPaths:
             swings = np.sqrt((np.sum(np.square(responses), axis=2).T - slopes**2).clip(0))
             slopes[:, 1:] += swings[:, 1:] * (-1.0) ** self.index[:, None]
             # A local reaction feeds q's own shape, which pays for it with a higher eigenvalue.
-            rates = run.tables.rates - run.tables.rates[0]
+            rates = coordinates.rates[: alpha.shape[2]] - coordinates.rates[0]
             own = slopes[:, 0] + np.sum(shape**2 * rates, axis=(1, 2))
             bound = np.minimum(own, np.sum(along_lowest * flatten_rows(lowest), axis=1))
             slopes[:, 0] = np.maximum(slopes[:, 0], bound)

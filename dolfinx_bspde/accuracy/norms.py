@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backward.space import SweepSpace
+from ..backward.problem import ProblemData
 from ..stochastic.cubature import Cubature
 from ..stochastic.protocols import Law
 from ..stochastic.sampling import REACH, SPREAD
@@ -103,8 +103,10 @@ def over_time(times: Array, levels: Array, q_squares: Array, r_squares: Array) -
     return Errors(*np.sqrt([q_squares.max(), r, q_squares[0], r_squares[0]]).tolist())
 
 
-def floored_sizes(trajectory: Trajectory, system: SweepSpace, q: float, r: float) -> Errors:
-    """What errors are relative to, given the norms of q and r over time. Collective."""
+def floored_sizes(
+    trajectory: Trajectory, problem: ProblemData, rate: float, q: float, r: float
+) -> Errors:
+    """What errors are relative to, given the norms of q and r over time and the slowest decay."""
     law = trajectory.law
     states, weights = around_initial(law, np.sqrt(SPREAD))
     squares = (
@@ -115,8 +117,8 @@ def floored_sizes(trajectory: Trajectory, system: SweepSpace, q: float, r: float
         float(np.sqrt(max(s[0], floor**2 * weights @ s)))
         for s, floor in zip(squares, _AROUND_FLOORS, strict=True)
     )
-    decay = max(np.exp(-system.tables.rates[0] * law.times[-1]), _DECAY_FLOOR)
-    floor = _DECAY_FLOOR * decay if system.problem.obstacle is None else _OBSTACLE_FLOOR
+    decay = max(np.exp(-rate * law.times[-1]), _DECAY_FLOOR)
+    floor = _DECAY_FLOOR * decay if problem.obstacle is None else _OBSTACLE_FLOOR
     q0, root = max(q0, floor * q), np.sqrt(law.times[-1])
     r = max(r, R_FLOOR * q / root)
     sizes = q, r, q0, max(r0, _INITIAL_R_FLOOR * min(q0 / root, r))

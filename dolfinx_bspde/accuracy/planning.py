@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backward.problem import ProblemData
 from ..backward.run import Run
-from ..backward.settings import SCHEMES, Settings
+from ..backward.settings import SCHEMES, Settings, sparing_samples_each
 from ..stochastic.protocols import Regression
 from ..support.errors import BSPDEError, LongStepError, NonFiniteError, TooLargeError
 from .advice import POOR, WORTHWHILE
@@ -18,10 +18,12 @@ from .remedies import UNASKED, WITH_TOL, Remedies, partition
 SAFETY = 0.8
 """The estimate must be this far below the tolerance."""
 
+NO_ROOM = 0.97
+"""Fixed errors above this share of the goal leave none for the others."""
+
 _DEFAULT_GOAL = 3e-3  # of the self-check, which leaves a margin to 1%
 _COSTLY = 3e4  # steps times functions: beyond it, an error that draws no warning is good enough
 _FREE_BOUNDARY_WORK = 2e4  # the most with one, which needs a hundred modes and the full rule
-_NO_ROOM = 0.97  # fixed errors above this share of the goal leave none for the others
 _MINOR_SHARE = 0.5  # of the budget, for regression and for quadrature; the steps get the rest
 _AIM = 0.7  # of a goal, so that the next attempt meets it
 # The regression is mended alone if it has this multiple of the steps' error; or this fraction of
@@ -78,9 +80,12 @@ class Planner:
             return settings
         fit, times = run.terminal.fits.q, partition(run.problem.T, _FIRST_STEPS[self._order], False)
         space = settings.regression.trimmed(fit.coefficients, fit.chart.rank, _TERMINAL_SHARE * tol)
+        if settings.space == "nodes":  # what modes cannot follow moves too fast for so few steps
+            times = settings.times
         settings = changed(settings, regression=space, times=times)
         size = settings.regression.size(self._state.dim)
-        return changed(settings, samples=_FIRST_SAMPLES_EACH * size)
+        each = sparing_samples_each(self._state, settings) or _FIRST_SAMPLES_EACH
+        return changed(settings, samples=each * size)
 
     def rescued(self, settings: Settings, error: BSPDEError) -> Settings:
         """Settings with which a sweep that failed may succeed."""
@@ -102,7 +107,7 @@ class Planner:
 
     def is_blocked(self, errors: ErrorEstimate) -> bool:
         """Whether the causes that it cannot work on leave no room for the others."""
-        return self._fixed(errors) > _NO_ROOM * self._wanted()
+        return self._fixed(errors) > NO_ROOM * self._wanted()
 
     def refined(self, settings: Settings, errors: ErrorEstimate, is_estimate: bool) -> Settings:
         """Settings whose errors should add up to the goal. The errors may be the self-check's."""

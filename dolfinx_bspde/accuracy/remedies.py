@@ -18,6 +18,7 @@ from ..backward.settings import (
     default_polynomials,
     default_splines,
     samples_each,
+    sparing_samples_each,
 )
 from ..space.reduction import expected_size
 from ..space.rule import Tables
@@ -29,6 +30,7 @@ _MOST_GROWTH = 200  # of the steps at once, as far as a measured error can be ex
 _NEARLY = 10  # times too large an error: a higher degree may do. Beyond it, splines are quicker
 _SPLINE_PRICE = 2  # splines need this many times the functions to hold as much of smooth data
 _MOST_TERMINAL = 2**19  # samples at T; they place a jump to 0.01%
+_TERMINAL_ENTRIES = 5e7  # samples at T times coefficients, which are all held at once
 _FREE_POINTS = 1e7  # evaluations of the terminal value, which any solve can afford
 _CALLS_EACH = 3  # of the driver in a step
 
@@ -149,6 +151,7 @@ class Remedies:
         count = min(
             self._limits.denser[self._state.dim - 1] * settings.samples,
             _MOST_TERMINAL,
+            _TERMINAL_ENTRIES / len(tables.rates),
             max(sweep, _FREE_POINTS) / points / 2,
         )
         return replace(
@@ -164,7 +167,7 @@ class Remedies:
         self._tried.append(old)
         samples = check_samples(None, space, dim, samples_each(self._state, space))
         if not space.is_local:  # keep a sparing choice sparing, but for the less stable fit
-            samples = min(
-                samples, math.ceil(1.5 * settings.samples * space.size(dim) / old.size(dim))
-            )
+            more = 1.0 if sparing_samples_each(self._state, settings) else 1.5
+            each = more * settings.samples / old.size(dim)
+            samples = min(samples, math.ceil(each * space.size(dim)))
         return self.changed(settings, regression=space, samples=samples)

@@ -4,12 +4,13 @@ from itertools import chain, count, repeat
 
 from ..space.basis import BasisData
 from ..support.reporting import Stopwatch
-from .adaptation import Adapter
-from .advice import weighted
+from .advice import POOR_MODES, weighted
 from .estimate import ErrorEstimate
 from .estimator import Estimator
+from .estimators.comparison import FEWEST_STEPS
 from .norms import Errors
-from .planning import SAFETY
+from .planning import NO_ROOM, SAFETY
+from .refinement.adaptation import Adapter
 from .solution import SolutionData
 
 # The self-check may be cautious, so the estimate is made once it is within a factor of `tol`. That
@@ -52,15 +53,16 @@ class Review:
             estimator = self._estimator(solution)
             if self._adapter and is_sound and "modes" not in solution.known:
                 solution.known |= estimator.of_modes()
-                if self._adapter.wants_more(solution.known["modes"]):
-                    self.better = self._adapter.enriched(
-                        solution.basis, estimator.remainder, estimator.sizes
-                    )
+                if solution.settings.space == "modes":
+                    self.better = self._adapter.next_basis(solution, estimator.truncation)
         errors = ErrorEstimate({**check.errors, **solution.known}, check.until, check.has_layer)
-        if tol is not None and self.better is None and (is_sound or not self._adapter):
+        is_last_round = self.better is None and not (self._adapter and self._adapter.wants_nodes)
+        if tol is not None and is_last_round and (is_sound or not self._adapter):
             is_early = max(check.total(causes)) > next(self._slacks) * tol
+            # So poor a solution tells nothing of the mesh, and measuring that is costly.
+            skipped = ["mesh"] * (is_early and max(check.total(causes)) > _SIMILAR)
             with self._watch.stage("estimate"):
-                errors = estimator.estimate(errors.errors if is_early else solution.known)
+                errors = estimator.estimate(errors.errors if is_early else solution.known, skipped)
             solution.estimate = None if is_early else errors
             self._consider_degree(solution, errors, tol)
         self._earlier = solution, errors
@@ -68,7 +70,8 @@ class Review:
 
     def _estimator(self, solution: SolutionData) -> Estimator:
         solution.resolution = _PRECISION * self._aim
-        arguments = solution, solution.resolution, next(self._streams)
+        enough = self._adapter.goal if self._adapter else POOR_MODES
+        arguments = solution, solution.resolution, next(self._streams), enough
         solution.has_layer |= self.has_layer
         estimator = Estimator(*arguments)
         if not (self._has_seen_terminal or solution.has_layer):
@@ -78,12 +81,13 @@ class Review:
         return estimator
 
     def _consider_degree(self, solution: SolutionData, errors: ErrorEstimate, tol: float) -> None:
-        is_coarse = (
-            _MESH_SHARE * tol < max(errors.errors["mesh"]) and max(errors.total()) > SAFETY * tol
-        )
-        if self._adapter and is_coarse:
-            with self._watch.stage("modes"):
-                self.better = self._adapter.raised(solution.basis)
+        mesh = max(errors.total({"mesh"}))
+        if self._adapter and max(errors.total()) > SAFETY * tol:
+            # A basis's own elements give way only where the solve would otherwise be refused.
+            share = _MESH_SHARE if self._adapter.given is None else NO_ROOM * SAFETY
+            if mesh > share * tol:
+                with self._watch.stage("modes"):
+                    self.better = self._adapter.raised(solution)
         if self.better is not None:  # which may hold the terminal value
             self._has_seen_terminal = self.has_layer = False
 
@@ -92,9 +96,14 @@ class Review:
         if self._earlier is None or max(self._earlier[1].total()) > _SIMILAR:
             return {}
         earlier, estimate = self._earlier
+        # Another regression, or many more times, may show parts of the solution that were not seen.
+        before, now = earlier.settings, solution.settings
+        is_alike = before.regression == now.regression and (
+            before.steps >= 2 * FEWEST_STEPS or now.steps <= 2 * max(before.steps, FEWEST_STEPS)
+        )
         stays = {
             "mesh": earlier.basis.V is solution.basis.V,
-            "modes": earlier.basis is solution.basis,
+            "modes": earlier.basis is solution.basis and is_alike,
             "quadrature": earlier.basis is solution.basis and earlier.rule is solution.rule,
         }
         small = _SMALL * self._aim

@@ -1,6 +1,7 @@
 """The one loop that chooses the open settings: sweep, measure what is wrong, change its cause."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from logging import LogRecord
 
@@ -20,7 +21,6 @@ from ..support.errors import (
     TooLargeError,
 )
 from ..support.reporting import Stopwatch, info, release, warn, withheld
-from .adaptation import Adapter
 from .advice import doubts, doubts_of_modes, obstacles
 from .discretisation import Discretisation
 from .estimate import CURES, ErrorEstimate
@@ -28,6 +28,7 @@ from .estimator import Estimator, glance_at_modes
 from .exercise import record_exercise
 from .fresh_paths import covering_drift
 from .planning import SAFETY, Planner
+from .refinement.adaptation import Adapter
 from .review import Review
 from .self_check import self_check
 from .solution import SolutionData
@@ -35,12 +36,16 @@ from .solution import SolutionData
 type Sweeper = Callable[[Run, Rule | None, BasisData], Progress]
 
 _ATTEMPTS = 12  # a few to find steps, drift and space at all; then each halves the error
+# A nodal result is compressed to this share of `tol`, but no less closely than for that `tol`: its
+# values at single points are often far better than its norm.
+_COMPRESSION, _LOOSEST_TOL = 0.01, 1e-3
 _STALLED = 0.8  # an error above this share of an earlier one has not moved
 _DOUBT = 1.5  # a finer attempt is preferred unless its error is this many times larger
 
 
 @dataclass
 class _Attempt:
+    source: Discretisation
     solution: SolutionData
     errors: ErrorEstimate
     warnings: list[LogRecord]
@@ -56,23 +61,27 @@ class Search:
     def __init__(
         self,
         source: Discretisation,
-        planner: Planner,
+        make_planner: Callable[[], Planner],
         tol: float | None,
         adapter: Adapter | None,
         sweeper: Sweeper,
         watch: Stopwatch,
     ) -> None:
-        self._source, self._planner, self._tol, self._sweeper = source, planner, tol, sweeper
+        self._source, self._make_planner, self._planner = source, make_planner, make_planner()
+        self._tol, self._adapter, self._sweeper = tol, adapter, sweeper
         self._comm, self._watch, self._adapts = source.basis.comm, watch, adapter is not None
         self._review = Review(tol, adapter, watch)
         self._is_rough = self._has_warned = False
         self._obstacle = ""
 
-    def solve(self, settings: Settings, is_resumed: bool) -> tuple[SolutionData, str]:
-        """The best solution, and why it misses the tolerance, if it does. Collective."""
+    def solve(self, settings: Settings, stored: Settings | None) -> tuple[SolutionData, str]:
+        """The best solution, and why it misses the tolerance, if it does. Collective.
+
+        It starts from the `stored` settings of a checkpoint, if there are any.
+        """
         sources = [self._source]
         try:
-            best = self._search(settings, is_resumed, sources)
+            best = self._in_either_space(settings, stored, sources)
             release(best.warnings)
             if self._source.problem.obstacle is not None:
                 with self._watch.stage("exercise region"):
@@ -81,6 +90,39 @@ class Search:
         finally:
             for source in sources:
                 source.release()
+
+    def _in_either_space(
+        self, settings: Settings, stored: Settings | None, sources: list[Discretisation]
+    ) -> _Attempt:
+        """Search in the space of the settings; and if modes fail or cost more, in all nodes.
+
+        The errors of poor modes say nothing of the other settings, so that search starts afresh.
+        """
+        first, adapter, best = stored or settings, self._adapter, None
+        if adapter is None or not adapter.may_switch or first.space == "nodes":
+            return self._search(first, stored is not None, sources)
+        problem, is_complete = self._source.problem, self._source.basis.is_complete
+        # Modes cannot follow a free boundary, and their ripples lift q.
+        has_edge = problem.obstacle is not None and problem.varies_in_space(problem.obstacle)
+        if stored or is_complete or not has_edge:
+            try:
+                best = self._search(first, stored is not None, sources)
+            except (ConvergenceError, NonFiniteError):
+                if is_complete:
+                    raise
+            if best is not None and not adapter.wants_nodes:
+                return best
+        info(self._comm, "Going on in all finite-element unknowns.")
+        self._source.forget_tables()
+        self._planner, self._review = self._make_planner(), Review(self._tol, adapter, self._watch)
+        adapter.wants_nodes = False
+        try:
+            return self._search(replace(settings, space="nodes"), False, sources)
+        except TooLargeError as error:
+            info(self._comm, f"Going back to modes. {error}")
+        self._planner, self._review = self._make_planner(), Review(self._tol, adapter, self._watch)
+        adapter.may_switch = False
+        return self._search(settings, False, sources)
 
     def _search(
         self, settings: Settings, is_resumed: bool, sources: list[Discretisation]
@@ -108,10 +150,11 @@ class Search:
             if previous and previous.settings.regression.is_local != settings.regression.is_local:
                 errors = []  # another kind of space may start no better, but gains faster
             judged = self._review.judge(solution, self._planner.causes, drifted is settings)
-            attempt, previous = _Attempt(solution, judged, warnings), solution
-            choices = f"{len(solution.basis)} modes, {settings.steps} steps, {settings.regression}"
+            attempt, previous = _Attempt(self._source, solution, judged, warnings), solution
+            space = f"{len(solution.basis)} modes" if settings.space == "modes" else "All nodes"
+            choices = f"{space}, {settings.steps} steps, {settings.regression}"
             info(self._comm, f"{choices}:\n{attempt.errors}")
-            is_new_basis = best is not None and best.solution.basis is not solution.basis
+            is_new_basis = best is not None and best.source is not self._source
             if (
                 best is None
                 or is_new_basis
@@ -119,17 +162,13 @@ class Search:
                 or self._meets_tol(solution)
             ):
                 best = attempt
+            if self._adapter and self._adapter.wants_nodes:
+                break
             if (better := self._review.better) is not None:
                 self._source.forget_tables()
                 sources.append(self._source.in_basis(better, solution.trajectory))
                 self._source, attempts, errors = sources[-1], attempts - 1, []
-                # A round with a second sweep is too costly to refine anything else meanwhile.
-                others = (
-                    self._planner.causes - {"quadrature"}
-                    if self._source.elements.is_plain
-                    else set()
-                )
-                settings = self._next(attempt, others)
+                settings = self._next(attempt, self._planner.causes - {"quadrature"})
                 continue
             errors += [attempt.error] * (drifted is settings)
             if len(errors) > 2 and min(errors[-2:]) > _STALLED * min(errors[:-2]):
@@ -147,7 +186,7 @@ class Search:
         with self._watch.stage("tables"):
             remedies, tables, T = (
                 self._planner.remedies,
-                self._source.tables,
+                self._source.space(settings).tables,
                 self._source.problem.T,
             )
 
@@ -186,11 +225,14 @@ class Search:
             rule = previous.rule if is_same else None
         run.terminal.report(run.comm)
         state = self._sweeper(run, rule, basis)
-        solution = SolutionData.of(self._source, run, state)
+        kept = self._adapter.given if self._adapter else None
+        precision = _COMPRESSION * min(self._tol or np.inf, _LOOSEST_TOL)
+        with self._watch.stage("compression") if run.settings.space == "nodes" else nullcontext():
+            solution = SolutionData.of(self._source, run, state, kept, precision)
         solution.has_layer = self._is_rough and (self._adapts or self._tol is not None)
         with self._watch.stage("self-check"):
             solution.check, drift, solution.sizes = self_check(
-                run, state, solution.trajectory, self._has_layer
+                run, state, solution, self._has_layer
             )
         return solution, run.settings if drift is None else replace(run.settings, drift=drift)
 
@@ -252,7 +294,9 @@ class Search:
             self._warn_of_modes(solution)
             return ""
         with self._watch.stage("estimate"):
-            estimate = solution.estimate or Estimator(solution).estimate(solution.known)
+            estimate = solution.estimate or Estimator(solution, solution.resolution).estimate(
+                solution.known
+            )
             solution.estimate = estimate
         if self._meets_tol(solution):
             return ""

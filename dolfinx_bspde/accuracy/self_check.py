@@ -19,14 +19,15 @@ from ..backward.scheme import Fits
 from ..backward.sweep import Progress
 from ..stochastic.level import Level
 from ..stochastic.sampling import REACH, Drift
-from ..stochastic.trajectory import Trajectory
 from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError, NonFiniteError
+from .coordinates import Coordinates, coordinates_of
 from .defects import Gauge
 from .estimate import ErrorEstimate
 from .fresh_paths import FreshPaths
 from .norms import HORIZON, Errors, floored_sizes, last_level, over_time
 from .propagation import SATURATED, Defect, at_every_step, carried, step_error
+from .solution import SolutionData
 
 _STEPS_EACH = 10, 16  # to the first three windows, and to more; each costs one and a half steps
 _MOST_WINDOWS = 12  # the defects vary smoothly in between
@@ -63,12 +64,12 @@ class _Window(NamedTuple):
     damping: float
 
 
-def self_check(run: Run, state: Progress, trajectory: Trajectory, is_rough: bool) -> Verdict:
+def self_check(run: Run, state: Progress, solution: SolutionData, is_rough: bool) -> Verdict:
     """Judge a finished sweep; with rough terminal data, up to the layer at T. Collective."""
     until = run.problem.T * (HORIZON if is_rough else 1)
     try:
         with np.errstate(all="ignore"):
-            errors, drift, sizes = _check(run, state, trajectory, until)
+            errors, drift, sizes = _check(run, state, solution, until)
     except (ConvergenceError, NonFiniteError):  # so the sweep's own steps were barely possible
         errors, drift, sizes = {"time": _UNKNOWN, "regression": _UNKNOWN.times(0)}, None, None
     errors = {cause: e if np.isfinite(e).all() else _UNKNOWN for cause, e in errors.items()}
@@ -77,31 +78,34 @@ def self_check(run: Run, state: Progress, trajectory: Trajectory, is_rough: bool
 
 
 def _check(
-    run: Run, state: Progress, trajectory: Trajectory, until: float
+    run: Run, state: Progress, solution: SolutionData, until: float
 ) -> tuple[dict[str, Errors], Drift | None, Errors]:
     regular, abrupt = _window_starts(run, state.history, until < run.problem.T)
     dates = [j for j in sorted(state.history) if j and state.history[j].raised_q]
     tried = dates[:: -(len(dates) // _DATES + 1)]
-    paths, windows, exercises = FreshPaths(run, trajectory), {}, {}
+    trajectory, coordinates = solution.trajectory, coordinates_of(solution)
+    paths, windows, exercises = FreshPaths(run, trajectory, coordinates), {}, {}
     for j in sorted({*regular, *abrupt, *tried}):
         paths.advance(j)
         if j in (*regular, *abrupt):
-            windows[j] = _measure(run, paths, state, j)
+            windows[j] = _measure(run, coordinates, paths, state, j)
         if j in tried:
-            exercises[j] = _exercise_defect(run, paths, state.history[j], j)
+            exercises[j] = _exercise_defect(run, coordinates, paths, state.history[j], j)
     paths.advance(len(run.levels.process.times) - 1)
-    terminal, decays = _terminal_defect(run, paths), _decays(paths, run.last_level)
+    terminal, decays = _terminal_defect(run, coordinates, paths), _decays(paths, run.last_level)
     sudden = {j: exercises[min(k for k in tried if k >= j)] for j in dates}
-    errors = _errors(run, windows, regular, sudden, terminal, decays, until)
+    errors = _errors(run, coordinates, windows, regular, sudden, terminal, decays, until)
     if len(run.levels.process.times) == 2:  # a single step has nothing to be compared with
         errors["time"] = _UNKNOWN.times(np.inf)
 
     squares = np.array([window.squares for window in windows.values()] or [np.zeros(2)])
-    q = max(float(np.sqrt(squares[:, 0].max())), state.scale)
+    q = max(float(np.sqrt(squares[:, 0].max())), *(fit.magnitude() for fit in trajectory.q))
     times = run.levels.process.times
     levels = np.arange(last_level(times, until) + 1)
     r = np.exp(np.interp(levels, [*windows] or [0], np.log(squares[:, 1] + 1e-300)))
-    sizes = floored_sizes(trajectory, run.space, q, over_time(times, levels, r, r).r)
+    sizes = floored_sizes(
+        trajectory, run.problem, solution.rates[0], q, over_time(times, levels, r, r).r
+    )
     return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift(), sizes
 
 
@@ -140,7 +144,9 @@ def _window_starts(
     return regular, run.comm.bcast([j] if excess[k] > 0 else [])
 
 
-def _measure(run: Run, paths: FreshPaths, state: Progress, j: int) -> _Window:
+def _measure(
+    run: Run, coordinates: Coordinates, paths: FreshPaths, state: Progress, j: int
+) -> _Window:
     own, (level, inside) = state.history[j], _with_paths(run, paths, j, j + 2)
     level.scale, level.swing = state.scale, state.swing
     if (between := state.history[j + 1]).raised_q:  # two steps with no exercise between them
@@ -151,12 +157,13 @@ def _measure(run: Run, paths: FreshPaths, state: Progress, j: int) -> _Window:
     q_gap, r_gap, q = gap(states), level.derivative(gap), own.q(states)
     r = own.r(states)
     misfit, local = values() - q - q_gap, fits.r(states) - r - r_gap
+    q, r, q_gap, r_gap, misfit, local = map(coordinates.of, (q, r, q_gap, r_gap, misfit, local))
     gauge = Gauge(level, paths, inside)
     means = level.mean(np.c_[row_norms(q) ** 2, row_norms(r) ** 2, row_norms(local) ** 2])
 
     # Richardson's extrapolation, with the error that a step makes in a mode of each stiffness.
     h1, h2 = np.diff(level.process.times[j : j + 3])
-    rates, order = _rates(run, paths.rate), run.scheme.order
+    rates, order = _rates(coordinates, paths.rate), run.scheme.order
     damping = min(float(means[1] / (2 * means[0] + 1e-300)), SATURATED / level.h)
     first, second, both = (step_error(h, rates, damping, order) for h in (h1, h2, level.h))
     time = gauge.of_steps(q_gap, r_gap)
@@ -174,15 +181,18 @@ def _decays(paths: FreshPaths, level: Level) -> Array:
     return paths.mean_discount() + np.array([0.0, paths.forgetting(level.design.chart)])
 
 
-def _rates(run: Run, rate: float | Array) -> Array:
+def _rates(coordinates: Coordinates, rate: float | Array) -> Array:
     """How fast each mode forgets."""
-    return run.tables.rates + np.maximum(rate, 0)
+    return coordinates.rates + np.maximum(rate, 0)
 
 
-def _exercise_defect(run: Run, paths: FreshPaths, fits: Fits, j: int) -> Defect:
+def _exercise_defect(
+    run: Run, coordinates: Coordinates, paths: FreshPaths, fits: Fits, j: int
+) -> Defect:
     assert fits.raised_q is not None
     level, inside = _with_paths(run, paths, j, j + 1)
-    misfit, own = fits.raised_q(level.states) - raised(run.space, level, fits), len(level.index)
+    misfit = coordinates.of(fits.raised_q(level.states) - raised(run.space, level, fits))
+    own = len(level.index)
     return Gauge(level, paths, inside).of_misfit(misfit[:own] ** 2, misfit[own:])
 
 
@@ -193,10 +203,11 @@ def _with_paths(run: Run, paths: FreshPaths, j: int, to: int) -> tuple[Level, Ar
     return level.stretched(to, paths.states[inside], -(-paths.count // run.comm.size)), inside
 
 
-def _terminal_defect(run: Run, paths: FreshPaths) -> Defect:
+def _terminal_defect(run: Run, coordinates: Coordinates, paths: FreshPaths) -> Defect:
     terminal, bias = run.terminal, np.zeros(1)
     if terminal.noise is not None:
-        bias = Gauge(run.last_level, paths).significant_mean(terminal.noise(paths.states), 0)
+        noise = coordinates.of(terminal.noise(paths.states))
+        bias = Gauge(run.last_level, paths).significant_mean(noise, 0)
     affordable = _TERMINAL_POINTS // run.quadrature.points, run.settings.samples // _TERMINAL_SHARE
     paths = paths.first(max(*affordable, 2))
     fresh = terminal.fits.q(paths.states)
@@ -204,11 +215,15 @@ def _terminal_defect(run: Run, paths: FreshPaths) -> Defect:
         fresh[:] = 0.0
     else:
         fresh -= run.space.terminal(paths.states)
-    return Gauge(terminal.level, paths).of_misfit(terminal.misfits, fresh, bias)
+    # The scatter of a path's replicas is the state's error, not the regression's.
+    scatter = 0.0 if terminal.scatter is None else coordinates.of(terminal.scatter)
+    squares = coordinates.of(terminal.misfits) ** 2 - scatter**2
+    return Gauge(terminal.level, paths).of_misfit(squares, coordinates.of(fresh), bias)
 
 
 def _errors(
     run: Run,
+    coordinates: Coordinates,
     windows: Mapping[int, _Window],
     regular: list[int],
     exercises: Mapping[int, Defect],
@@ -224,7 +239,7 @@ def _errors(
     decays = np.transpose(
         [np.interp(times, times[marks], column) for column in (*known.T, *known.T)]
     )
-    decays = decays[:, :, None] + times[:, None, None] * run.tables.rates
+    decays = decays[:, :, None] + times[:, None, None] * coordinates.rates
     end = last_level(times, until)
     to = np.union1d(np.linspace(0, end, _TARGETS).round().astype(int), np.minimum(marks, end))
     at_T = Defect(*(entries[None] for entries in terminal))
@@ -238,7 +253,7 @@ def _errors(
         levels, steps = np.array(regular), np.arange(last)
         rate = np.interp(steps, levels, [windows[j].rate for j in regular])
         damping = np.interp(steps, levels, [windows[j].damping for j in regular])
-        rates = _rates(run, rate[:, None, None])
+        rates = _rates(coordinates, rate[:, None, None])
         each = at_every_step([windows[j].time for j in regular], levels, last)
         each = each._replace(size=each.size * step_error(h, rates, damping[:, None, None], order))
         time += carried(each, steps, times, decays, to)
@@ -249,7 +264,7 @@ def _errors(
         window = windows[j]
         # Across a jump, two steps err about as much as they differ from one.
         size = window.time.size * step_error(
-            times[j + 2] - times[j], _rates(run, window.rate), window.damping, order
+            times[j + 2] - times[j], _rates(coordinates, window.rate), window.damping, order
         )
         alone = Defect(*(entries[None] for entries in window.time._replace(size=size)))
         time += carried(alone, np.array([j]), times, decays, to)

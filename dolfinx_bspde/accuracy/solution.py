@@ -1,6 +1,8 @@
 """A solution as plain data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from ..backward.run import Run, Trajectory
 from ..backward.settings import Settings
@@ -14,7 +16,9 @@ from ..support.errors import InputError
 from .discretisation import Discretisation
 from .estimate import ErrorEstimate
 from .norms import HORIZON, Errors
+from .refinement.compression import compressed_basis
 from .region import ExerciseRegion
+from .result import SweepResult
 
 
 @dataclass(eq=False)
@@ -34,6 +38,8 @@ class SolutionData:
         held: By the index of each time before T with an obstacle, q if it is not exercised.
         exercise: Where it is exercised.
         richer: More modes and a sweep in them, once post-processing has needed those.
+        rates: How fast each of the `modes` decays, typically. A file has none.
+        precision: The relative error to which a nodal sweep is compressed.
     """
 
     basis: BasisData
@@ -55,28 +61,48 @@ class SolutionData:
     held: dict[int, Fit] = field(default_factory=dict)
     exercise: ExerciseRegion | None = None
     richer: tuple[Array, Trajectory] | None = None
+    rates: Array = field(default_factory=lambda: np.empty(0))
+    precision: float = 0.0
 
     @property
     def until(self) -> float:
         """The last time at which errors count."""
         return float(self.settings.times[-1] * (HORIZON if self.has_layer else 1))
 
+    @property
+    def result(self) -> SweepResult:
+        """The fields, for a comparison with those of another sweep."""
+        source = self.require_source("estimate_error")
+        return SweepResult(source, self.modes, self.trajectory, self.held, self.rule)
+
     @classmethod
-    def of(cls, source: Discretisation, run: Run, state: Progress) -> "SolutionData":
-        """The result of a run."""
-        rule = run.quadrature.rule if run.quadrature.reduced else None
+    def of(
+        cls,
+        source: Discretisation,
+        run: Run,
+        state: Progress,
+        kept: BasisData | None,
+        precision: float,
+    ) -> "SolutionData":
+        """The result of a run; a nodal one in the `kept` modes and as few more. Collective."""
+        result, rates = SweepResult.of(source, run, state, precision), run.tables.rates
+        if run.settings.space == "nodes":
+            source = source.in_basis(compressed_basis(result, kept, precision))
+            result, rates = result.projected(source), source.typical_rates()
         return cls(
             source.basis,
-            run.trajectory(state),
+            replace(result.trajectory, rates=rates if run.scheme.order > 1 else None),
             run.settings,
-            source.span.columns,
-            run.quadrature.points if rule is None else len(rule),
+            result.modes,
+            run.quadrature.points if result.rule is None else len(result.rule),
             run.terminal.missed_variance,
             run.watch.seconds,
             source,
-            rule,
+            result.rule,
             missed_boundary=run.boundary.missed,
-            held=run.held(state),
+            held=result.held,
+            rates=rates,
+            precision=precision,
         )
 
     def dofs(

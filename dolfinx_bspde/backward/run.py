@@ -80,7 +80,8 @@ class Run:
                 known.append(process := problem.state.discretise(times, sampling))
         self.levels = Levels(process, settings.regression, self.comm)
         self.law = process.law(self.outputs)
-        self.slope = shared_slope(problem, tables.centres, self.law)
+        with collective(self.comm):
+            self.slope = shared_slope(problem, tables.centres, self.law)
         self.scheme = SCHEMES[settings.scheme](space, self.driver, self.slope)
         self.boundary = BoundaryCheck(space.boundary)
 
@@ -100,7 +101,7 @@ class Run:
         with self.watch.stage("sweep"):
             checks = (
                 self.quadrature,
-                StabilityCheck(self.quadrature, self.scheme.drift, self._limit),
+                StabilityCheck(self.problem, self.tables.centres, self.scheme.drift, self._limit),
                 ParabolicityCheck(self.problem, self.tables.centres),
                 self.boundary,
             )
@@ -115,15 +116,14 @@ class Run:
         return state
 
     def trajectory(self, state: Progress) -> Trajectory:
-        """The result of a sweep that has reached t = 0."""
-        rates = self.tables.rates if self.scheme.order > 1 else None
+        """The result of a sweep that has reached t = 0, linear between its times."""
         kept = (state.history.get(j) for j in self.outputs.tolist())
         raised = {
             k: {"q": fits.raised_q, "r": fits.raised_r}
             for k, fits in enumerate(kept)
             if fits and fits.raised_q and fits.raised_r
         }
-        return Trajectory(state.q[::-1], state.r[::-1], self.law, rates, raised=raised)
+        return Trajectory(state.q[::-1], state.r[::-1], self.law, raised=raised)
 
     def held(self, state: Progress) -> dict[int, Fit]:
         """At each output time before T with an obstacle, q if it is not exercised just then."""
@@ -156,7 +156,8 @@ class Run:
         )
         t = float(self.settings.times[-2])
         for call in [self.problem.terminal_call(last), *self.driver.calls(t, before, q, r)]:
-            require_pointwise(self.tables.full, call)
+            with collective(self.comm):
+                require_pointwise(self.tables.full, call)
 
     def _redrawn(self, level: Level, count: int, stream: int) -> Level:
         sampling, rows = level.process.sampling, owned(self.comm, count)
@@ -165,7 +166,8 @@ class Run:
 
     def _wants_reduced_rule(self) -> bool:
         settings = self.settings
-        return self.problem.driver is not None and self.quadrature.should_reduce(
+        is_possible = self.problem.driver is not None and settings.space == "modes"
+        return is_possible and self.quadrature.should_reduce(
             settings.quadrature, 3 * settings.samples * settings.steps, settings.steps
         )
 
@@ -208,11 +210,15 @@ def _memory_needs(space: SweepSpace, settings: Settings) -> dict[str, float]:
         + space.propagator_size
         + _PATH_COPIES * PATH_STEPS * ("path" in problem.terminal.names)
     )
-    per_step: float = size * fields * (2 + state.noises) + _STEP_OVERHEAD
+    extras = (problem.diffusion is not None) + 2 * problem.is_american
+    per_step: float = size * fields * (2 + state.noises + extras) + _STEP_OVERHEAD
     if state.is_simulated:
         per_step += 1.5 * PILOT_PATHS * (2 * state.dim + state.noises)
+    smaller = "n" if settings.space == "modes" else "the number of cells"
     return {
         "Lower samples, or use more ranks": 8 * per_sample * settings.samples / ranks,
-        "Lower steps, n or the size of the regression": 8 * per_step * (settings.steps + 1),
+        f"Lower steps, {smaller} or the size of the regression": 8
+        * per_step
+        * (settings.steps + 1),
         "Use a smaller regression space": 8 * 4 * gram,
     }

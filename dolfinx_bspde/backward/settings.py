@@ -26,6 +26,7 @@ MOST_FUNCTIONS = 1000  # in a global space that the user did not choose; a fit c
 _LARGEST_BLOCK = 2048  # of samples; rounding up to a larger one would waste too many
 _LOCAL_SAMPLES_EACH = 4  # a local fit's samples are spread evenly over its cells
 _SAMPLES_EACH = 8  # for each function: the fit is then as good as the best one
+_NODAL_SAMPLES_EACH = 2  # the fit then errs by about twice as much
 _SIMULATED_SAMPLES_EACH = 32  # in one dimension, where they are cheap and the tails need them
 LEAST_EACH = (
     2.4  # a space that is not the user's leaves this many of the user's samples to each function
@@ -43,6 +44,7 @@ class Settings:
     Attributes:
         drift: What the samples' noise gets, to follow the driver.
         terminal_samples: For a rough terminal value, the size of each of two fits of it; else 0.
+        space: "modes", or "nodes" for all finite-element unknowns.
     """
 
     times: Array
@@ -54,9 +56,10 @@ class Settings:
     quadrature_tolerance: float
     drift: Drift | None = None
     terminal_samples: int = 0
+    space: str = "modes"
 
     def __repr__(self) -> str:
-        names = "steps", "samples", "seed", "scheme", "regression", "quadrature"
+        names = "steps", "samples", "seed", "scheme", "regression", "space", "quadrature"
         listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
         return f"Settings({listed}, quadrature_tolerance={self.quadrature_tolerance:.2g})"
 
@@ -112,6 +115,12 @@ def samples_each(state: State, regression: Regression) -> int:
         return _LOCAL_SAMPLES_EACH
     # Samples on paths are spread less evenly than those of a Gaussian state.
     return _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
+
+
+def sparing_samples_each(state: State, settings: Settings) -> int | None:
+    """Fewer than the default, where each costs sparse solves and the strata cover the law well."""
+    is_stratified = state.dim == 1 and not (state.is_simulated or settings.regression.is_local)
+    return _NODAL_SAMPLES_EACH if settings.space == "nodes" and is_stratified else None
 
 
 def least_samples(size: int) -> int:

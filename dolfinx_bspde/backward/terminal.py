@@ -23,7 +23,8 @@ class Terminal:
     """The fits at T.
 
     Attributes:
-        misfits: The squares of what the regression misses at the samples of `level`.
+        misfits: What the regression misses at the samples of `level`.
+        scatter: For a function of the path, the sampling error of the values that were fitted.
         noise: What other samples would change in q, if it was fitted twice.
         missed_variance: The share of the variance of a function of the path that the state misses.
     """
@@ -31,6 +32,7 @@ class Terminal:
     fits: Fits
     level: Level
     misfits: Array
+    scatter: Array | None
     noise: Fit | None
     missed_variance: float
 
@@ -46,17 +48,17 @@ class Terminal:
 def fit_terminal(space: SweepSpace, level: Level, denser: Sequence[Level]) -> Terminal:
     """Project, and fit: on two denser levels if there are any. Collective."""
     copies = [_fit(space, other) for other in denser or [level]]
-    (q, misfits, missed), noise = copies[0], None
+    (q, misfits, scatter, missed), noise = copies[0], None
     if denser:
         noise = replace(q, coefficients=(q - copies[1][0]).coefficients / 2)
         q = q - noise
     r = level.fit_derivative(q)
     f = replace(q, coefficients=np.zeros_like(q.coefficients))
-    return Terminal(Fits(q, r, f), (denser or [level])[0], misfits, noise, missed)
+    return Terminal(Fits(q, r, f), (denser or [level])[0], misfits, scatter, noise, missed)
 
 
-def _fit(space: SweepSpace, level: Level) -> tuple[Fit, Array, float]:
-    """The fit, its misfits, and the share of the variance that the state misses."""
+def _fit(space: SweepSpace, level: Level) -> tuple[Fit, Array, Array | None, float]:
+    """The fit, its misfits, the scatter, and the share of the variance that the state misses."""
     if "path" in space.problem.terminal.names:
         # Opposite pairs cancel what is linear in the part of the path that the state leaves out.
         rests = [level.process.sampling.normals((k,), PATH_STEPS) for k in range(2)]
@@ -64,10 +66,9 @@ def _fit(space: SweepSpace, level: Level) -> tuple[Fit, Array, float]:
         alpha, missed = np.mean(replicas, axis=0), _missed_variance(level, *replicas[:2])
         scatter = (replicas[0] + replicas[2] - replicas[1] - replicas[3]) / 4
     else:
-        alpha, missed, scatter = space.terminal(level.states), 0.0, np.zeros(1)
+        alpha, missed, scatter = space.terminal(level.states), 0.0, None
     (q,) = level.fit(alpha)
-    # The scatter of the replicas is the state's error, not the regression's.
-    return q, (q(level.states) - alpha) ** 2 - scatter**2, missed
+    return q, q(level.states) - alpha, scatter, missed
 
 
 def _missed_variance(level: Level, first: Array, second: Array) -> float:

@@ -120,7 +120,7 @@ def unwrap_basis(basis: Eigenbasis) -> BasisData:
 def eigenbasis(
     mesh: Mesh | MeshData,
     n: int,
-    degree: int = 2,
+    degree: int | None = None,
     *,
     diffusion: Coefficient | Mapping[Tag, Coefficient] | None = None,
     potential: Coefficient | Mapping[Tag, Coefficient] | None = None,
@@ -135,7 +135,8 @@ def eigenbasis(
     Args:
         mesh: A mesh, or the `MeshData` of `read_mesh` if tags are used.
         n: The number of modes. If it cuts through a multiple eigenvalue, the rest are added.
-        degree: The degree of the Lagrange elements.
+        degree: The degree of the Lagrange elements. By default it is 2, and a solve in all nodes
+            may raise it to meet `tol`.
         diffusion: A number (default 1), symmetric positive definite tensor, `Function` or UFL
             expression, or a dict of those by cell tag or group name.
         potential: Likewise, a scalar that is not negative (default 0).
@@ -148,7 +149,7 @@ def eigenbasis(
             LOBPCG with algebraic multigrid, which needs no factorisation.
     """
     data = with_own_tags(as_mesh_data(mesh), cell_tags, facet_tags)
-    n, degree = integer("n", n), integer("degree", degree)
+    n, degree = integer("n", n), None if degree is None else integer("degree", degree)
     options = instance("petsc_options", petsc_options or {}, Mapping, "a dict")
     make_operator = partial(create_operator, data, diffusion, potential, dirichlet, robin)
     with working("eigenbasis"):

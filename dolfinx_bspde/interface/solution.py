@@ -47,7 +47,7 @@ class Solution:
     Attributes:
         times: The partition, from 0 to T.
         basis: The modes, with any that `adapt` added. It can be given to another solve.
-        settings: The `steps`, `samples`, `seed`, `scheme`, `regression`, `quadrature` and
+        settings: The `steps`, `samples`, `seed`, `scheme`, `regression`, `space`, `quadrature` and
             `quadrature_tolerance` that were used.
         quadrature_points: The number of points of the rule that ended the sweep.
         missed_variance: The share of the terminal value's variance that `WienerChaos` misses.

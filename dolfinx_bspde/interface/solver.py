@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
-from ..accuracy.adaptation import Adapter, bare_basis, seeded
 from ..accuracy.discretisation import Discretisation
 from ..accuracy.planning import Planner
+from ..accuracy.refinement.adaptation import Adapter, bare_basis, seeded
 from ..accuracy.search import Search, Sweeper
 from ..accuracy.solution import SolutionData
 from ..backward.partition import through_breaks, with_breaks
@@ -32,7 +32,7 @@ from ..support.files import FileName, as_path
 from ..support.memory import require_memory
 from ..support.parallel import require_same
 from ..support.reporting import Stopwatch
-from ..support.validation import instance, positive
+from ..support.validation import instance, one_of, positive
 from ..support.working import working
 from .basis import Eigenbasis, unwrap_basis
 from .problem import Problem
@@ -56,6 +56,7 @@ def solve(
     quadrature_tolerance: float | None = None,
     tol: float | None = None,
     adapt: bool | None = None,
+    space: str = "auto",
     checkpoint: FileName | None = None,
 ) -> Solution:
     """Solve a problem in a basis, or on a mesh. Collective over the mesh's communicator.
@@ -81,6 +82,9 @@ def solve(
             be met, the error that is raised has the best solution as `.solution`.
         adapt: Whether to add modes made for this problem, until their error is about 3e-4 or fits
             `tol`. The default is True with `tol` or a mesh. The result's `.basis` has them.
+        space: "modes" sweeps in modes. "nodes" sweeps in all finite-element unknowns, and then
+            compresses the result to modes. "auto" keeps to modes unless `adapt` holds, and else
+            takes the space that should be quicker. The result's `.settings.space` tells which.
         checkpoint: A file in which progress is saved, at intervals and on SIGUSR1. The same call
             resumes from it.
     """
@@ -89,6 +93,10 @@ def solve(
         raise InputError("The problem's ForwardField must have the basis that solve is given.")
     if not isinstance(adapt, bool | np.bool_ | None):
         raise InputTypeError(f"adapt must be True or False, not {adapt!r}.")
+    if one_of("space", space, ("auto", "modes", "nodes")) == "nodes":
+        if adapt is not None and not adapt:
+            raise InputError('space="nodes" makes modes for its result, so leave adapt=False out.')
+        adapt = True
     start: BasisData | MeshData
     if isinstance(basis, Mesh | MeshData):
         if adapt is not None and not adapt:
@@ -121,6 +129,8 @@ def solve(
     tol = None if tol is None else positive("tol", tol)
 
     adapts = tol is not None if adapt is None else bool(adapt)
+    if space != "auto":
+        settings, given = replace(settings, space=space), given | {"space"}
     path = None if checkpoint is None else as_path(checkpoint)
     fitted = through_breaks if steps is None or np.isscalar(steps) else with_breaks
     with working("solve"):
@@ -155,18 +165,20 @@ def _search(
     source.elements.find_events(in_driver=is_open)
     equation = source.problem
     settings = replace(settings, times=fitted(settings.times, equation))
+    may_switch = adapts and "space" not in given
     saved = (
         None if checkpoint is None else Checkpoint(checkpoint, start, tol, settings, given, adapts)
     )
     if saved and saved.adapted:
         source = source.in_basis(saved.adapted)
-    elif kept is None:
+        kept = kept if saved.adapted.V is start.V else None
+    elif kept is None and settings.space == "modes":
         with watch.stage("modes"):
             source = seeded(source)
 
-    stored, adapter = saved and saved.stored, Adapter(kept, tol) if adapts else None
+    adapter = Adapter(kept, tol, may_switch, is_open and tol is not None) if adapts else None
     sweeper: Sweeper = saved.sweep if saved else lambda run, rule, _: run.sweep(rule)
-    planner = Planner(equation, settings.scheme, given, tol)
-    search = Search(source, planner, tol, adapter, sweeper, watch)
+    make_planner = partial(Planner, equation, settings.scheme, given, tol)
+    search = Search(source, make_planner, tol, adapter, sweeper, watch)
     with saved.listening() if saved else nullcontext():
-        return search.solve(stored or settings, bool(stored))
+        return search.solve(settings, saved.stored if saved else None)

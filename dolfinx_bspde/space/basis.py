@@ -20,6 +20,9 @@ from .operator import Matrices, Operator, describe
 from .orientation import orient
 from .petsc import free_dropped, multiply
 
+DEFAULT_DEGREE = 2
+"""That of the Lagrange elements, unless the user or a tolerance asks for another."""
+
 _COARSE = 1e-2  # an eigenvalue that the mesh moves by more than this share draws a warning
 _ZERO = 1e-14  # of the highest eigenvalue: a lower one is rounding
 
@@ -32,6 +35,7 @@ class BasisData:
         modes: (local degrees of freedom with ghosts, n).
         factorise: Whether the stiffness matrix is small enough for that.
         is_adapted: Whether they were made for a problem, and are not eigenfunctions.
+        has_default_degree: Whether the user left the elements' degree open.
     """
 
     mesh_data: MeshData
@@ -42,6 +46,7 @@ class BasisData:
     factorise: bool
     timings: dict[str, float] = field(default_factory=dict)
     is_adapted: bool = False
+    has_default_degree: bool = False
 
     def __post_init__(self) -> None:
         self.eigenvalues.flags.writeable = False
@@ -123,13 +128,13 @@ def compute_basis(
     data: MeshData,
     make_operator: Callable[[], Operator],
     n: int,
-    degree: int,
+    degree: int | None,
     options: Mapping[str, object],
 ) -> BasisData:
     """The lowest n eigenpairs of the operator. Collective."""
     comm, watch = data.mesh.comm, Stopwatch()
     with watch.stage("assembly"):
-        elliptic, matrices = assembled(data, make_operator, degree, n)
+        elliptic, matrices = assembled(data, make_operator, degree or DEFAULT_DEGREE, n)
     factorise = options.get("eps_type") != "lobpcg"
     require_memory(comm, memory_needs(matrices.V, n, factorise))
     with watch.stage("eigensolve"):
@@ -152,7 +157,7 @@ def compute_basis(
             f" are within {_COARSE:.0%}. Refine the mesh, raise the degree or lower n.",
         )
     basis = BasisData(data, elliptic, matrices.V, values, modes, factorise, watch.seconds)
-    basis.matrices = matrices
+    basis.matrices, basis.has_default_degree = matrices, degree is None
     return basis
 
 

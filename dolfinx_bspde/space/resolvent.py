@@ -7,15 +7,27 @@ from .operator import Matrices, with_ghosts
 from .petsc import LinearSolver, cholesky_options
 
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
+# The iterations end at that number, whatever their residual.
+_SMOOTHER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 16, "ksp_converged_maxits": None}
 _SHIFT = 1e-6  # of a low eigenvalue: the error that it causes in the other modes
 
 
 def shifted_solver(matrices: Matrices, shift: float, factorise: bool) -> LinearSolver:
     """Solves with the stiffness matrix plus `shift` times the mass matrix."""
-    matrix, dim = matrices.stiffness.copy(), matrices.V.mesh.topology.dim
+    matrix, dim = _shifted(matrices, shift), matrices.V.mesh.topology.dim
+    return LinearSolver(matrix, cholesky_options(matrix, dim, False) if factorise else _MULTIGRID)
+
+
+def smoother(matrices: Matrices, shift: float) -> LinearSolver:
+    """The same roughly, with no factorisation, for solutions that are as fine as the cells."""
+    return LinearSolver(_shifted(matrices, shift), _SMOOTHER)
+
+
+def _shifted(matrices: Matrices, shift: float) -> PETSc.Mat:
+    matrix = matrices.stiffness.copy()
     matrix.axpy(shift, matrices.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return LinearSolver(matrix, cholesky_options(matrix, dim, False) if factorise else _MULTIGRID)
+    return matrix
 
 
 def stiffness_solver(matrices: Matrices, singular: bool, factorise: bool) -> LinearSolver:

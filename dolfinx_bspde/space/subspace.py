@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support.arrays import Array, slices
 from ..support.parallel import Comm, on_root, total
 from .operator import Matrices
 from .petsc import multiply
@@ -24,7 +24,7 @@ class Subspace:
     """
 
     def __init__(self, matrices: Matrices, modes: Array, duals: Array, eigenvalues: Array) -> None:
-        self._matrices, self._comm = matrices, matrices.V.mesh.comm
+        self.matrices, self._comm = matrices, matrices.V.mesh.comm
         self._blocks, self._stiffness = [(modes, duals)], np.diag(eigenvalues)
 
     @classmethod
@@ -44,11 +44,11 @@ class Subspace:
         """
         size = np.sqrt(
             self._comm.allreduce(
-                np.einsum("ik,ik,i->", columns, columns, self._matrices.mass_diagonal)
+                np.einsum("ik,ik,i->", columns, columns, self.matrices.mass_diagonal)
             )
         )
         columns = columns - self._from_coordinates(self._to_coordinates(columns, 1), 0)
-        duals = multiply(self._matrices.mass, columns)
+        duals = multiply(self.matrices.mass, columns)
         mix, strengths = principal(
             self._comm, columns.T @ duals, max(least, 1e-3 * _RESOLVED * size), most
         )
@@ -60,9 +60,15 @@ class Subspace:
         duals -= self._from_coordinates(overlap, 1)
         mix = np.linalg.inv(np.linalg.cholesky(total(self._comm, columns.T @ duals))).T
         self._blocks.append((columns @ mix, duals @ mix))
-        rows = self.coordinates(multiply(self._matrices.stiffness, self._blocks[-1][0]))
+        rows = self.coordinates(multiply(self.matrices.stiffness, self._blocks[-1][0]))
         self._stiffness = np.block([[self._stiffness, rows[: len(self)]], [rows.T]])
         return self._blocks[-1][1], strengths
+
+    def add_all(self, columns: Array, least: float) -> None:
+        """As `add`, for any number of directions of any strengths."""
+        for some in slices(columns.shape[1], WIDEST):
+            while len(self.add(columns[:, some], least)[1]):
+                pass
 
     def add_responses(
         self,
@@ -72,16 +78,24 @@ class Subspace:
         least: float,
         depth: int = _DEPTH,
         most: int = WIDEST,
-    ) -> None:
-        """Add what the heat flow makes of some loads, as far as it is larger than `least`.
+        share: float = 0.0,
+    ) -> float:
+        """Add what the heat flow makes of some loads, and return the size below which it stopped.
 
-        `solve` inverts the operator plus `shift`, which is about the fastest rate that matters.
+        That is `least`, or a `share` of the largest response if that is more. `solve` inverts the
+        operator plus `shift`, which is about the fastest rate that matters.
         """
-        for _ in range(depth):
+        for block in range(depth):
             if not loads.shape[1]:
                 break
-            duals, strengths = self.add(solve(loads), least, most)
+            responses = solve(loads)
+            if share and not block:
+                new = responses - self._from_coordinates(self._to_coordinates(responses, 1), 0)
+                squares = total(self._comm, self.matrices.mass_diagonal @ new**2)
+                least = max(least, share * self._comm.bcast(float(np.sqrt(squares.max()))))
+            duals, strengths = self.add(responses, least, most)
             loads = duals * (_GAIN * shift * strengths)
+        return least
 
     def coordinates(self, loads: Array) -> Array:
         """Those (len, columns) of the projections of the functions that have these loads."""
@@ -91,16 +105,10 @@ class Subspace:
         """The free unknowns of the functions with these coordinates."""
         return self._from_coordinates(coordinates, 0)
 
-    def diagonalised(self, within: Array | None = None) -> tuple[Array, Array]:
-        """`ritz_pairs` of the whole space or of a part, the same on all ranks."""
-        return on_root(
-            self._comm, lambda: self.ritz_pairs(np.eye(len(self)) if within is None else within)
-        )
-
-    def ritz_pairs(self, within: Array) -> tuple[Array, Array]:
-        """The Ritz values and vectors in the span of orthonormal coordinates. Not collective."""
-        values, turn = np.linalg.eigh(within.T @ self._stiffness @ within)
-        return values.clip(0), within @ turn
+    def diagonalised(self) -> tuple[Array, Array]:
+        """The Ritz values, and the coordinates of the Ritz vectors, the same on all ranks."""
+        values, vectors = on_root(self._comm, lambda: tuple(np.linalg.eigh(self._stiffness)))
+        return values.clip(0), vectors
 
     def _to_coordinates(self, columns: Array, part: int) -> Array:
         return total(self._comm, np.vstack([block[part].T @ columns for block in self._blocks]))

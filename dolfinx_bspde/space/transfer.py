@@ -2,9 +2,11 @@
 
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 
 from ..support.arrays import Array
 from .materials import mean_cell_size
+from .operator import with_ghosts
 
 _REACH = 0.5  # of a cell: two meshes of a curved domain differ by less
 
@@ -29,3 +31,28 @@ def interpolated(V: fem.FunctionSpace, onto: fem.FunctionSpace, columns: Array) 
         found.x.scatter_forward()
         result[:, k] = found.x.array
     return result
+
+
+def prolongation(V: fem.FunctionSpace, onto: fem.FunctionSpace) -> sparse.csr_array:
+    """The matrix (owned dofs of `onto`, local dofs of V) of the interpolation on one mesh."""
+    owned = onto.dofmap.index_map.size_local
+    # Each row is taken from one cell that has its degree of freedom.
+    _, places = np.unique(onto.dofmap.list, return_index=True)
+    cells, nodes = np.divmod(places[:owned], onto.dofmap.list.shape[1])
+    table = V.element.basix_element.tabulate(0, onto.element.basix_element.points)[0, :, :, 0]
+    entries = (
+        table[nodes].ravel(),
+        V.dofmap.list[cells].ravel(),
+        table.shape[1] * np.arange(owned + 1),
+    )
+    return sparse.csr_array(
+        entries, (owned, V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts)
+    )
+
+
+def prolonged(V: fem.FunctionSpace, onto: fem.FunctionSpace, columns: Array) -> Array:
+    """As `interpolated`, for many columns on one mesh."""
+    if V is onto:
+        return columns
+    values = prolongation(V, onto) @ columns
+    return with_ghosts(onto, np.arange(len(values)), values)

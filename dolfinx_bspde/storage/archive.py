@@ -15,7 +15,7 @@ from ..support.errors import BSPDEError, FileError, FormatError, MissingFileErro
 from ..support.files import open_hdf5, prepare_output
 from ..support.parallel import Comm, collective, on_root
 
-FORMAT, VERSION = "dolfinx_bspde", 2
+FORMAT, VERSION = "dolfinx_bspde", 3
 _CHUNK = 2**24  # bytes that travel, or are read, at a time
 
 

@@ -8,8 +8,11 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag, orthogonal_procrustes
+from scipy.spatial import KDTree
 
+from ..backward.nodal import NodalSpace
 from ..backward.run import Run
 from ..backward.settings import Settings
 from ..backward.sweep import Progress
@@ -108,8 +111,11 @@ class Checkpoint:
     def sweep(self, run: Run, rule: Rule | None, basis: BasisData) -> Progress:
         """Take up the stored sweep or else start the run, and sweep on to 0, saving on the way."""
         self._probes, self._terms = {}, {}
-        if basis is not self._swept:
-            self._swept, self._direction = basis, _signature(basis)[0]
+        self._swept = basis
+        if isinstance(run.space, NodalSpace):
+            self._direction = fingerprint.nodal_direction(run.space)
+        else:
+            self._direction = _signature(basis)[0]
         # Alone, Ctrl-C is Python's exception, as a notebook expects.
         with handling(self._note, signal.SIGTERM, *[signal.SIGINT] * (self._comm.size > 1)):
             state = self._resume(run) if self.stored else run.start(rule)
@@ -156,7 +162,9 @@ class Checkpoint:
                 writer.array("signature", self._signature)
                 if self._swept is not self._basis:
                     write_modes(writer, "adapted", self._swept)
-                    writer.array("adapted/direction", self._direction)
+                    writer.array("adapted/direction", _signature(self._swept)[0])
+                if isinstance(run.space, NodalSpace):
+                    writer.array("nodes", run.space.nodal.places())
                 writer.array("path", run.law.sample(0))
                 writer.array("terminal", run.terminal.fits.q(fingerprint.final_states(run)))
                 writer.array("probes/levels", np.array(list(self._probes)))
@@ -175,23 +183,25 @@ class Checkpoint:
         n, size = run.space.n, len(run.tables.rates)
         with reading(self._comm, self.path, ("checkpoint",)) as reader:
             version = int(reader.file.attrs["version"])
-            # Version 1 held q less its lifting, which could not move, and no boundary modes.
-            turn = block_diag(self._turn, np.eye(size - n))[: n if version == 1 else None]
             lifting = run.space.lifting(0.0, run.law.initial[None])[0] * (version == 1)
+            with reader.guarded() as file:
+                turn = self._turn_for(run, file)
+            # Version 1 held q less its lifting, which could not move, and no boundary modes.
+            turn = turn[:n] if version == 1 else turn
 
             def turned(name: str, fit: Fit) -> Fit:
-                self._require(fit.shape[-1] == len(turn), "problem (its boundary values)")
-                fit = replace(fit, coefficients=fit.coefficients @ turn)
+                self._require(fit.shape[-1] == turn.shape[0], "problem (its boundary values)")
+                fit = replace(fit, coefficients=_product(fit.coefficients, turn))
                 return with_lifting(fit, size, lifting) if name == "q" else fit
 
             with reader.guarded() as file:
                 state = read_progress(file, run, turned)
-                values = file["probes/values"][()] @ self._turn
+                values = _product(file["probes/values"][()], turn[:n, :n])
                 self._probes = dict(zip(file["probes/levels"][()].tolist(), values, strict=True))
                 terms = file["probes/terms"][()] if "terms" in file["probes"] else None
                 path, rule = file["path"][()], StoredQuadrature(file["quadrature"], turn, lifting)
                 dates = file.attrs.get("dates", "")
-                terminal = file["terminal"][()] @ turn if version > 1 else None
+                terminal = _product(file["terminal"][()], turn) if version > 1 else None
         self._require(dates == fingerprint.dates(run), "problem (its obstacle or dates)")
         self._terms = {k: fingerprint.terms_at(run, k) for k in self._probes}
         what = "problem (its diffusion, obstacle or boundary values)"
@@ -210,6 +220,18 @@ class Checkpoint:
             self._comm, f"Resuming from {self.path} at t = {run.levels.process.times[state.j]:.6g}."
         )
         return state
+
+    def _turn_for(self, run: Run, file: h5py.File) -> Array | sparse.csr_array:
+        """The matrix that takes the stored coefficients to those of the run's space."""
+        space = run.space
+        if not isinstance(space, NodalSpace):
+            return block_diag(self._turn, np.eye(len(run.tables.rates) - space.n))
+        # Other ranks number the nodes otherwise.
+        stored, places = file["nodes"][()], space.nodal.places()
+        order = KDTree(stored).query(places)[1]
+        is_same = np.array_equal(np.sort(order), np.arange(len(stored)))
+        self._require(is_same, "basis")
+        return sparse.eye_array(len(order), format="csr")[:, order]
 
     def _require_problem(
         self, run: Run, state: Progress, path: Array, probes: Array, terminal: Array | None
@@ -248,6 +270,11 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another {what}, and is left as it is."
                 " Delete it, or choose another path."
             )
+
+
+def _product(coefficients: Array, turn: Array | sparse.csr_array) -> Array:
+    rows = coefficients.reshape(-1, coefficients.shape[-1]) @ turn
+    return rows.reshape(*coefficients.shape[:-1], turn.shape[1])
 
 
 def _signature(basis: BasisData) -> Array:

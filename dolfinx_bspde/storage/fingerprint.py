@@ -9,6 +9,7 @@ import numpy as np
 
 from ..accuracy.norms import NORM_STATES, thinned
 from ..backward.kernel import evaluate, project_shared
+from ..backward.nodal import NodalSpace
 from ..backward.run import Run
 from ..backward.sweep import Progress
 from ..stochastic.fit import Fit
@@ -16,6 +17,7 @@ from ..stochastic.protocols import Law
 from ..support.arrays import Array, row_norms
 from ..support.parallel import total
 
+_WAVE = np.array([7.0, 11.0, 13.0])  # over the extent of the mesh
 _GROUPS = 4  # of states; each spans many knots
 
 
@@ -33,6 +35,13 @@ def driver_at(run: Run, law: Law, state: Progress, k: int, direction: Array) -> 
     r[1, ..., :n] += offset
     values = project_shared(run.tables.full, problem.call(problem.driver, t, states, q=q, r=r))
     return np.nan_to_num(values[..., :n], posinf=0.0, neginf=0.0)
+
+
+def nodal_direction(space: NodalSpace) -> Array:
+    """A field at the free nodes that depends on their places alone, for `driver_at`."""
+    x = space.nodal.nodes.data["x"]
+    x = (x - x.mean(axis=1, keepdims=True)) / np.ptp(x, axis=1).max()
+    return np.cos(_WAVE @ x + 1.0)[: space.n]
 
 
 def final_states(run: Run) -> Array:

@@ -38,7 +38,7 @@ def write_settings(writer: Writer, settings: Settings) -> None:
     # A seed may exceed 64 bits.
     writer.attributes("settings", **plain | {"seed": str(settings.seed)})
     _write_record(writer, "settings/regression", settings.regression.record(), _REGRESSIONS)
-    writer.attributes("settings", terminal_samples=settings.terminal_samples)
+    writer.attributes("settings", terminal_samples=settings.terminal_samples, space=settings.space)
     if settings.drift is not None:
         writer.array("settings/drift", np.array([settings.drift.mean, settings.drift.spread]))
     writer.array("settings/times", settings.times)
@@ -51,6 +51,7 @@ def read_settings(file: h5py.File) -> Settings:
     regression = _REGRESSIONS[sizes.pop("kind")](**sizes)
     plain = {name: kind(group.attrs[name]) for name, kind in _PLAIN_SETTINGS.items()}
     drift = Drift(*map(tuple, group["drift"][()].tolist())) if "drift" in group else None
+    plain["space"] = str(group.attrs.get("space", "modes"))
     denser = int(group.attrs.get("terminal_samples", 0))
     return Settings(
         group["times"][()], regression=regression, drift=drift, terminal_samples=denser, **plain

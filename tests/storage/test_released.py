@@ -91,7 +91,7 @@ def test_boundary_values_resume_from_version_1(tmp_path):
     }
     copy = shutil.copy(STORED / "checkpoint_boundary_v1.h5", tmp_path)
     resumed = bspde.solve(problem, basis, scheme="exponential", checkpoint=copy, **options)
-    assert max(times) < 0.8
+    assert max(times[: times.index(0.0)]) < 0.8  # further sweeps then check the modes
     fresh = bspde.solve(problem, basis, scheme="exponential", **options)
     for t in (0.0, 0.75):  # the steps of that release err in another way
         assert_allclose(resumed.q(t, 0.3).x.array, fresh.q(t, 0.3).x.array, atol=2e-3)

@@ -4,19 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backward.kernel import Call, evaluate
-from ..backward.skeleton import Columns
-from ..space.rule import Rule
-from ..stochastic.protocols import Law
-from ..stochastic.trajectory import Trajectory
-from ..support.arrays import Array, row_norms
-from ..support.parallel import Comm, collective
-from .norms import HORIZON, NEARBY, Errors, last_level, over_time
+from ...backward.kernel import Call, evaluate
+from ...backward.skeleton import Columns
+from ...space.rule import Rule
+from ...stochastic.trajectory import Trajectory
+from ...support.arrays import Array, row_norms
+from ...support.parallel import Comm, collective
+from ..norms import HORIZON, NEARBY
 
 _FIRST_SEED = 2**10  # beyond the usual seeds of the samples
-_LAYER = 1 - np.geomspace(1 / 32, 1 / 2**13, 5)  # of T: stiff modes decay within the last interval
+_LATE = (1 + HORIZON) / 2  # of T: a time in the terminal layer, whose errors last beyond it
 _SAME_TIME = 1e-9  # of T
-_NUDGE = 0.02  # the noise's jump over √T: far above the solves' error, yet nearly linear
+_JITTER = 0.4  # of their spacing, so that no two measurements share their times
 
 
 @dataclass(frozen=True)
@@ -28,27 +27,26 @@ class Snapshots:
         states: (J + 1, m, dim).
         mix: (m, K). It also weighs each curve.
         is_r: (K,).
-        driven: The number of first times at which the driver is read. It then stays as it is.
     """
 
     times: Array
     states: Array
     mix: Array
     is_r: Array
-    driven: int
 
     @classmethod
     def along_paths(
-        cls, comm: Comm, law: Law, early: Array, paths: int, stream: int
+        cls, comm: Comm, trajectory: Trajectory, count: int, paths: int, stream: int
     ) -> "Snapshots":
-        """Random paths, each with a twin, at some times before T, and in the layer there.
+        """Random paths, each with a twin, at `count` times before the terminal layer and in it.
 
-        Each stream gives other ones.
+        Each stream gives other ones. Collective.
         """
-        random, T = np.random.default_rng(stream), law.times[-1]
-        driven = np.union1d(early, T * np.array([HORIZON, _LAYER[0]]))
-        driven = driven[np.r_[np.diff(driven) > _SAME_TIME * T, True]]
-        times = np.r_[driven, T * _LAYER[driven[-1] + _SAME_TIME * T < T * _LAYER], T]
+        law, random = trajectory.law, np.random.default_rng(stream)
+        shares = (np.arange(count) + np.r_[0, random.uniform(-_JITTER, _JITTER, count - 1)]) / count
+        early, T = comm.bcast(_eventful_times(trajectory, shares)), law.times[-1]
+        times = np.union1d(early, T * np.array([HORIZON, _LATE, 1]))
+        times = times[np.r_[np.diff(times) > _SAME_TIME * T, True]]
         own, weights = law.bundle(paths, _FIRST_SEED + stream)
         place = np.interp(times, law.times, np.arange(len(law.times)))
         below = np.minimum(place.astype(int), len(law.times) - 2)
@@ -62,23 +60,12 @@ class Snapshots:
         twins = np.array(moved)[:, range(paths), range(paths)]
         mix = np.kron([[1, -1 / size], [0, 1 / size]], np.diag(np.sqrt(paths * weights)))
         is_r = np.repeat([False, True], paths)
-        return cls(times, np.concatenate([states, twins], axis=1), mix, is_r, len(driven))
+        return cls(times, np.concatenate([states, twins], axis=1), mix, is_r)
 
-    @classmethod
-    def at_state(cls, comm: Comm, law: Law, t: float, state: Array, is_r: bool) -> "Snapshots":
-        """One state that stays from t to T; or its neighbours along each noise."""
-        times, states, mix = (
-            np.unique([min(t, law.times[-1]), law.times[-1]]),
-            state[None],
-            np.eye(1),
-        )
-        if is_r:
-            size = _NUDGE * np.sqrt(times[-1])
-            signs = np.r_[np.eye(law.noises), -np.eye(law.noises)]
-            with collective(comm):
-                states, mix = law.nudge(t, states, size * signs)[0], signs / (2 * size)
-        is_r_each = np.full(mix.shape[1], is_r)
-        return cls(times, np.tile(states, (len(times), 1, 1)), mix, is_r_each, len(times) - 1)
+    @property
+    def before_T(self) -> list[tuple[float, Array]]:
+        """Each time but the last, with its states."""
+        return list(zip(self.times[:-1].tolist(), self.states, strict=False))
 
     @property
     def shares(self) -> Array:
@@ -118,21 +105,8 @@ class Snapshots:
 
         return columns
 
-    def norms(self, coordinates: Array, until: float) -> Errors:
-        """The norms of orthonormal coordinates (J + 1, K, components, count), up to a time."""
-        squares = np.sum(coordinates**2, axis=(2, 3))
-        levels = np.arange(last_level(self.times, until) + 1)
-        q, r = (squares[levels][:, kind].mean(axis=1) for kind in (~self.is_r, self.is_r))
-        return over_time(self.times, levels, q, r)
 
-    def scales(self, sizes: Errors, rate: float) -> Array:
-        """What errors (J + 1, K) are relative to, if they decay to t = 0 at this rate."""
-        growth = np.exp(np.minimum(rate * self.times, 100))[:, None]
-        whole = np.where(self.is_r, sizes.r, sizes.q)
-        return np.minimum(whole, growth * np.where(self.is_r, sizes.initial_r, sizes.initial_q))
-
-
-def eventful_times(trajectory: Trajectory, shares: Array) -> Array:
+def _eventful_times(trajectory: Trajectory, shares: Array) -> Array:
     """Quantiles of a density: half even, and half where the steps are short or q changes pace."""
     times = trajectory.law.times
     centres = np.array([fit.typical()[0] for fit in trajectory.q])

@@ -1,0 +1,1 @@
+"""One estimator for each cause of error. Each solves the real equation again, and compares."""

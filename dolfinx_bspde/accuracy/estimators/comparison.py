@@ -1,0 +1,143 @@
+"""Further sweeps of a solution's problem, and the distances between their results."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...backward.settings import SCHEMES, Settings, check_samples, samples_each
+from ...space.rule import Rule
+from ...support.arrays import Array
+from ...support.errors import ConvergenceError, NonFiniteError, TooLargeError
+from ...support.reporting import Stopwatch, withheld
+from ..discretisation import Discretisation
+from ..norms import Errors, distance
+from ..result import SweepResult
+from ..solution import SolutionData
+
+FAILURES = NonFiniteError, ConvergenceError, TooLargeError
+"""What a further sweep may raise, although the solution's own succeeded."""
+
+FEWEST_STEPS = 16
+"""Two spaces are compared at no fewer times, so that a feature that moves is seen on its way."""
+
+_DISTORTION = 0.2  # the error that their steps may have, by the self-check's cautious figure
+_MANY_STEPS = 128  # from here on, a quarter as many still show the order
+_FEWEST_HALVED = 8  # half of fewer steps do not show it
+_EVEN = 0.75  # leaving out times must multiply the error by this share of what equal steps would
+
+
+class Comparison:
+    """The sweeps that the estimators of one solution share. All methods are collective.
+
+    Args:
+        sizes: What errors are relative to.
+        until: The last time at which they count.
+    """
+
+    def __init__(self, solution: SolutionData, sizes: Errors, until: float) -> None:
+        self.solution, self.sizes, self.until = solution, sizes, until
+        self.source = solution.require_source("estimate_error")
+        self._order = SCHEMES[solution.settings.scheme].order
+        self._known = [(solution.settings, solution.result)]
+
+    def sweep(self, source: Discretisation, settings: Settings) -> SweepResult:
+        """A sweep that logs no warning, with a quadrature rule of its own."""
+        with withheld():
+            run = source.run(settings, Stopwatch())
+            return SweepResult.of(source, run, run.sweep(), self.solution.precision)
+
+    def sweep_with(
+        self, rule: Rule | None, settings: Settings, limit: float = np.inf
+    ) -> SweepResult:
+        """One in the solution's own space, with this reduced rule or else the full one.
+
+        See `StabilityCheck` for `limit`.
+        """
+        with withheld():
+            run = self.source.run(replace(settings, quadrature="full"), Stopwatch(), limit)
+            run.quadrature.is_checked = False
+            return SweepResult.of(self.source, run, run.sweep(rule), self.solution.precision)
+
+    def own(self, settings: Settings, limit: float = np.inf) -> SweepResult:
+        """One with the solution's own rule too, whose error then cancels. It is made once."""
+        for known, result in self._known:
+            if known == settings:
+                return result
+        self._known.append((settings, self.sweep_with(self.solution.rule, settings, limit)))
+        return self._known[-1][1]
+
+    def distance(self, first: SweepResult, second: SweepResult) -> Errors:
+        """The relative distance at the times of the first. The second may have a higher degree."""
+        own, other = first.trajectory, second.trajectory
+        if first.modes is not second.modes:
+            elements = second.source.elements
+            both = np.c_[elements.raised(first.source.basis.V, first.modes), second.modes]
+            squares, axes = np.linalg.eigh(elements.products(both, both))
+            # These are the coordinates of both sets of modes in one orthonormal set.
+            parts = np.split(axes * np.sqrt(squares.clip(0)), [first.modes.shape[1]])
+            own, other = own.in_modes(parts[0]), other.in_modes(parts[1])
+        return distance(own, other, self.until).over(self.sizes)
+
+    @cached_property
+    def coarse(self) -> tuple[int, Settings]:
+        """Settings with which `own` succeeds, and the factor by which their steps are longer.
+
+        It is 1 if there are no longer steps that would show the scheme's order.
+        """
+        for ratio, times in self._coarser_partitions():
+            with suppress(*FAILURES):
+                self.own(settings := replace(self.solution.settings, times=times), limit=1.0)
+                return ratio, settings
+        return 1, self.solution.settings
+
+    def for_spaces(self, fewest: float) -> Settings:
+        """Settings in which to compare two spaces, with at least so many steps.
+
+        The errors of the steps and the samples are nearly the same in both sweeps, and cancel. So
+        there may be fewer of both, as long as the solution keeps its shape.
+        """
+        settings, state, check = (
+            self.solution.settings,
+            self.source.problem.state,
+            self.solution.check,
+        )
+        regression, times = settings.regression, settings.times
+        enough = check_samples(None, regression, state.dim, samples_each(state, regression))
+
+        def with_times(times: Array) -> Settings:
+            has_end = np.isclose(times, self.until, rtol=1e-12, atol=0).any()
+            times = times if has_end else np.union1d(times, self.until)
+            return replace(settings, times=times, samples=min(settings.samples, enough))
+
+        assert check is not None
+        longer = (_DISTORTION / (max(check.errors["time"]) + 1e-300)) ** (1 / self._order)
+        # With a power of two, the sweep of the time estimate may serve here too.
+        if (stride := 2 ** int(np.log2(max(min(settings.steps / fewest, longer), 1)))) > 1:
+            with suppress(*FAILURES):
+                self.own(coarse := with_times(self._every(stride)), limit=1.0)
+                return coarse
+        while len(times) - 1 < fewest:
+            times = halved(times)
+        return with_times(times)
+
+    def _every(self, stride: int) -> Array:
+        """Every so many of the solution's times, and those that the problem needs."""
+        problem, times = self.source.problem, self.solution.settings.times
+        return np.union1d(times[::stride], np.r_[problem.breaks, problem.marks, times[-1]])
+
+    def _coarser_partitions(self) -> Iterator[tuple[int, Array]]:
+        settings, power = self.solution.settings, self._order + 1
+        is_fine = settings.steps >= _MANY_STEPS and not settings.regression.is_local
+        for ratio in (4, 2) if is_fine else (2,) if settings.steps >= _FEWEST_HALVED else ():
+            times = self._every(ratio)
+            growth = np.sum(np.diff(times) ** power) / np.sum(np.diff(settings.times) ** power)
+            if growth >= _EVEN * ratio**self._order:
+                yield ratio, times
+
+
+def halved(times: Array) -> Array:
+    """The partition with each step cut in two."""
+    return np.union1d(times, (times[1:] + times[:-1]) / 2)

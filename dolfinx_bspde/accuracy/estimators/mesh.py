@@ -1,0 +1,111 @@
+"""The error of the mesh, from a sweep of the same equation in elements of one degree more."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...backward.kernel import evaluate
+from ...space.operator import owned_sums
+from ...space.petsc import multiply
+from ...space.resolvent import mass_solve, smoother
+from ...space.transfer import prolongation
+from ...stochastic.trajectory import Trajectory
+from ...support.arrays import Array, flatten_rows
+from ...support.parallel import collective
+from ..discretisation import Discretisation
+from ..norms import Errors, thinned
+from ..refinement.degree import in_higher_degree
+from ..refinement.enrichment import Effort, Responses, enriched_basis
+from .comparison import FEWEST_STEPS, Comparison
+from .modes import Truncation
+
+_BEYOND = 1.3  # times what one degree more changes: at a layer, that leaves much of the error
+_DEPTH, _WIDTH = 2, 32  # of the Krylov space: functions as fine as the cells decay at like rates
+_SPREAD = 4.0  # the slowest of them decays about this much more slowly than a basis function
+_TERMINAL_STATES = 7  # even quantiles of the law
+
+
+def nodal_mesh_error(comparison: Comparison) -> Errors:
+    """The distance between two sweeps in all unknowns. Collective."""
+    source, settings = comparison.source, comparison.for_spaces(FEWEST_STEPS)
+    higher = source.in_basis(in_higher_degree(source.basis.leading(1), factorise=True))
+    try:
+        finer = comparison.sweep(higher, settings)
+        return comparison.distance(comparison.own(settings), finer).times(_BEYOND)
+    finally:
+        higher.release()
+
+
+def modal_mesh_error(comparison: Comparison, truncation: Truncation) -> Errors:
+    """The same for a solution in modes. Collective.
+
+    The modes are joined by the responses to the part of the residual that no function of the
+    present elements feels. Like those for more modes, they are taken in stages.
+    """
+    source, precision = comparison.source, truncation.effort.precision
+    higher = source.in_basis(in_higher_degree(source.basis, factorise=False))
+    matrices, shift = higher.elements.matrices, higher.elements.shift
+    solver, defect = smoother(matrices, shift), _defect(source, higher)
+    try:
+        diagonals = matrices.stiffness.getDiagonal().array / matrices.mass_diagonal
+        rate = higher.basis.comm.allreduce(diagonals.min(initial=np.inf), op=min) / _SPREAD
+        responses = Responses(
+            lambda loads: solver(defect(loads)),
+            lambda loads: mass_solve(matrices, defect(loads)),
+            rate,
+            rate,
+        )
+        start = comparison.solution.result.projected(higher)
+        for effort in Effort(precision, _DEPTH, _WIDTH).stages():
+            basis, left_out = enriched_basis(
+                start, truncation.snapshots, truncation.scales, comparison.until, effort, responses
+            )
+            errors = Errors(*[left_out] * 4)
+            if basis is not higher.basis:
+                richer = higher.in_basis(basis, start.trajectory)
+                finer = comparison.sweep(richer, truncation.tightened(truncation.settings))
+                errors = comparison.distance(truncation.reference, finer).times(_BEYOND)
+            if effort.settles(max(errors), left_out):
+                break
+        return errors
+    finally:
+        solver.destroy()
+        higher.release()
+
+
+def terminal_gap(source: Discretisation, trajectory: Trajectory) -> float:
+    """The root mean square of what no function of the mesh holds of q_T. Collective.
+
+    It is large if q_T jumps in x, or does not fit the boundary values.
+    """
+    problem, elements, matrices = source.problem, source.elements, source.basis.matrices
+    points, law = elements.points[0], trajectory.law
+    count = 1 if not problem.is_random(problem.terminal) else _TERMINAL_STATES
+    states = thinned(law.points(len(law.times) - 1), count, 0)[0]
+    with collective(source.basis.comm):
+        call = elements.problem.terminal_call(states)
+        values = flatten_rows(evaluate(elements.small_rule(points), call))
+        call.integrand.require_finite(values, problem.T)
+        if elements.boundary is not None and elements.liftings is not None:
+            factors = elements.boundary(problem.T, states).factors
+            values = values - points.values(
+                elements.liftings @ factors.reshape(values.shape[1], -1).T
+            )
+    held = matrices.extend(mass_solve(matrices, points.loads(values)[matrices.free]))
+    squares = points.weights @ (values - points.values(held)) ** 2
+    return float(np.sqrt(source.basis.comm.allreduce(squares.sum()) / len(states)))
+
+
+def _defect(lower: Discretisation, higher: Discretisation) -> Callable[[Array], Array]:
+    """The map d ↦ d - M P M₀⁻¹ Pᵀ d of loads, whose results vanish on the lower elements.
+
+    P takes those elements to the higher ones, and M₀ and M are their mass matrices.
+    """
+    coarse, fine = lower.basis.matrices, higher.basis.matrices
+    P = prolongation(coarse.V, fine.V)[fine.free]
+
+    def defect(loads: Array) -> Array:
+        restricted = owned_sums(coarse.V, P.T @ loads)[coarse.free]
+        return loads - multiply(fine.mass, P @ coarse.extend(mass_solve(coarse, restricted)))
+
+    return defect

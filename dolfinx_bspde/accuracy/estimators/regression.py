@@ -1,0 +1,36 @@
+"""The error of the regression, from a sweep with a richer space and other samples."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from ...backward.settings import default_polynomials, default_splines, sparing_samples_each
+from ..norms import Errors
+from .comparison import FAILURES, Comparison
+
+_SAMPLES_EACH = 4  # for each function of the richer space
+_CAUTION = 2.0  # if the self-check finds more than this times as much, the other space is tried too
+
+
+def regression_error(comparison: Comparison) -> Errors:
+    """The distance between the two sweeps, or the self-check's figure if none succeeds."""
+    problem, check = comparison.source.problem, comparison.solution.check
+    if problem.is_deterministic:
+        return Errors(0.0, 0.0, 0.0, 0.0)
+    assert check is not None
+    (_, settings), state, errors = comparison.coarse, problem.state, check.errors["regression"]
+    regression = settings.regression
+    spaces = [regression.refined(state.dim)]
+    if not regression.is_local and (splines := default_splines(problem, None)):
+        # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths.
+        is_high = regression.size(state.dim) >= default_polynomials(state, None).size(state.dim)
+        spaces.insert(0 if state.is_simulated and is_high else 1, splines)
+    for space in spaces:
+        richer = replace(settings, regression=space, seed=settings.seed + 1)
+        each = sparing_samples_each(state, richer) or _SAMPLES_EACH
+        richer = replace(richer, samples=max(settings.samples, each * space.size(state.dim)))
+        with suppress(*FAILURES):
+            other = comparison.sweep_with(comparison.solution.rule, richer)
+            errors = comparison.distance(comparison.own(settings), other)
+            if _CAUTION * max(errors) >= max(check.errors["regression"]):
+                break
+    return errors

@@ -1,0 +1,129 @@
+"""Chooses the space of each sweep of an adaptive solve: more modes, or all nodes."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from dolfinx.io.gmsh import MeshData
+
+from ...space.basis import DEFAULT_DEGREE, BasisData, adapted_basis, assembled, fits_in_memory
+from ...space.operator import Operator
+from ...space.petsc import multiply
+from ...space.subspace import Subspace
+from ...support.errors import TooLargeError
+from ...support.parallel import total
+from ..discretisation import Discretisation
+from ..estimators.modes import Truncation
+from ..solution import SolutionData
+from .compression import compressed_basis, ritz_basis
+from .cost import nodal_seconds, nodal_steps, round_seconds
+from .degree import in_higher_degree
+
+ROUNDS = 12
+"""Smooth data need one or two, and strong advection about seven."""
+
+DEGREES = DEFAULT_DEGREE, 4
+"""The first and last of the elements that `solve` chooses. Higher ones gain little at corners."""
+
+_GOAL, _SHARE = 3e-4, 0.45  # the modes' error with no `tol`, and its share of one
+_CUT = (
+    0.05  # of the goal: the compression of the next modes may leave this, after the driver's growth
+)
+_GAIN = 30.0  # of a round in the error, at best
+_STALLED = 0.5  # of the error two rounds before
+_MOST_ADDED = 200  # modes; the reduced rule then costs more than the rest of the solve
+_SEED_DEPTH = 2
+
+
+class Adapter:
+    """The rounds of one solve. Its methods are collective.
+
+    Args:
+        given: The modes that stay. With none, the solve owns the elements too.
+        may_switch: Whether the solve may go on in all nodes.
+        has_open_steps: Whether it may then take more steps.
+
+    Attributes:
+        goal: The error that the modes may have.
+        wants_nodes: Whether all nodes should take over, as the rounds fail or cost more.
+    """
+
+    def __init__(
+        self, given: BasisData | None, tol: float | None, may_switch: bool, has_open_steps: bool
+    ) -> None:
+        self.given, self.goal = given, _GOAL if tol is None else _SHARE * tol
+        self.may_switch, self.wants_nodes = may_switch, False
+        self._has_tol, self._has_open_steps = tol is not None, has_open_steps
+        self._errors: list[float] = []
+        self._spent = 0.0
+
+    def next_basis(self, solution: SolutionData, truncation: Truncation) -> BasisData | None:
+        """The modes for the next sweep, unless the present ones suffice or no round would help."""
+        error, earlier = max(solution.known["modes"]), self._errors
+        if error <= self.goal:
+            return None
+        added = len(solution.basis) - len(self.given or ())
+        is_stalled = len(earlier) > 1 and error > _STALLED * earlier[-2]
+        is_spent = len(earlier) == ROUNDS or added > _MOST_ADDED
+        if is_stalled or is_spent or not (math.isfinite(error) and truncation.is_enriched):
+            self.wants_nodes = self.may_switch
+            return None
+        earlier.append(error)
+        self._spent += (cost := round_seconds(solution, truncation.richer.modes.shape[1]))
+        if self.may_switch and self._nodal_seconds(solution) < self._spent + self._rounds() * cost:
+            self.wants_nodes = True
+            return None
+        precision = _CUT * self.goal / truncation.amplification
+        return compressed_basis(truncation.richer, self.given, precision)
+
+    def raised(self, solution: SolutionData) -> BasisData | None:
+        """The same space in elements of one degree more, if that is up to the solve and fits.
+
+        Given modes keep their elements. In all nodes, only a degree that the user chose stays.
+        """
+        basis, is_nodal = solution.basis, solution.settings.space == "nodes"
+        is_open = self.given is None or (is_nodal and self.given.has_default_degree)
+        if is_open and basis.V.ufl_element().degree < DEGREES[1]:
+            with suppress(TooLargeError):
+                higher = in_higher_degree(basis.leading(1) if is_nodal else basis, basis.factorise)
+                self.given, self._errors = None, []
+                return higher
+        return None
+
+    def _rounds(self) -> int:
+        """How many more it takes to reach the goal, at the pace of the last."""
+        *earlier, error = self._errors
+        gain = np.clip(earlier[-1] / error, 2, _GAIN) if earlier else _GAIN
+        return math.ceil(math.log(error / self.goal, gain))
+
+    def _nodal_seconds(self, solution: SolutionData) -> float:
+        steps, needed = solution.settings.steps, nodal_steps(solution, self.goal)
+        if needed > steps and not self._has_open_steps:
+            return math.inf
+        return nodal_seconds(solution, max(steps, needed), self._has_tol)
+
+
+def bare_basis(data: MeshData, make_operator: Callable[[], Operator]) -> BasisData:
+    """A basis that costs no solve: the one function that is constant inside. Collective."""
+    operator, matrices = assembled(data, make_operator, DEGREES[0])
+    space = Subspace.empty(matrices)
+    space.add(np.ones((len(matrices.free), 1)), 0.0)
+    values, vectors = space.diagonalised()
+    factorise = fits_in_memory(matrices.V, 1, True)
+    return adapted_basis(data, operator, matrices, values, space.functions(vectors), factorise)
+
+
+def seeded(source: Discretisation) -> Discretisation:
+    """In a few smooth modes: the responses to constant and linear loads. Collective."""
+    basis, elements = source.basis, source.elements
+    matrices = basis.matrices
+    x = basis.V.tabulate_dof_coordinates()[matrices.free]
+    x -= total(basis.comm, x.sum(axis=0)) / matrices.mass.size[0]
+    extent = np.sqrt(basis.comm.allreduce(np.sum(x**2)) / matrices.mass.size[0]) or 1.0
+    space, loads = (
+        Subspace.empty(matrices),
+        multiply(matrices.mass, np.c_[np.ones(len(x)), x / extent]),
+    )
+    space.add_responses(elements.solver, elements.shift, loads, 0.0, _SEED_DEPTH)
+    return source.in_basis(ritz_basis(basis, space))

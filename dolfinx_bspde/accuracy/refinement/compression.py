@@ -1,0 +1,45 @@
+"""Turns a sweep's result into a small basis in which the operator is diagonal."""
+
+import numpy as np
+
+from ...space.basis import BasisData
+from ...space.subspace import Subspace
+from ...support.parallel import on_root, total
+from ..result import SweepResult
+from .pod import proper_modes
+
+
+def compressed_basis(result: SweepResult, kept: BasisData | None, precision: float) -> BasisData:
+    """The `kept` modes, and as few more as hold the result to a relative error. Collective.
+
+    If those suffice, the result is `kept` itself.
+    """
+    basis, liftings = result.source.basis, result.source.elements.liftings
+    mixes, strengths = on_root(
+        basis.comm, lambda: proper_modes(result.trajectory, result.held, np.asarray, precision)
+    )
+    fields, free, fixed = (
+        result.modes @ mixes.T * strengths,
+        basis.matrices.free,
+        basis.matrices.fixed,
+    )
+    if liftings is not None:  # the modes vanish on the Dirichlet boundary
+        products = total(basis.comm, liftings[fixed].T @ np.c_[liftings[fixed], fields[fixed]])
+        fields -= liftings @ np.linalg.solve(*np.hsplit(products, [len(products)]))
+    space = Subspace.empty(basis.matrices) if kept is None else subspace_of(kept)
+    space.add_all(fields[free], precision)
+    if kept is not None and len(space) == len(kept):
+        return kept
+    return ritz_basis(basis, space) if len(space) else basis.leading(1)
+
+
+def subspace_of(basis: BasisData) -> Subspace:
+    """A space that starts with the modes of a basis."""
+    matrices = basis.matrices
+    return Subspace(matrices, basis.modes[matrices.free], basis.dual_modes, basis.eigenvalues)
+
+
+def ritz_basis(like: BasisData, space: Subspace) -> BasisData:
+    """The basis of a space in which the operator is diagonal (Rayleigh and Ritz). Collective."""
+    values, vectors = space.diagonalised()
+    return like.adapted(space.matrices, values, space.functions(vectors))
