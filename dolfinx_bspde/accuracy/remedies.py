@@ -17,6 +17,7 @@ from ..backward.settings import (
     check_samples,
     default_polynomials,
     default_splines,
+    has_costly_samples,
     samples_each,
     sparing_samples_each,
 )
@@ -108,7 +109,11 @@ class Remedies:
     def local(self, settings: Settings) -> Settings:
         """With splines in place of a global space. What needs them changes fast near T."""
         samples = settings.samples if "samples" in self._given else None
-        splines = None if settings.regression.is_local else default_splines(self._problem, samples)
+        splines = (
+            None
+            if settings.regression.is_local
+            else default_splines(self._problem, samples, settings.space)
+        )
         local = settings if splines is None else self._with_space(settings, splines)
         return settings if local is settings else self.graded(local)
 
@@ -122,7 +127,9 @@ class Remedies:
             is_spent = space.size(dim) + self._state.is_simulated > default.size(dim)
             is_spent |= error > _NEARLY * goal
             is_worth_it = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
-            is_worth_it |= self._problem.has_costly_samples  # whose splines start small
+            is_worth_it |= has_costly_samples(
+                self._problem, settings.space
+            )  # then they start small
             if space.size(dim) < default.size(dim) and error > _NEARLY * goal:
                 candidates.insert(0, default)
             elif is_spent and local is not settings and is_worth_it:

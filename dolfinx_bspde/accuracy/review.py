@@ -58,14 +58,27 @@ class Review:
         errors = ErrorEstimate({**check.errors, **solution.known}, check.until, check.has_layer)
         is_last_round = self.better is None and not (self._adapter and self._adapter.wants_nodes)
         if tol is not None and is_last_round and (is_sound or not self._adapter):
-            is_early = max(check.total(causes)) > next(self._slacks) * tol
-            # So poor a solution tells nothing of the mesh, and measuring that is costly.
-            skipped = ["mesh"] * (is_early and max(check.total(causes)) > _SIMILAR)
             with self._watch.stage("estimate"):
-                errors = estimator.estimate(errors.errors if is_early else solution.known, skipped)
-            solution.estimate = None if is_early else errors
+                errors = self._estimate(solution, estimator, errors, max(check.total(causes)) / tol)
             self._consider_degree(solution, errors, tol)
         self._earlier = solution, errors
+        return errors
+
+    def _estimate(
+        self, solution: SolutionData, estimator: Estimator, checked: ErrorEstimate, excess: float
+    ) -> ErrorEstimate:
+        """The estimate, but with the `checked` errors if they are `excess` times `tol`, and clear.
+
+        In all nodes, a refinement that a cautious check asks for costs more than the estimate.
+        """
+        has_failed = max(checked.total(["time", "regression"])) >= 1
+        is_nodal = solution.settings.space == "nodes"
+        is_early = excess > next(self._slacks) and (has_failed or not is_nodal)
+        errors = estimator.estimate(checked.errors if is_early else solution.known, ["mesh"])
+        # So poor a solution tells nothing of the mesh, and measuring that is costly.
+        if max(errors.total(["time", "regression"])) <= _SIMILAR:
+            errors = estimator.estimate(errors.errors)
+            solution.estimate = None if is_early else errors
         return errors
 
     def _estimator(self, solution: SolutionData) -> Estimator:

@@ -74,14 +74,17 @@ class Search:
         self._is_rough = self._has_warned = False
         self._obstacle = ""
 
-    def solve(self, settings: Settings, stored: Settings | None) -> tuple[SolutionData, str]:
+    def solve(
+        self, settings: Settings, nodal: Settings, stored: Settings | None
+    ) -> tuple[SolutionData, str]:
         """The best solution, and why it misses the tolerance, if it does. Collective.
 
-        It starts from the `stored` settings of a checkpoint, if there are any.
+        It starts from the `stored` settings of a checkpoint, if there are any. Should it go on in
+        all nodes, it starts from `nodal` there.
         """
         sources = [self._source]
         try:
-            best = self._in_either_space(settings, stored, sources)
+            best = self._in_either_space(settings, nodal, stored, sources)
             release(best.warnings)
             if self._source.problem.obstacle is not None:
                 with self._watch.stage("exercise region"):
@@ -92,7 +95,11 @@ class Search:
                 source.release()
 
     def _in_either_space(
-        self, settings: Settings, stored: Settings | None, sources: list[Discretisation]
+        self,
+        settings: Settings,
+        nodal: Settings,
+        stored: Settings | None,
+        sources: list[Discretisation],
     ) -> _Attempt:
         """Search in the space of the settings; and if modes fail or cost more, in all nodes.
 
@@ -117,7 +124,7 @@ class Search:
         self._planner, self._review = self._make_planner(), Review(self._tol, adapter, self._watch)
         adapter.wants_nodes = False
         try:
-            return self._search(replace(settings, space="nodes"), False, sources)
+            return self._search(nodal, False, sources)
         except TooLargeError as error:
             info(self._comm, f"Going back to modes. {error}")
         self._planner, self._review = self._make_planner(), Review(self._tol, adapter, self._watch)

@@ -19,9 +19,6 @@ from .anderson import Anderson
 from .problem import ProblemData
 from .space import SweepSpace
 
-LAG = 0.5
-"""c over the step. It needs the fewest iterations, and with more the steps' error grows."""
-
 _TOLERANCE = 1e-3  # of the largest c μ. The next step makes up for most of what is left
 _ROUNDING = 1e-12  # of the solution's size
 _ACCELERATED, _ITERATIONS = 40, 2000  # the plain iteration is slower, but cannot fail
@@ -57,12 +54,12 @@ def held_up(
 ) -> tuple[Array, Array]:
     """A step's result and μ, from its result q under a guess `push` for μ. Collective.
 
-    The result is q + W (μ - push). It is sought as y + g, with g = max(ψ - y, 0) = c μ. For the
-    guess g₀ = c push, Douglas and Rachford's iteration is
+    Let c be the propagator's relaxation time. The result is q + W (μ - push). It is sought as y +
+    g, with g = max(ψ - y, 0) = c μ. For the guess g₀ = c push, Douglas and Rachford's iteration is
 
         y ← y - (1 + W / c)⁻¹ (y + 2 g - q - g₀) - g₀ + g.
     """
-    c, rows = LAG * level.h, np.arange(len(q))
+    c, rows = propagator.relaxation, np.arange(len(q))
     guess = np.zeros_like(q) if push is None else c * push
     y, gaps, past, least = q - guess, np.zeros_like(q), None, 0.0
     for iteration in range(_ITERATIONS):

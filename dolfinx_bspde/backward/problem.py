@@ -64,14 +64,6 @@ class ProblemData:
         )
 
     @property
-    def has_costly_samples(self) -> bool:
-        """Whether each needs its own operator, or an obstacle at all of the mesh's points."""
-        diffusion, obstacle = self.diffusion, self.obstacle
-        return bool(diffusion and self.is_random(diffusion)) or bool(
-            obstacle and self.varies_in_space(obstacle)
-        )
-
-    @property
     def breaks(self) -> Array:
         """The dates and the jumps before T. At each, a scheme starts afresh."""
         return np.union1d(self.jumps, [] if self.dates is None else self.dates[self.dates < self.T])

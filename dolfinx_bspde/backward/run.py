@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..space.propagator import LAG
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level, Levels
@@ -23,7 +24,6 @@ from .driver import ProjectedDriver
 from .exercise import Exercising
 from .kernel import require_pointwise
 from .linear_part import shared_slope
-from .obstacle import LAG
 from .parabolicity import ParabolicityCheck
 from .quadrature import Quadrature
 from .scheme import Fits

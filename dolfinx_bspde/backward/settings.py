@@ -84,6 +84,7 @@ def choose_settings(
     regression: Regression | None = None,
     quadrature: str = "auto",
     quadrature_tolerance: float | None = None,
+    space: str = "modes",
 ) -> Settings:
     """Check what the user gave, and fill in the rest."""
     state = problem.state
@@ -93,7 +94,7 @@ def choose_settings(
     if regression is None and problem.is_deterministic:
         regression, samples = Polynomials(0), samples or least_samples(1)
     elif regression is None:
-        regression = default_regression(problem, samples)
+        regression = default_regression(problem, samples, space)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
     samples = check_samples(samples, regression, state.dim, samples_each(state, regression))
     if quadrature_tolerance is None:
@@ -106,6 +107,7 @@ def choose_settings(
         regression,
         one_of("quadrature", quadrature, RULES),
         positive("quadrature_tolerance", quadrature_tolerance),
+        space=space,
     )
 
 
@@ -128,11 +130,13 @@ def least_samples(size: int) -> int:
     return size + (size + 1) // 2
 
 
-def default_regression(problem: ProblemData, samples: int | None) -> Regression:
+def default_regression(problem: ProblemData, samples: int | None, space: str) -> Regression:
     """Polynomials; but on paths their tails are free, and for one entry splines cost no more."""
     state = problem.state
     is_single = state.is_simulated and state.dim == 1 and state.leading is None
-    return (is_single and default_splines(problem, samples)) or default_polynomials(state, samples)
+    return (is_single and default_splines(problem, samples, space)) or default_polynomials(
+        state, samples
+    )
 
 
 def default_polynomials(state: State, samples: int | None) -> Polynomials:
@@ -146,12 +150,20 @@ def default_polynomials(state: State, samples: int | None) -> Polynomials:
     return space
 
 
-def default_splines(problem: ProblemData, samples: int | None) -> Splines | None:
+def has_costly_samples(problem: ProblemData, space: str) -> bool:
+    """Whether each needs sparse solves, its own operator, or an obstacle at all Gauss points."""
+    diffusion, obstacle = problem.diffusion, problem.obstacle
+    is_random = diffusion is not None and problem.is_random(diffusion)
+    has_edge = obstacle is not None and problem.varies_in_space(obstacle)
+    return space == "nodes" or is_random or has_edge
+
+
+def default_splines(problem: ProblemData, samples: int | None, space: str) -> Splines | None:
     """The splines to try on a rough terminal value, if the state and the samples allow any."""
     state = problem.state
     if state.dim > 2 or state.paths is not None:
         return None
-    knots = (_LEAN_KNOTS if problem.has_costly_samples else _KNOTS)[state.dim - 1]
+    knots = (_LEAN_KNOTS if has_costly_samples(problem, space) else _KNOTS)[state.dim - 1]
     if samples is not None:
         knots = min(knots, int((samples / _SPLINE_SAMPLES_EACH) ** (1 / state.dim)) - 2)
     return Splines(knots) if knots >= _FEWEST_KNOTS else None

@@ -123,19 +123,22 @@ def solve(
     given = {name.replace("steps", "times") for name, value in options.items() if value is not None}
     if scheme is None:
         options["scheme"] = "euler" if tol is None else "exponential"
-    settings = choose_settings(equation, **options)  # refuses a bad option before any work
+    given |= {"space"} if space != "auto" else set()
+    choose = partial(choose_settings, equation, **options)
+    # This refuses a bad option before any work.
+    settings = choose(space="nodes" if space == "nodes" else "modes")
     for name in ("times", "samples", "seed"):
         require_same(comm, name, getattr(settings, name))
     tol = None if tol is None else positive("tol", tol)
 
     adapts = tol is not None if adapt is None else bool(adapt)
-    if space != "auto":
-        settings, given = replace(settings, space=space), given | {"space"}
     path = None if checkpoint is None else as_path(checkpoint)
     fitted = through_breaks if steps is None or np.isscalar(steps) else with_breaks
     with working("solve"):
         try:
-            best, shortfall = _search(equation, start, settings, fitted, given, tol, adapts, path)
+            best, shortfall = _search(
+                equation, start, settings, choose, fitted, given, tol, adapts, path
+            )
         finally:
             free_dropped(comm)
     is_kept = isinstance(basis, Eigenbasis) and best.basis is start
@@ -149,6 +152,7 @@ def _search(
     equation: ProblemData,
     start: BasisData | MeshData,
     settings: Settings,
+    choose: Callable[..., Settings],
     fitted: Callable[[Array, ProblemData], Array],
     given: set[str],
     tol: float | None,
@@ -181,4 +185,8 @@ def _search(
     make_planner = partial(Planner, equation, settings.scheme, given, tol)
     search = Search(source, make_planner, tol, adapter, sweeper, watch)
     with saved.listening() if saved else nullcontext():
-        return search.solve(settings, saved.stored if saved else None)
+        return search.solve(
+            settings,
+            replace(choose(space="nodes"), times=settings.times),
+            saved.stored if saved else None,
+        )

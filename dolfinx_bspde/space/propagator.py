@@ -12,6 +12,9 @@ from typing import NamedTuple, Protocol
 
 from ..support.arrays import Array
 
+LAG = 0.5
+"""An obstacle's relaxation time in modes, over the step. With more, the steps' error grows."""
+
 
 class Weights(Enum):
     """The choices of D, F and G, with φ₁(z) = (1 - exp(-z)) / z and φ₂(z) = (1 - φ₁(z)) / z.
@@ -60,8 +63,12 @@ class Propagator(Protocol):
     def image(self, field: Array) -> Array:
         """The load A field."""
 
+    @property
+    def relaxation(self) -> Array:
+        """The time τ, (m or 1, 1, 1), with which an obstacle's iteration is taken."""
+
     def relaxed(self, values: Array, rows: Array) -> Array:
-        """The field (1 + 2 W / h)⁻¹ values, for the samples with these indices.
+        """The field (1 + W / τ)⁻¹ values, for the samples with these indices.
 
         W is about F + G, the answer of q to a load that is constant over the step.
         """

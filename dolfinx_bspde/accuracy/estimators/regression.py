@@ -20,7 +20,7 @@ def regression_error(comparison: Comparison) -> Errors:
     (_, settings), state, errors = comparison.coarse, problem.state, check.errors["regression"]
     regression = settings.regression
     spaces = [regression.refined(state.dim)]
-    if not regression.is_local and (splines := default_splines(problem, None)):
+    if not regression.is_local and (splines := default_splines(problem, None, settings.space)):
         # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths.
         is_high = regression.size(state.dim) >= default_polynomials(state, None).size(state.dim)
         spaces.insert(0 if state.is_simulated and is_high else 1, splines)

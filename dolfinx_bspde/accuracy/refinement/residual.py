@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backward.kernel import Call, Integrand, evaluate
-from ...backward.obstacle import LAG, Shortfall
+from ...backward.obstacle import Shortfall
 from ...backward.skeleton import find_skeleton
+from ...space.propagator import LAG
 from ...space.subspace import principal
 from ...support.arrays import Array, flatten_rows
 from ...support.parallel import collective, on_root, total

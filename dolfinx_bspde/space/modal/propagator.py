@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import exprel
 
 from ...support.arrays import Array
-from ..propagator import Later, Weights
+from ..propagator import LAG, Later, Weights
 
 _CANCELLATION = 1e-3  # below it the series is exact to rounding, and the closed form is not
 
@@ -67,8 +67,12 @@ class ModalPropagator:
     def image(self, field: Array) -> Array:
         return self.from_axes(self._rates * self.to_axes(field) + self._boundary_load)
 
+    @property
+    def relaxation(self) -> Array:
+        return np.full((1, 1, 1), LAG * self._h)
+
     def relaxed(self, values: Array, rows: Array) -> Array:
-        factors = 1 + 2 * _of_rows(self._whole, rows) / self._h
+        factors = 1 + _of_rows(self._whole, rows) / self.relaxation
         return self.from_axes(self.to_axes(values, rows) / factors, rows)
 
     def to_axes(self, coefficients: Array, rows: Array | None = None) -> Array:

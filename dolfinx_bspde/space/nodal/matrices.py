@@ -37,12 +37,14 @@ class Sparsity:
     Attributes:
         size: The number of all unknowns.
         mass: The mass matrix's entries.
+        diagonal: The places of the diagonal among the entries.
     """
 
     def __init__(self, mass: sparse.csr_array, n: int, cells: Array, cholesky: Cholesky) -> None:
         self.n, self.size, self.mass = n, mass.shape[0], mass.data
         self._starts, self._columns = mass.indptr, mass.indices
         self._rows = np.repeat(np.arange(self.size), np.diff(mass.indptr))
+        self.diagonal = np.flatnonzero(self._rows == self._columns)
         self._inner = np.flatnonzero((self._rows < n) & (self._columns < n))
         self._band = int(abs(self._rows - self._columns)[self._inner].max())
         self._cells, self._cholesky = cells, cholesky

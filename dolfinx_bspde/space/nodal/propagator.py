@@ -82,10 +82,20 @@ class NodalPropagator:
         load[..., self._n :] = 0.0
         return load
 
+    @cached_property
+    def relaxation(self) -> Array:
+        """The iteration is fastest at the geometric mean of the extreme eigenvalues of W.
+
+        At the nodes its result does not depend on τ.
+        """
+        diagonal = self._sparsity.diagonal
+        fastest = np.median(self._stiffness[:, diagonal] / self._sparsity.mass[diagonal], axis=1)
+        return self._h / np.sqrt(1 + self._h * fastest)[:, None, None]
+
     def relaxed(self, values: Array, rows: Array) -> Array:
-        """With W = h (1 + z)⁻¹, it is 1 - 2 (3 M + h K)⁻¹ M."""
+        """With W = h (1 + z)⁻¹ and k = h / τ, it is 1 - k ((1 + k) M + h K)⁻¹ M."""
         relaxed, loads = values.copy(), self._mass(values)[..., : self._n]
-        relaxed[..., : self._n] -= 2 * self.at_rows(self._relaxing_solver, loads, rows)
+        relaxed[..., : self._n] -= self.at_rows(self._relaxing_solver, loads, rows)
         return relaxed
 
     def entries(self, factor: float) -> Array:
@@ -113,7 +123,8 @@ class NodalPropagator:
 
     @cached_property
     def _relaxing_solver(self) -> Solver:
-        return self._sparsity.solver(3 * self.entries(self._h / 3))
+        shares = self.relaxation[:, 0] / self._h
+        return self._sparsity.solver(self._sparsity.mass + shares * self.entries(self._h))
 
     def _solved(self, given: Array, rows: Array | None = None) -> Array:
         """The field that is 0 on the boundary, and has this load under a stage's matrix."""
