@@ -15,7 +15,7 @@ from ..backward.kernel import Integrand, require_pointwise
 from ..backward.parabolicity import OWN_DIFFUSION
 from ..backward.positivity import stays_positive
 from ..backward.problem import ProblemData
-from ..backward.survey import Survey, survey_of
+from ..backward.survey import COVERED_TIMES, Survey, survey_of
 from ..space.basis import BasisData
 from ..space.nodal.gather import gather_tables
 from ..space.nodal.tables import NodalTables
@@ -182,6 +182,8 @@ class Elements:
                 else np.zeros((1, problem.state.dim))
             )
             jumps, marks = on_root(basis.comm, lambda: find_events(problem, terms, states))
+            if in_driver:  # the solve's own steps are not to crowd where the scan starts and ends
+                marks = marks[abs(2 * marks / problem.T - 1) < 1 - 2 / COVERED_TIMES]
             self.problem = replace(problem, jumps=jumps, marks=marks)
 
     def _require_pointwise(self) -> None:

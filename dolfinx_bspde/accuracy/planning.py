@@ -81,7 +81,7 @@ class Planner:
         fit, times = run.terminal.fits.q, partition(run.problem.T, _FIRST_STEPS[self._order], False)
         space = settings.regression.trimmed(fit.coefficients, fit.chart.rank, _TERMINAL_SHARE * tol)
         if settings.space == "nodes":  # what modes cannot follow moves too fast for so few steps
-            times = settings.times
+            times = partition(run.problem.T, SCHEMES[settings.scheme].default_steps, False)
         settings = changed(settings, regression=space, times=times)
         size = settings.regression.size(self._state.dim)
         each = sparing_samples_each(self._state, settings) or _FIRST_SAMPLES_EACH

@@ -123,8 +123,9 @@ class Remedies:
         candidates = [space.refined(dim)]
         if not space.is_local:
             default, local = default_polynomials(self._state, None), self.local(settings)
-            # On simulated paths, a degree above the default is ill-conditioned.
-            is_spent = space.size(dim) + self._state.is_simulated > default.size(dim)
+            # On simulated paths or few samples, a degree above the default is ill-conditioned.
+            is_ill = self._state.is_simulated or bool(sparing_samples_each(self._state, settings))
+            is_spent = space.size(dim) + is_ill > default.size(dim)
             is_spent |= error > _NEARLY * goal
             is_worth_it = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
             is_worth_it |= has_costly_samples(
@@ -173,8 +174,10 @@ class Remedies:
             return settings
         self._tried.append(old)
         samples = check_samples(None, space, dim, samples_each(self._state, space))
-        if not space.is_local:  # keep a sparing choice sparing, but for the less stable fit
-            more = 1.0 if sparing_samples_each(self._state, settings) else 1.5
-            each = more * settings.samples / old.size(dim)
-            samples = min(samples, math.ceil(each * space.size(dim)))
+        if each := sparing_samples_each(self._state, replace(settings, regression=space)):
+            samples = each * space.size(dim)
+        elif not space.is_local:  # keep a sparing choice sparing, but for the less stable fit
+            samples = min(
+                samples, math.ceil(1.5 * settings.samples * space.size(dim) / old.size(dim))
+            )
         return self.changed(settings, regression=space, samples=samples)

@@ -71,8 +71,7 @@ class Review:
 
         In all nodes, a refinement that a cautious check asks for costs more than the estimate.
         """
-        has_failed = max(checked.total(["time", "regression"])) >= 1
-        is_nodal = solution.settings.space == "nodes"
+        has_failed, is_nodal = solution.sizes is None, solution.settings.space == "nodes"
         is_early = excess > next(self._slacks) and (has_failed or not is_nodal)
         errors = estimator.estimate(checked.errors if is_early else solution.known, ["mesh"])
         # So poor a solution tells nothing of the mesh, and measuring that is costly.

@@ -21,9 +21,11 @@ def regression_error(comparison: Comparison) -> Errors:
     regression = settings.regression
     spaces = [regression.refined(state.dim)]
     if not regression.is_local and (splines := default_splines(problem, None, settings.space)):
-        # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths.
+        # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths or
+        # few samples.
         is_high = regression.size(state.dim) >= default_polynomials(state, None).size(state.dim)
-        spaces.insert(0 if state.is_simulated and is_high else 1, splines)
+        is_ill = state.is_simulated or sparing_samples_each(state, settings)
+        spaces.insert(0 if is_ill and is_high else 1, splines)
     for space in spaces:
         richer = replace(settings, regression=space, seed=settings.seed + 1)
         each = sparing_samples_each(state, richer) or _SAMPLES_EACH

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
+from ...backward.exponential import ExponentialTrapezoid
 from ...space.basis import DEFAULT_DEGREE, BasisData, adapted_basis, assembled, fits_in_memory
 from ...space.operator import Operator
 from ...space.petsc import multiply
@@ -17,7 +18,7 @@ from ..discretisation import Discretisation
 from ..estimators.modes import Truncation
 from ..solution import SolutionData
 from .compression import compressed_basis, ritz_basis
-from .cost import nodal_seconds, nodal_steps, round_seconds
+from .cost import modal_seconds, nodal_seconds, nodal_steps
 from .degree import in_higher_degree
 
 ROUNDS = 12
@@ -33,6 +34,7 @@ _CUT = (
 _GAIN = 30.0  # of a round in the error, at best
 _STALLED = 0.5  # of the error two rounds before
 _MOST_ADDED = 200  # modes; the reduced rule then costs more than the rest of the solve
+_FIRST_STEPS = ExponentialTrapezoid.default_steps  # of a search in nodes
 _SEED_DEPTH = 2
 
 
@@ -70,8 +72,11 @@ class Adapter:
             self.wants_nodes = self.may_switch
             return None
         earlier.append(error)
-        self._spent += (cost := round_seconds(solution, truncation.richer.modes.shape[1]))
-        if self.may_switch and self._nodal_seconds(solution) < self._spent + self._rounds() * cost:
+        each, rest = modal_seconds(solution, truncation.richer, self._has_tol)
+        # The past rounds count too. Otherwise slow progress could always promise to end soon.
+        self._spent += each
+        in_modes = self._spent + self._rounds() * each + rest
+        if self.may_switch and self._nodal_seconds(solution) < in_modes:
             self.wants_nodes = True
             return None
         precision = _CUT * self.goal / truncation.amplification
@@ -101,7 +106,9 @@ class Adapter:
         steps, needed = solution.settings.steps, nodal_steps(solution, self.goal)
         if needed > steps and not self._has_open_steps:
             return math.inf
-        return nodal_seconds(solution, max(steps, needed), self._has_tol)
+        return nodal_seconds(
+            solution, max(steps, needed, self._has_open_steps * _FIRST_STEPS), self._has_tol
+        )
 
 
 def bare_basis(data: MeshData, make_operator: Callable[[], Operator]) -> BasisData:

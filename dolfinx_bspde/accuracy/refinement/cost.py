@@ -6,35 +6,39 @@ constants are seconds on one core of an AMD EPYC. Only their ratios matter.
 
 import numpy as np
 
-from ...space.reduction import expected_size
 from ...support.arrays import row_norms
+from ..result import SweepResult
 from ..solution import SolutionData
 
 _STEP = 3e-3  # the overhead of a step
 _POINT = 2e-8  # a typical driver at one point
 _PRODUCT = 1.5e-10  # the products with one mode there
+_DECOMPOSITION = 1.5e-9  # times n³: the eigenvectors of a sample's own operator
 _TABLE = 1e-7  # to tabulate one mode at one point, and to train a reduced rule on it
 _ROUND = 0.2  # the overhead of a residual
 _SOLVE = 4e-9  # times N^1.25 for N unknowns, and twice that in 3-D: one sparse solve
 _FACTORISATION = 80  # in solves
 _SOLVES, _CALLS = 6, 3  # in a nodal step, and calls of the driver in any
 _ROUND_SWEEPS = 4  # the round's own, and those that it is compared with
-_SEARCH_SWEEPS = 6  # as many as a nodal search for `tol` and its estimate cost
+_SEARCH_SWEEPS = 6  # as many as a search for `tol` and its estimate cost
 _ERROR_CONSTANT = 0.04  # a nodal step errs by this times (λ h)³ in a mode that decays at the rate λ
-_MOST_DECAY = 9.0  # λ T: errors are not relative to a solution that has decayed further
+# The most λ T that counts: in a solution that a source keeps up, faster modes are soon at rest; and
+# errors are not relative to one that has decayed further.
+_MOST_SETTLING, _MOST_DECAY = 4.0, 9.0
 
 
-def round_seconds(solution: SolutionData, modes: int) -> float:
-    """The time of a round of enrichment that reaches so many modes. Collective."""
+def modal_seconds(
+    solution: SolutionData, richer: SweepResult, has_tol: bool
+) -> tuple[float, float]:
+    """The times of a round that ends in this sweep, and of the solve after the last round."""
     points, tables, settings = _points(solution), _tables(solution), solution.settings
-    dim = solution.basis.V.mesh.topology.dim
-    problem = solution.require_source("").problem
-    reduced = points if problem.obstacle else min(points, 2 * expected_size(modes, dim))
+    modes, problem = richer.modes.shape[1], solution.require_source("").problem
+    reduced = points if problem.obstacle or richer.rule is None else len(richer.rule)
     sample = _CALLS * problem.components * reduced * (_POINT + _PRODUCT * modes * tables)
-    sample += _PRODUCT * 10 * modes**3 * problem.has_random_matrices
-    sweep = settings.steps * (_STEP + settings.samples * sample)
+    sample += _DECOMPOSITION * modes**3 * problem.has_random_matrices
+    sweep = (len(richer.trajectory.q) - 1) * (_STEP + settings.samples * sample)
     setup = _ROUND + modes * (_TABLE * points * tables + _solve_seconds(solution))
-    return setup + _ROUND_SWEEPS * sweep
+    return setup + _ROUND_SWEEPS * sweep, sweep * (_SEARCH_SWEEPS if has_tol else 1)
 
 
 def nodal_seconds(solution: SolutionData, steps: float, has_tol: bool) -> float:
@@ -51,11 +55,13 @@ def nodal_seconds(solution: SolutionData, steps: float, has_tol: bool) -> float:
 def nodal_steps(solution: SolutionData, goal: float) -> float:
     """The steps that a nodal sweep needs for the operator alone, which modes integrate exactly.
 
-    The solution is taken to decay at the rate of its Rayleigh quotient at t = 0.
+    Its rate is the Rayleigh quotient of q at t = 0, or that of its decay if that is larger.
     """
-    squares = row_norms(solution.trajectory.q[0].coefficients.T) ** 2
-    rate = solution.rates @ squares / (squares.sum() + 1e-300)
-    decay = min(rate * solution.settings.times[-1], _MOST_DECAY)
+    fits = solution.trajectory.q
+    squares = row_norms(fits[0].coefficients.T) ** 2
+    settling = solution.rates @ squares / (squares.sum() + 1e-300) * solution.settings.times[-1]
+    decay = np.log((fits[-1].magnitude() + 1e-300) / (fits[0].magnitude() + 1e-300))
+    decay = max(min(settling, _MOST_SETTLING), min(decay, _MOST_DECAY))
     return solution.basis.comm.bcast(float(np.sqrt(_ERROR_CONSTANT * decay**3 / goal)))
 
 
