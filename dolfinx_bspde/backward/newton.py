@@ -26,10 +26,10 @@ from .linearisation import slopes
 from .problem import ProblemData
 from .quadrature import probes
 
-# The first correction is of the order h². So an error of this share of it, times h / T, is of the
-# order of the step's own error, and is measured with that.
-_ACCURACY = 2.0
-_LOOSEST, _PREDICTOR = 0.05, 0.3  # the largest such share, and that for a predictor
+# The first correction is of the order h². An error of this share of it, times h / T, is well below
+# the step's own. A larger one could cancel that, and so hide it from Richardson's extrapolation.
+_ACCURACY = 0.3
+_LOOSEST, _PREDICTOR = 0.01, 0.3  # the largest such share, and that for a predictor
 _ROUNDING = 1e-13  # of the solution's size
 # If the corrections fall by less than these factors, the next matrix is cheaper: the second needs
 # one more factorisation, but the third one for each sample and iteration.

@@ -135,7 +135,7 @@ def eigenbasis(
     Args:
         mesh: A mesh, or the `MeshData` of `read_mesh` if tags are used.
         n: The number of modes. If it cuts through a multiple eigenvalue, the rest are added.
-        degree: The degree of the Lagrange elements. By default it is 2, and a solve in all nodes
+        degree: The degree of the Lagrange elements. By default it is 2, and a solve that adds modes
             may raise it to meet `tol`.
         diffusion: A number (default 1), symmetric positive definite tensor, `Function` or UFL
             expression, or a dict of those by cell tag or group name.

@@ -17,6 +17,7 @@ from .comparison import FAILURES, FEWEST_STEPS, Comparison
 
 _STEPS_EACH = 2, 256  # for each factor e of growth, up to a limit: longer ones would exaggerate it
 _TIGHTER = 0.25  # times the rule's tolerance, so that the richer sweep's rule can judge the other
+_TIGHTEST = 0.1  # the least that growth and a small r make of that, as their bounds are cautious
 _LOOSEST_RULE = 3e-3  # a looser one is hardly smaller
 
 
@@ -101,10 +102,21 @@ class Truncation:
         return self.enrichment[0] is not self._solution.basis
 
     def tightened(self, settings: Settings) -> Settings:
-        """With a reduced rule whose error is small beside what is measured."""
-        tighter = _TIGHTER * min(settings.quadrature_tolerance, _LOOSEST_RULE)
-        unseen = max(self.effort.precision, self.enrichment.left_out / self.amplification)
-        return replace(settings, quadrature_tolerance=max(tighter, unseen / 2))
+        """With a reduced rule whose error is small beside what is measured.
+
+        The rule's tolerance is relative to q. Its error counts for more if the driver amplifies it,
+        or if r is small beside q.
+        """
+        comparison, tolerance = self._comparison, settings.quadrature_tolerance
+        sizes, problem, share = comparison.sizes, comparison.source.problem, 1 / self.amplification
+        if not problem.is_deterministic:
+            share *= min(
+                1, problem.T**0.5 * min(sizes.r / sizes.q, sizes.initial_r / sizes.initial_q)
+            )
+        wanted = max(_TIGHTER * min(tolerance, _LOOSEST_RULE), self.effort.precision / 2)
+        unseen = self.enrichment.left_out / self.amplification / 2
+        tolerance = max(wanted, unseen) * max(share, _TIGHTEST)
+        return replace(settings, quadrature_tolerance=tolerance)
 
     @cached_property
     def _growth(self) -> Array:

@@ -85,10 +85,10 @@ class Adapter:
     def raised(self, solution: SolutionData) -> BasisData | None:
         """The same space in elements of one degree more, if that is up to the solve and fits.
 
-        Given modes keep their elements. In all nodes, only a degree that the user chose stays.
+        A degree that the user chose stays, and so does a given basis whose modes suffice.
         """
         basis, is_nodal = solution.basis, solution.settings.space == "nodes"
-        is_open = self.given is None or (is_nodal and self.given.has_default_degree)
+        is_open = self.given is None or (self.given.has_default_degree and basis is not self.given)
         if is_open and basis.V.ufl_element().degree < DEGREES[1]:
             with suppress(TooLargeError):
                 higher = in_higher_degree(basis.leading(1) if is_nodal else basis, basis.factorise)
