@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backward.partition import through_breaks
 from ..backward.problem import ProblemData
+from ..backward.run import CALLS_EACH
 from ..backward.settings import (
     LEAST_EACH,
     MOST_FUNCTIONS,
@@ -33,7 +34,6 @@ _SPLINE_PRICE = 2  # splines need this many times the functions to hold as much 
 _MOST_TERMINAL = 2**19  # samples at T; they place a jump to 0.01%
 _TERMINAL_ENTRIES = 5e7  # samples at T times coefficients, which are all held at once
 _FREE_POINTS = 1e7  # evaluations of the terminal value, which any solve can afford
-_CALLS_EACH = 3  # of the driver in a step
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class Remedies:
             return settings
         points = tables.full.comm.allreduce(len(tables.full))
         reduced = min(points, expected_size(len(tables.rates), tables.dim))
-        sweep = _CALLS_EACH * settings.steps * settings.samples * reduced
+        sweep = CALLS_EACH * settings.steps * settings.samples * reduced
         count = min(
             self._limits.denser[self._state.dim - 1] * settings.samples,
             _MOST_TERMINAL,

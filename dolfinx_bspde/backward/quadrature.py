@@ -70,6 +70,8 @@ class Quadrature:
         patience: How often that rule is enriched before the full one takes over.
         snapshots: The calls on which that rule is trained, the same on all ranks.
         is_checked: False keeps a rule as it is.
+        work: The samples that the sweep projects in all, and its steps, if a rule is to be given
+            up once training it has cost more than it saves.
         least_swing: The swing that the solution is known to reach.
         starts_at: The time at which the sweep starts, if errors need time to build up from there.
     """
@@ -86,6 +88,7 @@ class Quadrature:
         self.snapshots: list[Call] = []
         self.enrichments, self.patience = 0, _PATIENCE
         self.is_checked = True
+        self.work: tuple[int, int] | None = None
         self.requested, self.least_swing, self.starts_at = False, 0.0, np.inf
 
     @property
@@ -122,10 +125,8 @@ class Quadrature:
             evaluations * (self.points - self.size) - _TRAINING_PASSES * self.points
         ) * seconds_a_point
         checking = steps * (_CHECK_SECONDS + 4 * self.points * seconds_a_point)
-        return (
-            self.size <= _MOST_POINTS
-            and saved > checking + _SETUP_SECONDS + _FIT_SECONDS * self.size**3
-        )
+        training = (1 + self.enrichments) * (_SETUP_SECONDS + _FIT_SECONDS * self.size**3)
+        return self.size <= _MOST_POINTS and saved > checking + training
 
     def adopt(self, rule: Rule) -> None:
         """Use a reduced rule of an earlier sweep of the same problem."""
@@ -168,7 +169,8 @@ class Quadrature:
             return True
         self.enrichments += 1
         self.size = int(_GROWTH * self.size)
-        if self.enrichments > self.patience or self.size > _MOST_POINTS:
+        is_wasted = self.work is not None and not self._worth_reducing(*self.work)
+        if self.enrichments > self.patience or self.size > _MOST_POINTS or is_wasted:
             reason = f"it misses by {error:.1e} at t = {level.t:.6g}"
             self._fall_back(reason, warn if self.requested else info)
         else:

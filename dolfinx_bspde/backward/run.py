@@ -33,6 +33,9 @@ from .stability import StabilityCheck
 from .sweep import Progress, sweep, swing
 from .terminal import Terminal, fit_terminal
 
+CALLS_EACH = 3
+"""About so often a step calls the driver."""
+
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
 _TRAINING_TIMES = 6  # spread over the partition
 _ADAPTED_POINTS = 2  # times the points: adapted modes have more varied products than eigenfunctions
@@ -66,6 +69,10 @@ class Run:
         self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
         self.quadrature.starts_at = problem.T
         self.quadrature.requested = settings.quadrature == "reduced"
+        self._work = CALLS_EACH * settings.samples * settings.steps, settings.steps
+        if guide is not None:
+            self.quadrature.size *= _ADAPTED_POINTS
+            self.quadrature.work = self._work if settings.quadrature == "auto" else None
         self.driver = ProjectedDriver(problem, self.quadrature)
 
         times = SCHEMES[settings.scheme].partition(settings.times, problem.breaks)
@@ -167,9 +174,7 @@ class Run:
     def _wants_reduced_rule(self) -> bool:
         settings = self.settings
         is_possible = self.problem.driver is not None and settings.space == "modes"
-        return is_possible and self.quadrature.should_reduce(
-            settings.quadrature, 3 * settings.samples * settings.steps, settings.steps
-        )
+        return is_possible and self.quadrature.should_reduce(settings.quadrature, *self._work)
 
     def _train(self, terminal: Fits) -> None:
         """Train on the driver along a few paths, with the guide's or the terminal fields."""
@@ -187,7 +192,6 @@ class Run:
         if guide is not None:
             scale = max(fit.magnitude() for fit in guide.q)
             self.quadrature.least_swing = swing(guide.q[-1], guide.q, scale)
-            self.quadrature.size *= _ADAPTED_POINTS
         self.quadrature.train(calls)
 
 
