@@ -15,12 +15,14 @@ BENCH := $(SINGLE) MPI_TIME_LIMIT=3600 $(BIN)/python -m benchmarks.run
 test: .venv/installed
 	$(PYTEST) -m "not validation"
 
-# The first seed and the number of random problems.
+# The first seed and the number of random problems, of the scalar study and of the field study.
 SEEDS := 8000 200
+FIELD_SEEDS := 1000 100
 
 validate: .venv/installed
 	$(PYTEST) -m validation
 	$(SINGLE) $(BIN)/python -m tests.accuracy.study $(SEEDS)
+	$(SINGLE) $(BIN)/python -m tests.accuracy.field_study $(FIELD_SEEDS)
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"

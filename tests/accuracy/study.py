@@ -3,16 +3,14 @@
 `python -m tests.accuracy.study FIRST COUNT` prints the figures, and fails if a promise is broken.
 """
 
-import argparse
 import logging
-import multiprocessing
-import sys
 import time
 from dataclasses import dataclass
 
 import numpy as np
 
 import dolfinx_bspde as bspde
+from tests.helpers.studies import conduct
 from tests.reference.differences import TICKS, extrapolated
 from tests.reference.hard import constant_mode, rod
 from tests.reference.random_problems import RandomProblem
@@ -153,16 +151,4 @@ def promises(results):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("first", type=int, help="the first seed")
-    parser.add_argument("count", type=int, help="the number of problems")
-    args = parser.parse_args()
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        results = pool.map(run, range(args.first, args.first + args.count), chunksize=1)
-        pool.close()  # or the workers get SIGTERM, which PETSc reports as a crash
-        pool.join()
-    verdicts = dict(promises(results))
-    print(
-        *(f"{'met   ' if held else 'MISSED'} {text}" for text, held in verdicts.items()), sep="\n"
-    )
-    sys.exit(not all(verdicts.values()))
+    conduct(__doc__, run, promises)
