@@ -106,7 +106,7 @@ def project(rule: Rule, call: Call) -> Array:
 
     With a distributed rule this is collective: the samples travel to the points, in batches.
     """
-    return _test_against(rule, call, rule.modes)
+    return _test_against(rule, call, rule.tests)
 
 
 def integrals(rule: Rule, call: Call) -> Array:
@@ -125,7 +125,7 @@ def project_flux(rule: Rule, call: Call) -> Array:
 def project_shared(rule: Rule, call: Call) -> Array:
     """As `project`, for a few samples that all ranks of the rule pass alike and all get back."""
     with collective(rule.comm):
-        partial = _test_locally(rule, call, rule.modes)
+        partial = _test_locally(rule, call, rule.tests)
     return total(rule.comm, partial)
 
 

@@ -25,11 +25,12 @@ def slopes(problem: ProblemData, rule: Rule, call: Call, name: str, scale: float
     axes = (problem.components, problem.state.noises) if name == "r" else (problem.components,)
     leading = (len(rule.gradients),) * is_gradient
     result = np.zeros((len(rule), call.samples, problem.components, *leading, *axes))
-    if name not in call.integrand.names or not result.size:
+    if name not in call.integrand.names or not call.samples:
         return result
     tables = rule.gradients if is_gradient else [rule.modes]
     size = row_norms(call.modal[name.removeprefix("grad_")]).max() + scale
-    nudge = _NUDGE * (size * max(max(table.max(), -table.min()) for table in tables) or 1.0)
+    largest = max(max(table.max(), -table.min()) for table in tables) if len(rule) else 0.0
+    nudge = _NUDGE * (size * largest or 1.0)
     base = evaluate(rule, call)
     for index in np.ndindex(*leading, *axes):
         added = np.zeros((*leading, *axes, len(rule)))

@@ -40,8 +40,8 @@ _NEWTON_ENTRIES = 2e7  # in the factors of the samples that take Newton's steps 
 _DIGITS = (
     2**10
 )  # slopes are rounded to this, so that a linear driver's factorisation is found again
-# P takes no more growth than this share of 1 / c, and so stays positive. The iteration is then
-# repelled by a root that is not the continuation of q.
+# J takes no more growth than the operator's decay and this share of 1 / c, so B + c J stays
+# positive. The iteration is then repelled by a root that is not the continuation of q.
 _MOST_GROWTH = 0.75
 
 
@@ -196,7 +196,10 @@ class NodalEquation:
         full, width = tables.full, problem.components
         reaction = slopes(problem, full, call, "q", self._level.scale)
         own = np.einsum("pmii->pmi", reaction)
-        np.maximum(own, -_MOST_GROWTH / c, out=own)
+        is_shared = problem.diffusion is None or not problem.is_random(problem.diffusion)
+        is_absorbed = is_shared and own.min() < -_MOST_GROWTH / c
+        decay = self._propagator.slowest_rate() if is_absorbed else 0.0
+        np.maximum(own, -decay - _MOST_GROWTH / c, out=own)
         terms = [(tables.values, reaction)]
         if "grad_q" in call.integrand.names:
             flow = slopes(problem, full, call, "grad_q", self._level.scale)

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..space.modal.least_squares import least_squares_rule, least_squares_size
 from ..space.reduction import expected_size, reduce_rule
 from ..space.rule import Rule, Tables
 from ..support.arrays import GOLDEN, Array, flatten_rows, row_norms
@@ -29,6 +30,7 @@ _POINT_SECONDS = 2e-8  # measured: a typical driver at one point
 _MODE_SECONDS = 1.5e-10  # the products with one mode there
 _CHECK_SECONDS = 3e-4  # the overhead of one check
 _FIT_SECONDS = 1e-9  # fitting the weights, over the cube of their number
+_LEAST_SQUARES_SECONDS = 5e-11  # likewise for a least-squares rule
 _SETUP_SECONDS = 0.01  # the overhead of building a rule
 _TRAINING_PASSES = 40  # over the full rule, in building one
 
@@ -70,6 +72,7 @@ class Quadrature:
         patience: How often that rule is enriched before the full one takes over.
         snapshots: The calls on which that rule is trained, the same on all ranks.
         is_checked: False keeps a rule as it is.
+        fits_integrand: Whether that rule is a `LeastSquaresRule`, or else has positive weights.
         work: The samples that the sweep projects in all, and its steps, if a rule is to be given
             up once training it has cost more than it saves.
         least_swing: The swing that the solution is known to reach.
@@ -89,6 +92,7 @@ class Quadrature:
         self.enrichments, self.patience = 0, _PATIENCE
         self.is_checked = True
         self.work: tuple[int, int] | None = None
+        self.fits_integrand = False
         self.requested, self.least_swing, self.starts_at = False, 0.0, np.inf
 
     @property
@@ -125,8 +129,13 @@ class Quadrature:
             evaluations * (self.points - self.size) - _TRAINING_PASSES * self.points
         ) * seconds_a_point
         checking = steps * (_CHECK_SECONDS + 4 * self.points * seconds_a_point)
-        training = (1 + self.enrichments) * (_SETUP_SECONDS + _FIT_SECONDS * self.size**3)
+        fit = _LEAST_SQUARES_SECONDS if self.fits_integrand else _FIT_SECONDS
+        training = (1 + self.enrichments) * (_SETUP_SECONDS + fit * self.size**3)
         return self.size <= _MOST_POINTS and saved > checking + training
+
+    def use_least_squares(self) -> None:
+        """Fit the integrand, not the weights. That suits modes made from its snapshots."""
+        self.fits_integrand, self.size = True, least_squares_size(self.full)
 
     def adopt(self, rule: Rule) -> None:
         """Use a reduced rule of an earlier sweep of the same problem."""
@@ -143,8 +152,11 @@ class Quadrature:
                 del self.snapshots[len(self.snapshots) // 3]
             values = np.vstack([flatten_rows(evaluate(self.full, c)).T for c in self.snapshots]).T
             values[~np.isfinite(values)] = 0.0  # if the sweep meets it too, it reports the time
-            sensitivity = self._response / self._response[0]
-            self.rule = reduce_rule(self.full, sensitivity, values, self.size)
+            if self.fits_integrand:
+                self.rule = least_squares_rule(self.full, values, self.size)
+            else:
+                sensitivity = self._response / self._response[0]
+                self.rule = reduce_rule(self.full, sensitivity, values, self.size)
 
     def verify(self, calls: Sequence[Call], level: Samples) -> bool:
         """Compare the rules at a few samples. On a miss improve the rule, and return False.

@@ -38,8 +38,7 @@ CALLS_EACH = 3
 
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
 _TRAINING_TIMES = 6  # spread over the partition
-_ADAPTED_POINTS = 2  # times the points: adapted modes have more varied products than eigenfunctions
-_GUIDED_TIMES = 16  # with a guide, each on one path
+_GUIDED_TIMES = 16  # with a guide, whose fields change with time
 _PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
 _WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
 _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
@@ -71,7 +70,7 @@ class Run:
         self.quadrature.requested = settings.quadrature == "reduced"
         self._work = CALLS_EACH * settings.samples * settings.steps, settings.steps
         if guide is not None:
-            self.quadrature.size *= _ADAPTED_POINTS
+            self.quadrature.use_least_squares()
             self.quadrature.work = self._work if settings.quadrature == "auto" else None
         self.driver = ProjectedDriver(problem, self.quadrature)
 
@@ -181,12 +180,11 @@ class Run:
         paths = np.stack([self.law.sample(seed) for seed in range(_TRAINING_PATHS)], axis=1)
         times, guide, calls = self.settings.times, self._guide, []
         count = _TRAINING_TIMES if guide is None else _GUIDED_TIMES
-        for k, j in enumerate(np.unique(np.linspace(0, len(times) - 2, count).round().astype(int))):
+        for j in np.unique(np.linspace(0, len(times) - 2, count).round().astype(int)):
             t, states = float(times[j]), paths[j]
             if guide is None:
                 alpha, beta = terminal.q(paths[-1]), terminal.r(paths[-1])
             else:
-                states = states[[k % _TRAINING_PATHS]]
                 alpha, beta = guide.at("q", t, states), guide.at("r", t, states)
             calls += self.driver.calls(t, states, alpha, beta)
         if guide is not None:

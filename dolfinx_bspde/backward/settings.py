@@ -26,7 +26,7 @@ MOST_FUNCTIONS = 1000  # in a global space that the user did not choose; a fit c
 _LARGEST_BLOCK = 2048  # of samples; rounding up to a larger one would waste too many
 _LOCAL_SAMPLES_EACH = 4  # a local fit's samples are spread evenly over its cells
 _SAMPLES_EACH = 8  # for each function: the fit is then as good as the best one
-_NODAL_SAMPLES_EACH = 2, 3  # of a global and a local space; a fit then errs about twice as much
+_NODAL_SAMPLES_EACH = 2  # the fit then errs about twice as much
 _SIMULATED_SAMPLES_EACH = 32  # in one dimension, where they are cheap and the tails need them
 LEAST_EACH = (
     2.4  # a space that is not the user's leaves this many of the user's samples to each function
@@ -121,9 +121,8 @@ def samples_each(state: State, regression: Regression) -> int:
 
 def sparing_samples_each(state: State, settings: Settings) -> int | None:
     """Fewer than the default, where each costs sparse solves and the strata cover the law well."""
-    if settings.space == "modes" or state.dim > 1 or state.is_simulated:
-        return None
-    return _NODAL_SAMPLES_EACH[settings.regression.is_local]
+    is_stratified = state.dim == 1 and not (state.is_simulated or settings.regression.is_local)
+    return _NODAL_SAMPLES_EACH if settings.space == "nodes" and is_stratified else None
 
 
 def least_samples(size: int) -> int:

@@ -1,6 +1,6 @@
 """Quadrature rules with the tables of a sweep's functions, as plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +43,15 @@ class Rule:
         modes, gradients = self.modes[points], self.gradients[:, points]
         return Rule(self.weights[points], modes, gradients, data, self.comm)
 
+    @property
+    def tests(self) -> Array:
+        """(Q, n), which take an integrand times the weights to its integrals against the modes."""
+        return self.modes
+
+    def in_modes(self, overlap: Array) -> "Rule":
+        """The rule for other modes, which are these times `overlap`."""
+        return replace(self, modes=self.modes @ overlap, gradients=self.gradients @ overlap)
+
     @cached_property
     def scatter(self) -> Array:
         """A number in (0, 1) for each point, which looks random but depends on its place alone."""
@@ -62,6 +71,21 @@ class Rule:
         return Rule(
             join(self.weights, 0), join(self.modes, 0), join(self.gradients, 1), data, MPI.COMM_SELF
         )
+
+
+@dataclass(frozen=True)
+class LeastSquaresRule(Rule):
+    """A rule that integrates a fit of the integrand, so that its `tests` are not the modes."""
+
+    fitted_tests: Array
+
+    @property
+    def tests(self) -> Array:
+        return self.fitted_tests
+
+    def in_modes(self, overlap: Array) -> Rule:
+        modes, gradients, tests = (a @ overlap for a in (self.modes, self.gradients, self.tests))
+        return replace(self, modes=modes, gradients=gradients, fitted_tests=tests)
 
 
 @dataclass(frozen=True)

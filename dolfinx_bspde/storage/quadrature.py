@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from ..backward.kernel import Call
 from ..backward.quadrature import Quadrature
 from ..backward.run import Run
+from ..space.rule import LeastSquaresRule
 from ..support.arrays import Array
 from ..support.parallel import concatenate
 from .archive import Writer
@@ -23,6 +24,8 @@ def write_quadrature(writer: Writer, quadrature: Quadrature) -> None:
     writer.attributes("quadrature", screened=quadrature.screen is not None, **counts)
     writer.array("quadrature/x", quadrature.rule.data["x"].T)
     writer.array("quadrature/weights", quadrature.rule.weights)
+    if isinstance(quadrature.rule, LeastSquaresRule):
+        writer.array("quadrature/tests", quadrature.rule.tests)
     calls = quadrature.snapshots
     writer.array("quadrature/t", np.array([call.t for call in calls]))
     writer.array("quadrature/samples", np.array([call.samples for call in calls]))
@@ -45,6 +48,7 @@ class StoredQuadrature:
             self._x, self._weights, self._t, self._samples = (
                 group[name][()] for name in ("x", "weights", "t", "samples")
             )
+            self._tests = group["tests"][()] @ turn if "tests" in group else None
             self._modal = {name: values[()] @ turn for name, values in group["modal"].items()}
             if "q" in self._modal:
                 self._modal["q"] += lifting.reshape(self._modal["q"].shape[1:])
@@ -62,7 +66,11 @@ class StoredQuadrature:
         if len(order) < len(self._x):  # the same modes, on cells whose corners are in another order
             run.start()
             return
-        quadrature.rule = replace(full[rows].gathered()[order], weights=self._weights)
+        quadrature.rule = rule = replace(full[rows].gathered()[order], weights=self._weights)
+        quadrature.fits_integrand = self._tests is not None
+        if self._tests is not None:
+            parts = rule.weights, rule.modes, rule.gradients, rule.data, rule.comm
+            quadrature.rule = LeastSquaresRule(*parts, self._tests)
         quadrature.size = int(self._attributes["size"])
         quadrature.enrichments = int(self._attributes["enrichments"])
         quadrature.screen = quadrature.screen if self._attributes["screened"] else None

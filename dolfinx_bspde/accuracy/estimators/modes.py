@@ -141,5 +141,5 @@ class Truncation:
             return comparison.own(self.settings)
         if rule is not None:
             overlap = comparison.source.elements.products(richer.modes, self._solution.modes)
-            rule = replace(rule, modes=rule.modes @ overlap, gradients=rule.gradients @ overlap)
+            rule = rule.in_modes(overlap)
         return comparison.sweep_with(rule, self.settings)

@@ -55,11 +55,12 @@ def nodal_seconds(solution: SolutionData, steps: float, has_tol: bool) -> float:
 def nodal_steps(solution: SolutionData, goal: float) -> float:
     """The steps that a nodal sweep needs for the operator alone, which modes integrate exactly.
 
-    Its rate is the Rayleigh quotient of q at t = 0, or that of its decay if that is larger.
+    Its rate is the larger Rayleigh quotient of q at 0 and just before T, or the rate of its decay.
     """
     fits = solution.trajectory.q
-    squares = row_norms(fits[0].coefficients.T) ** 2
-    settling = solution.rates @ squares / (squares.sum() + 1e-300) * solution.settings.times[-1]
+    squares = np.array([row_norms(fits[j].coefficients.T) ** 2 for j in (0, -2)])
+    rate = np.max(squares @ solution.rates / (squares.sum(axis=1) + 1e-300))
+    settling = rate * solution.settings.times[-1]
     decay = np.log((fits[-1].magnitude() + 1e-300) / (fits[0].magnitude() + 1e-300))
     decay = max(min(settling, _MOST_SETTLING), min(decay, _MOST_DECAY))
     return solution.basis.comm.bcast(float(np.sqrt(_ERROR_CONSTANT * decay**3 / goal)))

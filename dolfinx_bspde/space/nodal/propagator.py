@@ -10,6 +10,7 @@ from ..propagator import Later, Weights
 from .matrices import Solver, Sparsity
 
 _GAMMA = 1 - 0.5**0.5  # the root of γ² - 2γ + 1/2 for which the first stage lies within the step
+_INVERSE_ITERATIONS = 12  # they leave the eigenvalue too high by about a tenth of 1 / h at most
 
 
 class NodalPropagator:
@@ -97,6 +98,13 @@ class NodalPropagator:
         relaxed, loads = values.copy(), self._mass(values)[..., : self._n]
         relaxed[..., : self._n] -= self.at_rows(self._relaxing_solver, loads, rows)
         return relaxed
+
+    def slowest_rate(self) -> float:
+        """About the lowest eigenvalue of an operator that the samples share."""
+        field = np.ones((1, 1, self._sparsity.size))
+        for _ in range(_INVERSE_ITERATIONS):
+            field = self._solved(self._mass(field / abs(field).max()))
+        return float(np.sum(field * self._operator(field)) / np.sum(field * self._mass(field)))
 
     def entries(self, factor: float) -> Array:
         """Those of M plus this factor times K."""
