@@ -106,7 +106,9 @@ class Search:
         The errors of poor modes say nothing of the other settings, so that search starts afresh.
         """
         first, adapter, best = stored or settings, self._adapter, None
-        if adapter is None or not adapter.may_switch or first.space == "nodes":
+        if adapter and first.space == "nodes":  # as after a checkpoint
+            adapter.may_switch = False
+        if adapter is None or not adapter.may_switch:
             return self._search(first, stored is not None, sources)
         problem, is_complete = self._source.problem, self._source.basis.is_complete
         # Modes cannot follow a free boundary, and their ripples lift q.
@@ -121,14 +123,17 @@ class Search:
                 return best
         info(self._comm, "Going on in all finite-element unknowns.")
         self._source.forget_tables()
-        self._planner, self._review = self._make_planner(), Review(self._tol, adapter, self._watch)
-        adapter.wants_nodes = False
+        adapter.may_switch = adapter.wants_nodes = False
         try:
-            return self._search(nodal, False, sources)
+            return self._afresh(nodal, sources)
         except TooLargeError as error:
             info(self._comm, f"Going back to modes. {error}")
-        self._planner, self._review = self._make_planner(), Review(self._tol, adapter, self._watch)
-        adapter.may_switch = False
+        return self._afresh(settings, sources)
+
+    def _afresh(self, settings: Settings, sources: list[Discretisation]) -> _Attempt:
+        """Search with no memory of the earlier attempts."""
+        self._planner, self._obstacle = self._make_planner(), ""
+        self._review = Review(self._tol, self._adapter, self._watch)
         return self._search(settings, False, sources)
 
     def _search(
@@ -153,6 +158,8 @@ class Search:
                     release(warnings)
                     raise failure from None
                 self._obstacle = self._obstacle or f"A finer sweep failed: {error}"
+                if self._adapter and best.source is not self._source:  # it failed in new modes
+                    self._adapter.wants_nodes = self._adapter.may_switch
                 break
             if previous and previous.settings.regression.is_local != settings.regression.is_local:
                 errors = []  # another kind of space may start no better, but gains faster

@@ -79,7 +79,8 @@ class Checkpoint:
                 self._turn, _ = orthogonal_procrustes(file["signature"][()], self._signature)
                 self._require_close(file["signature"][()] @ self._turn, self._signature, "basis")
                 is_adapted = "adapted" in file
-                self._require(adapts or not is_adapted, "setting (adapt)")
+                is_plain = not is_adapted and self.stored.space == "modes"
+                self._require(adapts or is_plain, "setting (adapt)")
             if is_adapted:
                 self._read_adapted()
 

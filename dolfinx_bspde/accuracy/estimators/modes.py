@@ -134,7 +134,11 @@ class Truncation:
     @cached_property
     def reference(self) -> SweepResult:
         """The sweep in the solution's own modes, at the points of the richer sweep's rule."""
-        comparison, richer, rule = self._comparison, self.richer, self.richer.rule
+        comparison = self._comparison
+        try:
+            richer, rule = self.richer, self.richer.rule
+        except FAILURES:  # which says nothing against the mesh or the solution's own rule
+            return comparison.own(self.settings)
         if not self.is_enriched:
             return richer
         if rule is None and self._solution.rule is None:

@@ -80,7 +80,9 @@ class Adapter:
             self.wants_nodes = True
             return None
         precision = _CUT * self.goal / truncation.amplification
-        return compressed_basis(truncation.richer, self.given, precision)
+        # Like a restart of GMRES, dropping modes in a later round would stall strong advection.
+        kept = self.given if len(earlier) == 1 else solution.basis
+        return compressed_basis(truncation.richer, kept, precision)
 
     def raised(self, solution: SolutionData) -> BasisData | None:
         """The same space in elements of one degree more, if that is up to the solve and fits.

@@ -18,7 +18,7 @@ _TABLE = 1e-7  # to tabulate one mode at one point, and to train a reduced rule 
 _ROUND = 0.2  # the overhead of a residual
 _SOLVE = 4e-9  # times N^1.25 for N unknowns, and twice that in 3-D: one sparse solve
 _FACTORISATION = 80  # in solves
-_SOLVES, _CALLS = 6, 3  # in a nodal step, and calls of the driver in any
+_SOLVES, _CALLS = 8, 3  # in a nodal step, and calls of the driver in any; twice that with r
 _ROUND_SWEEPS = 4  # the round's own, and those that it is compared with
 _SEARCH_SWEEPS = 6  # as many as a search for `tol` and its estimate cost
 _ERROR_CONSTANT = 0.04  # a nodal step errs by this times (λ h)³ in a mode that decays at the rate λ
@@ -34,7 +34,7 @@ def modal_seconds(
     points, tables, settings = _points(solution), _tables(solution), solution.settings
     modes, problem = richer.modes.shape[1], solution.require_source("").problem
     reduced = points if problem.obstacle or richer.rule is None else len(richer.rule)
-    sample = _CALLS * problem.components * reduced * (_POINT + _PRODUCT * modes * tables)
+    sample = _CALLS * _passes(solution) * reduced * (_POINT + _PRODUCT * modes * tables)
     sample += _DECOMPOSITION * modes**3 * problem.has_random_matrices
     sweep = (len(richer.trajectory.q) - 1) * (_STEP + settings.samples * sample)
     setup = _ROUND + modes * (_TABLE * points * tables + _solve_seconds(solution))
@@ -44,10 +44,10 @@ def modal_seconds(
 def nodal_seconds(solution: SolutionData, steps: float, has_tol: bool) -> float:
     """The time of a solve of the same problem in all unknowns. Collective."""
     problem = solution.require_source("").problem
-    solves = _SOLVES * problem.components
+    solves = _SOLVES * _passes(solution)
     if problem.diffusion is not None and problem.is_random(problem.diffusion):
         solves += _FACTORISATION if solution.basis.V.mesh.topology.dim > 1 else _SOLVES
-    calls = _CALLS * problem.components * _points(solution) * _tables(solution) * _POINT
+    calls = _CALLS * _passes(solution) * _points(solution) * _tables(solution) * _POINT
     sample = solves * _solve_seconds(solution) + calls
     return steps * (_STEP + solution.settings.samples * sample) * (_SEARCH_SWEEPS if has_tol else 1)
 
@@ -64,6 +64,12 @@ def nodal_steps(solution: SolutionData, goal: float) -> float:
     decay = np.log((fits[-1].magnitude() + 1e-300) / (fits[0].magnitude() + 1e-300))
     decay = max(min(settling, _MOST_SETTLING), min(decay, _MOST_DECAY))
     return solution.basis.comm.bcast(float(np.sqrt(_ERROR_CONSTANT * decay**3 / goal)))
+
+
+def _passes(solution: SolutionData) -> int:
+    """The components, times the implicit equations that a step solves."""
+    problem = solution.require_source("").problem
+    return problem.components * (1 + problem.depends_on("r"))
 
 
 def _points(solution: SolutionData) -> int:
