@@ -28,10 +28,9 @@ DEGREES = DEFAULT_DEGREE, 4
 """The first and last of the elements that `solve` chooses. Higher ones gain little at corners."""
 
 _GOAL, _SHARE = 3e-4, 0.45  # the modes' error with no `tol`, and its share of one
-_CUT = (
-    0.05  # of the goal: the compression of the next modes may leave this, after the driver's growth
-)
+_CUT = 0.08  # of the goal, which compressing the next modes may leave after the driver's growth
 _GAIN = 30.0  # of a round in the error, at best
+_SLOW_GAIN = 4.0  # with less, a round keeps all modes of the last
 _STALLED = 0.5  # of the error two rounds before
 _MOST_ADDED = 200  # modes; the reduced rule then costs more than the rest of the solve
 _FIRST_STEPS = ExponentialTrapezoid.default_steps  # of a search in nodes
@@ -80,8 +79,10 @@ class Adapter:
             self.wants_nodes = True
             return None
         precision = _CUT * self.goal / truncation.amplification
-        # Like a restart of GMRES, dropping modes in a later round would stall strong advection.
-        kept = self.given if len(earlier) == 1 else solution.basis
+        # Where the rounds gain little, as with strong advection, dropping modes would stall them
+        # like a restart of GMRES.
+        is_slow = len(earlier) > 2 and _SLOW_GAIN * error > earlier[-2]
+        kept = solution.basis if is_slow else self.given
         return compressed_basis(truncation.richer, kept, precision)
 
     def raised(self, solution: SolutionData) -> BasisData | None:
