@@ -7,6 +7,7 @@ from .harness import OUTPUT
 
 DEFAULT = [
     "versus_direct",
+    "transport",
     "adaptive_scaling",
     "accuracy",
     "stages",

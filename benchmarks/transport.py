@@ -1,0 +1,64 @@
+"""The time to an error of 1e-2 on fronts and a drifting pulse, against the direct method.
+
+The direct method gets the cheapest grid of the noise and number of steps that reach that error on
+the same mesh, found beforehand. Our time includes the eigenmodes, the search and the error
+estimate.
+"""
+
+from functools import cache, partial
+from itertools import product
+
+from mpi4py import MPI
+
+import numpy as np
+
+import dolfinx_bspde as bspde
+from tests.reference.direct import Direct, Periodic
+from tests.reference.transport import TOL, TRANSPORT, converged, direct_elements, insulated, square
+
+from .harness import Row, timed
+from .versus_direct import profile
+
+NODES, STEPS = (3, 5, 7, 9, 11, 13, 15), (16, 32, 48, 64, 96, 128, 192, 256)
+TARGET = 3
+
+
+def direct(mesh, name, nodes, steps):
+    return Direct(direct_elements(mesh, 2), Periodic(nodes), *TRANSPORT[name], steps)
+
+
+def best_settings(mesh, name):
+    """Errors are against the same elements, so the mesh's own is not held against the method."""
+    exact = direct(mesh, name, NODES[-1] + 4, 2 * STEPS[-1])
+
+    @cache
+    def error(nodes, steps):
+        with np.errstate(all="ignore"):
+            return exact.errors(direct(mesh, name, nodes, steps).fields).max()
+
+    fewest = next(nodes for nodes in NODES if error(nodes, STEPS[-1]) < TOL)
+    tried = sorted(product([n for n in NODES if n >= fewest], STEPS), key=np.prod)
+    return next((*each, error(*each)) for each in tried if error(*each) < TOL)
+
+
+def ours(mesh, name):
+    return bspde.solve(bspde.Problem(*TRANSPORT[name]), insulated(mesh), tol=TOL)
+
+
+def rows():
+    mesh = square(MPI.COMM_SELF)
+    ours(mesh, "Fisher")  # compiles the forms
+    for name in TRANSPORT:
+        nodes, steps, error = best_settings(mesh, name)
+        theirs, _ = timed(partial(direct, mesh, name, nodes, steps), repeats=3)
+        seconds, solution = timed(partial(ours, mesh, name))
+        exact, settings = converged(mesh, name), solution.settings
+        detail = (
+            f"{seconds:.1f} s for {exact.errors(exact.read(solution)).max():.1e} with"
+            f" {settings.samples} samples and {settings.steps} steps of degree"
+            f" {solution.basis.V.ufl_element().degree} ({profile(solution)}), against"
+            f" {theirs:.2f} s for {error:.1e} with {nodes} nodes and {steps} steps"
+        )
+        yield Row(
+            f"{name}: our time over the direct method's", seconds / theirs, detail, None, TARGET
+        )
