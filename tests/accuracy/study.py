@@ -11,13 +11,13 @@ import numpy as np
 
 import dolfinx_bspde as bspde
 from tests.helpers.studies import conduct
-from tests.reference.differences import TICKS, extrapolated
+from tests.reference.differences import TICKS, Grid, extrapolated
 from tests.reference.hard import constant_mode, rod
 from tests.reference.random_problems import RandomProblem
 
 TOL, GOOD = 1e-3, 1e-2
 BETWEEN = (7, 23, 37, 53, 67, 83, 97, 113)  # even up to 15T/16, and in no usual partition
-MEASURABLE = 3e-4  # the finite differences are themselves good to about this
+MEASURABLE = 3e-4  # the finite differences are extrapolated from a grid within TOL, or a finer
 STATES = 1000  # errors at a kink are narrow, and a few dozen states misjudge them
 EULER_EVERY = 3
 
@@ -49,26 +49,37 @@ class Truth:
         self._states = {k: case.paths[k, :, :STATES] for k in (*BETWEEN, TICKS)}
         self._states[0] = around.clip(0) if model.name == "root" else around
         self._x = np.arange(1, 8) / 8 if case.diffusion else np.r_[0.5]
-        self._values, self._is_sharp = extrapolated(case, self._states, self._x), False
+        # The grids' accuracy is judged by the grids alone, before any solve is seen.
+        coarse, fine = (self._on_grid(fineness) for fineness in (1, 2))
+        self._values = extrapolated(coarse, fine)
+        if self._errors(lambda tick, count: fine[tick][:, :count]).max() > TOL:
+            self._values = extrapolated(fine, self._on_grid(4))
 
-    def sharpen(self):
-        """Halve the cells, once. A gap that the solver did not expect may be the grid's."""
-        if not self._is_sharp:
-            self._values, self._is_sharp = extrapolated(self._case, self._states, self._x, 2), True
+    def _on_grid(self, fineness):
+        grid = Grid(self._case, fineness, self._states)
+        return {tick: grid(tick, states, self._x) for tick, states in self._states.items()}
 
     def errors(self, solution):
-        """Relative as in docs/accuracy.md, with its floors at t = 0."""
-        case, exact = self._case, self._values
+        """Those of q(0), r(0), q and r."""
         nodes = solution.basis.V.tabulate_dof_coordinates()[:, 0]
         rows = abs(nodes - self._x[:, None]).argmin(axis=1)
         assert np.allclose(nodes[rows], self._x)
         modes = solution.basis._data.modes[rows]
 
-        def gap(tick, count=None):
+        def read(tick, count):
+            case = self._case
             t, states = tick * case.T / TICKS, case.state_of(self._states[tick]).T[:count]
             alpha, beta = (solution._data.trajectory.at(field, t, states) for field in "qr")
-            values = np.concatenate([alpha, beta[:, 0]], axis=1).swapaxes(0, 1) @ modes.T
-            return sizes(values - exact[tick][:, :count])
+            return np.concatenate([alpha, beta[:, 0]], axis=1).swapaxes(0, 1) @ modes.T
+
+        return self._errors(read)
+
+    def _errors(self, read):
+        """Relative as in docs/accuracy.md, with its floors at t = 0."""
+        case, exact = self._case, self._values
+
+        def gap(tick, count=None):
+            return sizes(read(tick, count) - exact[tick][:, :count])
 
         gaps, norms = (
             np.array([gap(k) for k in BETWEEN]),
@@ -111,9 +122,6 @@ def attempt(case, truth, **options):
         max(estimate.q, estimate.r, *estimate.initial),
         max(solution._data.check.total()),
     )
-    if errors.max() > max(2 * largest, MEASURABLE):
-        truth.sharpen()
-        errors = truth.errors(solution)
     logger.removeHandler(listener)
     return Outcome(errors, largest, check, warned, refused, seconds)
 

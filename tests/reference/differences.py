@@ -113,7 +113,6 @@ class Grid:
         )
 
 
-def extrapolated(case, states, x, fineness=1):
-    """Richardson's values from two grids, for a dict of the states at each tick."""
-    coarse, fine = (Grid(case, k * fineness, states) for k in (1, 2))
-    return {k: (4 * fine(k, y, x) - coarse(k, y, x)) / 3 for k, y in states.items()}
+def extrapolated(coarse, fine):
+    """Richardson's values, from those of two grids at each tick."""
+    return {tick: (4 * fine[tick] - coarse[tick]) / 3 for tick in fine}

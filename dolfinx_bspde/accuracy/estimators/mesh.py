@@ -19,7 +19,8 @@ from ..refinement.enrichment import Effort, Responses, enriched_basis
 from .comparison import FEWEST_STEPS, Comparison
 from .modes import Truncation
 
-_BEYOND = 1.3  # times what one degree more changes: at a layer, that leaves much of the error
+# Times what one degree more changes. At fronts, pulses and layers that was 0.8 to 1.3 of the error.
+_BEYOND = 1.15
 _DEPTH, _WIDTH = 2, 32  # of the Krylov space: functions as fine as the cells decay at like rates
 _SPREAD = 4.0  # the slowest of them decays about this much more slowly than a basis function
 _TERMINAL_STATES = 7  # even quantiles of the law

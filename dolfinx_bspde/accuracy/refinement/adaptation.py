@@ -62,7 +62,8 @@ class Adapter:
     def next_basis(self, solution: SolutionData, truncation: Truncation) -> BasisData | None:
         """The modes for the next sweep, unless the present ones suffice or no round would help."""
         error, earlier = max(solution.known["modes"]), self._errors
-        if error <= self.goal:
+        if error <= self.goal:  # should finer settings show more, the rounds start anew
+            self._errors, self._spent = [], 0.0
             return None
         added = len(solution.basis) - len(self.given or ())
         is_stalled = len(earlier) > 1 and error > _STALLED * earlier[-2]
