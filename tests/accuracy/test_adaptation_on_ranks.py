@@ -103,8 +103,7 @@ def resident_megabytes():
 
 
 @long
-def test_fifty_solves_leak_neither_communicators_nor_memory(monkeypatch):
-    monkeypatch.setattr("tests.helpers.launch.TIME_LIMIT", 280)  # the ranks share their cores
+def test_fifty_solves_leak_neither_communicators_nor_memory():
     for (free, megabytes), (later_free, later_megabytes) in on_ranks(2, resources):
         assert later_free >= free > 1000
         assert later_megabytes < megabytes + 10

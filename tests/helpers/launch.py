@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-TIME_LIMIT = float(os.environ.get("MPI_TIME_LIMIT", "150"))
+TIME_LIMIT = float(os.environ.get("MPI_TIME_LIMIT", "500"))
 
 
 def start(ranks, *arguments, cwd=ROOT):

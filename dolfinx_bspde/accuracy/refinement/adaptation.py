@@ -30,7 +30,9 @@ DEGREES = DEFAULT_DEGREE, 4
 _GOAL, _SHARE = 3e-4, 0.45  # the modes' error with no `tol`, and its share of one
 _CUT = 0.08  # of the goal, which compressing the next modes may leave after the driver's growth
 _GAIN = 30.0  # of a round in the error, at best
-_SLOW_GAIN = 4.0  # with less, a round keeps all modes of the last
+_SLOW_GAIN = 3.0  # after a round that gained less, the next keeps more of its functions
+_TOLERABLE = 1.4  # times the goal: modes that stall there still leave room for the other errors
+_NEAR = 10.0  # times the goal: from there the rounds end sooner than a new search in nodes
 _STALLED = 0.5  # of the error two rounds before
 _MOST_ADDED = 200  # modes; the reduced rule then costs more than the rest of the solve
 _FIRST_STEPS = ExponentialTrapezoid.default_steps  # of a search in nodes
@@ -69,22 +71,23 @@ class Adapter:
         is_stalled = len(earlier) > 1 and error > _STALLED * earlier[-2]
         is_spent = len(earlier) == ROUNDS or added > _MOST_ADDED
         if is_stalled or is_spent or not (math.isfinite(error) and truncation.is_enriched):
-            self.wants_nodes = self.may_switch
+            self.wants_nodes = self.may_switch and not error < _TOLERABLE * self.goal
             return None
         earlier.append(error)
         each, rest = modal_seconds(solution, truncation.richer, self._has_tol)
         # The past rounds count too. Otherwise slow progress could always promise to end soon.
         self._spent += each
         in_modes = self._spent + self._rounds() * each + rest
-        if self.may_switch and self._nodal_seconds(solution) < in_modes:
+        is_far = error > _NEAR * self.goal
+        if self.may_switch and is_far and self._nodal_seconds(solution) < in_modes:
             self.wants_nodes = True
             return None
         precision = _CUT * self.goal / truncation.amplification
-        # Where the rounds gain little, as with strong advection, dropping modes would stall them
-        # like a restart of GMRES.
-        is_slow = len(earlier) > 2 and _SLOW_GAIN * error > earlier[-2]
-        kept = solution.basis if is_slow else self.given
-        return compressed_basis(truncation.richer, kept, precision)
+        if len(earlier) > 1 and _SLOW_GAIN * error > earlier[-2]:
+            # At a singularity or with strong advection, functions that add little to the solution
+            # still matter to its equation. Dropping them would stall the rounds.
+            return compressed_basis(truncation.richer, solution.basis, precision / _SLOW_GAIN**2)
+        return compressed_basis(truncation.richer, self.given, precision)
 
     def raised(self, solution: SolutionData) -> BasisData | None:
         """The same space in elements of one degree more, if that is up to the solve and fits.
