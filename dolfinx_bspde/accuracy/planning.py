@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backward.problem import ProblemData
 from ..backward.run import Run
-from ..backward.settings import SCHEMES, Settings, sparing_samples_each
+from ..backward.settings import SCHEMES, Settings
 from ..stochastic.protocols import Regression
 from ..support.errors import BSPDEError, LongStepError, NonFiniteError, TooLargeError
 from .advice import POOR, WORTHWHILE
@@ -84,8 +84,7 @@ class Planner:
             times = partition(run.problem.T, SCHEMES[settings.scheme].default_steps, False)
         settings = changed(settings, regression=space, times=times)
         size = settings.regression.size(self._state.dim)
-        each = sparing_samples_each(self._state, settings) or _FIRST_SAMPLES_EACH
-        return changed(settings, samples=each * size)
+        return changed(settings, samples=_FIRST_SAMPLES_EACH * size)
 
     def rescued(self, settings: Settings, error: BSPDEError) -> Settings:
         """Settings with which a sweep that failed may succeed."""

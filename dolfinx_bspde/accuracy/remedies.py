@@ -20,7 +20,6 @@ from ..backward.settings import (
     default_splines,
     has_costly_samples,
     samples_each,
-    sparing_samples_each,
 )
 from ..space.reduction import expected_size
 from ..space.rule import Tables
@@ -123,9 +122,8 @@ class Remedies:
         candidates = [space.refined(dim)]
         if not space.is_local:
             default, local = default_polynomials(self._state, None), self.local(settings)
-            # On simulated paths or few samples, a degree above the default is ill-conditioned.
-            is_ill = self._state.is_simulated or bool(sparing_samples_each(self._state, settings))
-            is_spent = space.size(dim) + is_ill > default.size(dim)
+            # On simulated paths, a degree above the default is ill-conditioned.
+            is_spent = space.size(dim) + self._state.is_simulated > default.size(dim)
             is_spent |= error > _NEARLY * goal
             is_worth_it = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
             is_worth_it |= has_costly_samples(
@@ -174,9 +172,7 @@ class Remedies:
             return settings
         self._tried.append(old)
         samples = check_samples(None, space, dim, samples_each(self._state, space))
-        if each := sparing_samples_each(self._state, replace(settings, regression=space)):
-            samples = each * space.size(dim)
-        elif not space.is_local:  # keep a sparing choice sparing, but for the less stable fit
+        if not space.is_local:  # keep a sparing choice sparing, but for the less stable fit
             samples = min(
                 samples, math.ceil(1.5 * settings.samples * space.size(dim) / old.size(dim))
             )

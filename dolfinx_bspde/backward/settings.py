@@ -26,7 +26,6 @@ MOST_FUNCTIONS = 1000  # in a global space that the user did not choose; a fit c
 _LARGEST_BLOCK = 2048  # of samples; rounding up to a larger one would waste too many
 _LOCAL_SAMPLES_EACH = 4  # a local fit's samples are spread evenly over its cells
 _SAMPLES_EACH = 8  # for each function: the fit is then as good as the best one
-_NODAL_SAMPLES_EACH = 2  # the fit then errs about twice as much
 _SIMULATED_SAMPLES_EACH = 32  # in one dimension, where they are cheap and the tails need them
 LEAST_EACH = (
     2.4  # a space that is not the user's leaves this many of the user's samples to each function
@@ -117,12 +116,6 @@ def samples_each(state: State, regression: Regression) -> int:
         return _LOCAL_SAMPLES_EACH
     # Samples on paths are spread less evenly than those of a Gaussian state.
     return _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
-
-
-def sparing_samples_each(state: State, settings: Settings) -> int | None:
-    """Fewer than the default, where each costs sparse solves and the strata cover the law well."""
-    is_stratified = state.dim == 1 and not (state.is_simulated or settings.regression.is_local)
-    return _NODAL_SAMPLES_EACH if settings.space == "nodes" and is_stratified else None
 
 
 def least_samples(size: int) -> int:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from ...backward.settings import default_polynomials, default_splines, sparing_samples_each
+from ...backward.settings import default_polynomials, default_splines
 from ..norms import Errors
 from .comparison import FAILURES, Comparison
 
@@ -21,15 +21,12 @@ def regression_error(comparison: Comparison) -> Errors:
     regression = settings.regression
     spaces = [regression.refined(state.dim)]
     if not regression.is_local and (splines := default_splines(problem, None, settings.space)):
-        # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths or
-        # few samples.
+        # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths.
         is_high = regression.size(state.dim) >= default_polynomials(state, None).size(state.dim)
-        is_ill = state.is_simulated or sparing_samples_each(state, settings)
-        spaces.insert(0 if is_ill and is_high else 1, splines)
+        spaces.insert(0 if state.is_simulated and is_high else 1, splines)
     for space in spaces:
-        richer = replace(settings, regression=space, seed=settings.seed + 1)
-        each = sparing_samples_each(state, richer) or _SAMPLES_EACH
-        richer = replace(richer, samples=max(settings.samples, each * space.size(state.dim)))
+        samples = max(settings.samples, _SAMPLES_EACH * space.size(state.dim))
+        richer = replace(settings, regression=space, samples=samples, seed=settings.seed + 1)
         with suppress(*FAILURES):
             other = comparison.sweep_with(comparison.solution.rule, richer)
             errors = comparison.distance(comparison.own(settings), other)
