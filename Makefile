@@ -20,7 +20,8 @@ SEEDS := 8000 200
 FIELD_SEEDS := 1000 100
 
 validate: .venv/installed
-	$(PYTEST) -m validation
+	$(PYTEST) -m "validation and not alone"
+	$(SINGLE) $(BIN)/python -m pytest -m alone
 	$(SINGLE) $(BIN)/python -m tests.accuracy.study $(SEEDS)
 	$(SINGLE) $(BIN)/python -m tests.accuracy.field_study $(FIELD_SEEDS)
 

@@ -103,6 +103,7 @@ def resident_megabytes():
 
 
 @long
+@pytest.mark.alone
 def test_fifty_solves_leak_neither_communicators_nor_memory():
     for (free, megabytes), (later_free, later_megabytes) in on_ranks(2, resources):
         assert later_free >= free > 1000

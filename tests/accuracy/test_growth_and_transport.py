@@ -109,6 +109,7 @@ def transported(comm, name, path):
 
 
 @long
+@pytest.mark.alone
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("name", TRANSPORT)
 def test_fronts_and_a_pulse_in_two_dimensions(name, ranks, tmp_path):
