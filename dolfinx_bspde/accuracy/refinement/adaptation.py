@@ -16,6 +16,7 @@ from ...support.errors import TooLargeError
 from ...support.parallel import total
 from ..discretisation import Discretisation
 from ..estimators.modes import Truncation
+from ..result import SweepResult
 from ..solution import SolutionData
 from .compression import compressed_basis, ritz_basis
 from .cost import modal_seconds, nodal_seconds, nodal_steps
@@ -79,7 +80,11 @@ class Adapter:
         self._spent += each
         in_modes = self._spent + self._rounds() * each + rest
         is_far = error > _NEAR * self.goal
-        if self.may_switch and is_far and self._nodal_seconds(solution) < in_modes:
+        if (
+            self.may_switch
+            and is_far
+            and self._nodal_seconds(solution, truncation.richer) < in_modes
+        ):
             self.wants_nodes = True
             return None
         precision = _CUT * self.goal / truncation.amplification
@@ -109,8 +114,8 @@ class Adapter:
         gain = np.clip(earlier[-1] / error, 2, _GAIN) if earlier else _GAIN
         return math.ceil(math.log(error / self.goal, gain))
 
-    def _nodal_seconds(self, solution: SolutionData) -> float:
-        steps, needed = solution.settings.steps, nodal_steps(solution, self.goal)
+    def _nodal_seconds(self, solution: SolutionData, richer: SweepResult) -> float:
+        steps, needed = solution.settings.steps, nodal_steps(richer, self.goal)
         if needed > steps and not self._has_open_steps:
             return math.inf
         return nodal_seconds(

@@ -52,18 +52,18 @@ def nodal_seconds(solution: SolutionData, steps: float, has_tol: bool) -> float:
     return steps * (_STEP + solution.settings.samples * sample) * (_SEARCH_SWEEPS if has_tol else 1)
 
 
-def nodal_steps(solution: SolutionData, goal: float) -> float:
+def nodal_steps(result: SweepResult, goal: float) -> float:
     """The steps that a nodal sweep needs for the operator alone, which modes integrate exactly.
 
     Its rate is the larger Rayleigh quotient of q at 0 and just before T, or the rate of its decay.
     """
-    fits = solution.trajectory.q
+    fits = result.trajectory.q
     squares = np.array([row_norms(fits[j].coefficients.T) ** 2 for j in (0, -2)])
-    rate = np.max(squares @ solution.rates / (squares.sum(axis=1) + 1e-300))
-    settling = rate * solution.settings.times[-1]
+    rate = np.max(squares @ result.source.typical_rates() / (squares.sum(axis=1) + 1e-300))
+    settling = rate * result.source.problem.T
     decay = np.log((fits[-1].magnitude() + 1e-300) / (fits[0].magnitude() + 1e-300))
     decay = max(min(settling, _MOST_SETTLING), min(decay, _MOST_DECAY))
-    return solution.basis.comm.bcast(float(np.sqrt(_ERROR_CONSTANT * decay**3 / goal)))
+    return result.source.basis.comm.bcast(float(np.sqrt(_ERROR_CONSTANT * decay**3 / goal)))
 
 
 def _passes(solution: SolutionData) -> int:
