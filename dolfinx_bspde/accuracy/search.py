@@ -112,8 +112,7 @@ class Search:
             return self._search(first, stored is not None, sources)
         problem, is_complete = self._source.problem, self._source.basis.is_complete
         # Modes cannot follow a free boundary, and their ripples lift q.
-        has_edge = problem.obstacle is not None and problem.varies_in_space(problem.obstacle)
-        if stored or is_complete or not has_edge:
+        if stored or is_complete or not problem.has_varying_obstacle:
             try:
                 best = self._search(first, stored is not None, sources)
             except (ConvergenceError, NonFiniteError):

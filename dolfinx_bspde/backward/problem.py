@@ -59,9 +59,12 @@ class ProblemData:
     @property
     def has_free_boundary(self) -> bool:
         """Whether that obstacle varies in space."""
-        return (
-            self.obstacle is not None and self.is_american and self.varies_in_space(self.obstacle)
-        )
+        return self.is_american and self.has_varying_obstacle
+
+    @property
+    def has_varying_obstacle(self) -> bool:
+        """Whether there is an obstacle that varies in space, at all times or on dates."""
+        return self.obstacle is not None and self.varies_in_space(self.obstacle)
 
     @property
     def breaks(self) -> Array:

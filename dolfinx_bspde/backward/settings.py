@@ -145,10 +145,9 @@ def default_polynomials(state: State, samples: int | None) -> Polynomials:
 
 def has_costly_samples(problem: ProblemData, space: str) -> bool:
     """Whether each needs sparse solves, its own operator, or an obstacle at all Gauss points."""
-    diffusion, obstacle = problem.diffusion, problem.obstacle
+    diffusion = problem.diffusion
     is_random = diffusion is not None and problem.is_random(diffusion)
-    has_edge = obstacle is not None and problem.varies_in_space(obstacle)
-    return space == "nodes" or is_random or has_edge
+    return space == "nodes" or is_random or problem.has_varying_obstacle
 
 
 def default_splines(problem: ProblemData, samples: int | None, space: str) -> Splines | None:
