@@ -55,9 +55,7 @@ class Truncation:
         return self._comparison.distance(self.reference, self.richer)
 
     def quadrature_error(self) -> Errors:
-        """What the richer sweep's rule changes in the solution's own modes."""
-        if self._solution.rule is None:
-            return Errors(0.0, 0.0, 0.0, 0.0)
+        """The error of the solution's reduced rule, against the richer sweep's rule."""
         comparison = self._comparison
         return comparison.distance(comparison.own(self.settings), self.reference)
 
@@ -99,7 +97,7 @@ class Truncation:
     @property
     def is_enriched(self) -> bool:
         """Whether the residual is large enough to call for any more modes."""
-        return self.enrichment[0] is not self._solution.basis
+        return self.enrichment.basis is not self._solution.basis
 
     def tightened(self, settings: Settings) -> Settings:
         """With a reduced rule whose error is small beside what is measured.
