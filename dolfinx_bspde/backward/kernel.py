@@ -16,9 +16,8 @@ from ..support.parallel import Comm, anywhere, collective, total
 # The fields of a block stay in the level-2 cache, and its products are still large enough for BLAS.
 _BLOCK = 2**15
 _BLOCK_SAMPLES = 256
-_SPARSE_SAMPLES = (
-    32  # a sparse product gains nothing from more, and all their points are held at once
-)
+# A sparse product gains nothing from more samples, and all their points are held at once.
+_SPARSE_SAMPLES = 32
 _EXCHANGE_SAMPLES = 1024  # gathered at a time, which bounds the buffers
 _ROUNDING = 1e-5  # BLAS rounds by the block's shape, and a steep callable magnifies that
 

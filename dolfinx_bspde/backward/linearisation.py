@@ -9,9 +9,8 @@ from ..support.arrays import Array, row_norms
 from .kernel import Call, evaluate
 from .problem import ProblemData
 
-_NUDGE = (
-    1e-7  # of a field's size: about the root of the rounding error, as a one-sided quotient needs
-)
+# A one-sided difference needs a relative step of about the root of the rounding error.
+_NUDGE = 1e-7
 
 
 def slopes(problem: ProblemData, rule: Rule, call: Call, name: str, scale: float) -> Array:

@@ -37,9 +37,8 @@ _SLOW = 0.35, 0.75
 _NEWTON_ITERATIONS = 60  # an exponential driver loses only one unit in each
 _HALVINGS = 30  # a step that is a billion times too long has no sound direction
 _NEWTON_ENTRIES = 2e7  # in the factors of the samples that take Newton's steps together
-_DIGITS = (
-    2**10
-)  # slopes are rounded to this, so that a linear driver's factorisation is found again
+# Slopes are rounded to one part in this, so that a linear driver's factorisation is found again.
+_DIGITS = 2**10
 # J takes no more growth than the operator's decay and this share of 1 / c, so B + c J stays
 # positive. The iteration is then repelled by a root that is not the continuation of q.
 _MOST_GROWTH = 0.75

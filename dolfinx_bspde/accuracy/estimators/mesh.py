@@ -38,7 +38,7 @@ def nodal_mesh_error(comparison: Comparison) -> Errors:
 
 
 def modal_mesh_error(comparison: Comparison, truncation: Truncation) -> Errors:
-    """The same for a solution in modes. Collective.
+    """The distance between sweeps in modes of the present degree and of one more. Collective.
 
     The modes are joined by the responses to the part of the residual that no function of the
     present elements feels. Like those for more modes, they are taken in stages.

@@ -17,7 +17,7 @@ _TIMES, _STATES = 8, 5  # at which s is measured, in every cell
 
 
 def growth_rates(result: SweepResult, times: Array) -> Array:
-    """s at these times, but no less than 0. Collective."""
+    """max(s, 0) at these times, for s = max(-f_q + |f_r|² / 2) over x and states. Collective."""
     problem, trajectory = result.source.problem, result.trajectory
     if problem.driver is None or not {"q", "r"} & {*problem.driver.names}:
         return np.zeros(len(times))

@@ -18,9 +18,8 @@ from ..rule import LeastSquaresRule, Rule
 _POINTS_EACH = 4  # for each function of the span
 _SNAPSHOTS = 64  # about so many are in it
 _RESOLVED = 1e-7  # of a function's size: a Gram matrix tells no smaller part from rounding
-_EVEN = (
-    0.25  # of that density is added evenly, for an integrand that is large where the span is not
-)
+# This share of the density is added evenly, for an integrand that is large where the span is not.
+_EVEN = 0.25
 _CHUNK = 8192  # points at a time, as the whole table would be several times that of the modes
 
 
