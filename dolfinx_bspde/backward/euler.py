@@ -27,7 +27,7 @@ class BackwardEuler:
     def step(self, level: Level, later: Fits) -> Step:
         (mean, mean_f, push), beta = level.expect(later.raised_q or later.q, later.f, later.push)
         space = self._space
-        propagator = space.propagator(level, Weights.EULER, Later(mean, mean_f))
+        propagator = space.propagator(level, level.states, Weights.EULER, Later(mean, mean_f))
         extra = -space.mass(push) if later.push else push
 
         def guess() -> Array:

@@ -1,6 +1,7 @@
 """The exponential trapezoidal scheme, of second order in q and r."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -22,8 +23,11 @@ _SOFTENING = 1 / 6
 class ExponentialTrapezoid:
     """α = exp(-hΛ) E[α'] - ∫₀ʰ exp(-sΛ) E[f_n] ds, with f_n linear in s, and β = σ ∂α/∂state.
 
-    Λ is the operator at the sample from which the step starts. The space's propagator applies its
-    functions, exactly in modes and to second order at the nodes.
+    The space's propagator applies the functions of Λ, exactly in modes and to second order at the
+    nodes. If the operator A varies, Λ is A at one state, and (A - Λ) α counts as a part of f_n.
+
+    That state lies midway through the step. At the start, a variance near 0 would leave the whole
+    diffusion of the step to the explicit terms, which then grow.
 
     Attributes:
         drift: What the noise gets in E, in exchange for the driver's part `slope`·β (Girsanov).
@@ -34,6 +38,9 @@ class ExponentialTrapezoid:
 
     def __init__(self, space: SweepSpace, driver: ProjectedDriver, slope: Array) -> None:
         self._space, self._driver, self.drift = space, driver, -slope
+        problem = space.problem
+        is_random = problem.diffusion is not None and problem.is_random(problem.diffusion)
+        self._operator_drifts = is_random and problem.state.is_simulated
 
     @staticmethod
     def partition(times: Array, dates: Array) -> Array:
@@ -55,9 +62,15 @@ class ExponentialTrapezoid:
         (mean, mean_f, image), beta = level.expect(
             later.raised_q or later.q, later_f, later.image, drift=self.drift
         )
+        frozen = level.midway(self.drift) if self._operator_drifts else level.states
         propagator = space.propagator(
-            level, weights, Later(mean, mean_f, image if varies else None)
+            level, frozen, weights, Later(mean, mean_f, image if varies else None)
         )
+        predicted = cache(lambda: propagator.field(mean_f))
+        operator = space.operator(level) if self._operator_drifts else propagator.image
+        remainder = np.zeros_like(mean)
+        if self._operator_drifts:
+            remainder = operator(predicted()) - propagator.image(predicted())
         # An obstacle's push is constant over the step, or it would ring. Of the next time's push,
         # which is in its f, only what the noise spreads is kept.
         push = level.without_noise(later.push) if later.push else None
@@ -65,10 +78,13 @@ class ExponentialTrapezoid:
 
         def solved(beta: Array, guess: Callable[[], Array], rough: bool) -> tuple[Array, Array]:
             """α, and the load of the driver with the drift's part and the push."""
-            extra = -push_load
+            extra = remainder - push_load
             if self.drift.any():
                 extra += space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
-            return solve_step(space, self._driver, level, propagator, extra, beta, guess, rough)
+            alpha, load = solve_step(
+                space, self._driver, level, propagator, extra, beta, guess, rough
+            )
+            return alpha, load - remainder
 
         def fitted(alpha: Array, f_values: Array) -> tuple[Fit, Fit, Array]:
             """The fits of q and f, and the softened q at the samples."""
@@ -78,7 +94,7 @@ class ExponentialTrapezoid:
             return level.fit(alpha)[0], f, alpha
 
         depends_on_r = problem.depends_on("r")
-        alpha, f_values = solved(beta, lambda: propagator.field(mean_f), depends_on_r)
+        alpha, f_values = solved(beta, predicted, depends_on_r)
         if depends_on_r:
             # Euler's β is of first order, so α from it, and then β from α, are of second.
             beta = level.derivative(fitted(alpha, f_values)[0])
@@ -91,7 +107,7 @@ class ExponentialTrapezoid:
         q, f, softened = fitted(alpha, f_values)
         # Each point that meets an obstacle puts a small kink into q, and would a jump into r.
         r = level.fit_derivative(level.smoothed(q, _SOFTENING) if problem.has_free_boundary else q)
-        applied = level.fit(propagator.image(softened))[0] if varies else None
+        applied = level.fit(operator(softened))[0] if varies else None
 
         def values() -> Array:
             """α with all of f's sharp part taken out, also that which the knots miss."""

@@ -1,5 +1,7 @@
 """A problem in its modes: what all sweeps with those modes share."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..space.modal.propagator import ModalPropagator
@@ -44,11 +46,15 @@ class ModalSpace:
     def propagator_size(self) -> float:
         return _MATRIX_COPIES * self.n**2 * self.problem.has_random_matrices
 
-    def propagator(self, level: Level, weights: Weights, later: Later) -> ModalPropagator:
+    def propagator(
+        self, level: Level, frozen: Array, weights: Weights, later: Later
+    ) -> ModalPropagator:
         lifting = self.lifting(level.t, level.states) if len(self._liftings) else None
-        return ModalPropagator(
-            self._stiffness(level.t, level.states), lifting, level.h, weights, later
-        )
+        return ModalPropagator(self._stiffness(level.t, frozen), lifting, level.h, weights, later)
+
+    def operator(self, level: Level) -> Callable[[Array], Array]:
+        product, padding = self._stiffness.product(level.t, level.states), len(self._liftings)
+        return lambda field: np.pad(product(field), [(0, 0), (0, 0), (0, padding)])
 
     def mass(self, field: Array) -> Array:
         return field

@@ -1,5 +1,6 @@
 """A problem in all finite-element unknowns: what all sweeps in them share."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -58,16 +59,21 @@ class NodalSpace:
         factors = 1 + self.problem.components**2 + self.problem.is_american
         return factors * sparsity.factor_size + _MATRIX_COPIES * len(sparsity.mass)
 
-    def propagator(self, level: Level, weights: Weights, later: Later) -> NodalPropagator:
+    def propagator(
+        self, level: Level, frozen: Array, weights: Weights, later: Later
+    ) -> NodalPropagator:
         with collective(self.comm):
-            stiffness = self._stiffness(level.t, level.states)
+            stiffness = self._stiffness(level.t, frozen)
         lifting = self.lifting(level.t, level.states)
         return NodalPropagator(self._sparsity, stiffness, lifting, level.h, weights, later)
 
+    def operator(self, level: Level) -> Callable[[Array], Array]:
+        with collective(self.comm):
+            product = self._sparsity.multiplier(self._stiffness(level.t, level.states))
+        return lambda field: self._sparsity.free_part(product(field))
+
     def mass(self, field: Array) -> Array:
-        load = self.nodal.mass(field)
-        load[..., self.n :] = 0.0
-        return load
+        return self._sparsity.free_part(self.nodal.mass(field))
 
     def solve(
         self,

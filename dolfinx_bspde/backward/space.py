@@ -1,5 +1,6 @@
 """What a sweep asks of the functions of x in which it seeks q: modes, or all nodes."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..space.propagator import Later, Propagator, Weights
@@ -34,8 +35,11 @@ class SweepSpace(Protocol):
     def propagator_size(self) -> float:
         """About how many numbers a propagator holds for each sample."""
 
-    def propagator(self, level: Level, weights: Weights, later: Later) -> Propagator:
-        """The operator's part of the step from a level."""
+    def propagator(self, level: Level, frozen: Array, weights: Weights, later: Later) -> Propagator:
+        """The linear part of the step from a level, with the operator of the states `frozen`."""
+
+    def operator(self, level: Level) -> Callable[[Array], Array]:
+        """The map from a field to its load under the operator of the level's own states."""
 
     def mass(self, field: Array) -> Array:
         """The load of a field, (..., n + p)."""

@@ -1,6 +1,6 @@
 """The operator's matrix in the modes, at any time and state, and diagonalised."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -27,6 +27,9 @@ class Stiffness(Protocol):
     def __call__(self, t: float, states: Array) -> Spectrum:
         """At this rank's states. Collective."""
 
+    def product(self, t: float, states: Array) -> Callable[[Array], Array]:
+        """Takes fields (m, components, n + p) to their loads (m, components, n). Collective."""
+
 
 class Fixed:
     """The basis's own operator, whose matrix (n + p, n) is diagonal but for the boundary modes."""
@@ -36,6 +39,9 @@ class Fixed:
 
     def __call__(self, t: float, states: Array) -> Spectrum:
         return self.spectrum
+
+    def product(self, t: float, states: Array) -> Callable[[Array], Array]:
+        return _diagonal_product(self.spectrum)
 
 
 class Scaled:
@@ -52,6 +58,9 @@ class Scaled:
             call.integrand.require_finite(factors, t)
         rates = factors.clip(0) * self._unit.rates + self._potential
         return Spectrum(rates, None, factors[:, :, None] * self._unit.coupling)
+
+    def product(self, t: float, states: Array) -> Callable[[Array], Array]:
+        return _diagonal_product(self(t, states))
 
 
 class Assembled:
@@ -79,10 +88,18 @@ class Assembled:
         parts = list(self._mixes(call))
         if len(parts) == 1 and (shared := self._shared(*parts[0][1:])) is not None:
             return shared
-        matrices = np.empty((call.samples, *self._rest.shape))
+        return _diagonalised(self._summed(call.samples, parts))
+
+    def product(self, t: float, states: Array) -> Callable[[Array], Array]:
+        call = diffusion_call(self._problem, t, states)
+        matrices = self._summed(call.samples, list(self._mixes(call)))
+        return lambda fields: fields @ matrices
+
+    def _summed(self, samples: int, parts: list[tuple[Array, Array, Array]]) -> Array:
+        matrices = np.empty((samples, *self._rest.shape))
         for rows, mix, terms in parts:
             matrices[rows] = np.tensordot(mix, terms, 1) + self._rest
-        return _diagonalised(matrices)
+        return matrices
 
     def _mixes(self, call: Call) -> Iterator[tuple[Array, Array, Array]]:
         """Samples with their mix of some matrices. What is not explained teaches new fields."""
@@ -151,6 +168,12 @@ def diffusion_call(problem: ProblemData, t: float, states: Array) -> Call:
     assert diffusion is not None
     is_random = problem.is_random(diffusion)
     return problem.call(diffusion, t, states if is_random else np.zeros((1, problem.state.dim)))
+
+
+def _diagonal_product(spectrum: Spectrum) -> Callable[[Array], Array]:
+    """For a spectrum whose eigenvectors are the modes."""
+    rates, n = spectrum.rates[:, None], spectrum.rates.shape[1]
+    return lambda fields: rates * fields[..., :n] + fields[..., n:] @ spectrum.coupling
 
 
 def _diagonalised(matrices: Array) -> Spectrum:

@@ -123,6 +123,13 @@ class Level:
         means = [next(found) if fit else np.zeros_like(mean[:, 0]) for fit in (first, *others)]
         return means, np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
 
+    def midway(self, drift: Array) -> Array:
+        """The states halfway between the samples and their means after the step. Collective."""
+        with collective(self.comm):
+            step = self.process.transition(self.j, self.next, drift)
+            axes = np.sqrt(step.normals) * np.eye(step.normals)  # a cubature of the third degree
+            return (self.states + step(self.states, np.r_[axes, -axes][None]).mean(axis=1)) / 2
+
     def without_noise(self, fit: Fit) -> Array:
         """A fit of the next time, at the states that a step with no noise leads to. Collective."""
         with collective(self.comm):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.backward.stiffness import Scaled
-from tests.reference import at_middle, manufactured, point_values
+from tests.reference import at_middle, manufactured, options, point_values
 
 COMM = MPI.COMM_WORLD
 SLOW = pytest.mark.validation
@@ -129,6 +129,20 @@ def test_a_kink_does_not_ring_at_any_step(steps):
         for w in (-1.0, 0.0, 1.0):
             bends = np.diff(point_values(solution.q(t, w), np.linspace(0, 1, 51)), 2)
             assert bends.max() < 0.02 * -bends.min()
+
+
+@pytest.mark.parametrize("space", ["modes", "nodes"])
+def test_a_variance_near_zero_is_stable_at_long_steps(space):
+    """The drift carries it far within a step, and the knots resolve that. q is a chance."""
+    option = options.no_touch()
+    basis = bspde.eigenbasis(option.mesh(COMM, 50), 99)
+    settings = {"steps": 12, "scheme": "exponential", "regression": bspde.Splines(128)}
+    solution = bspde.solve(option.problem, basis, space=space, **settings)
+    x, variances = np.log(np.linspace(80.5, 129.5, 50)), np.geomspace(2e-4, 0.1, 12)
+    q = solution.evaluate("q", 0.25, x, variances)
+    assert q.min() > 0
+    assert q.max() < 1
+    assert abs(option.errors(solution)).max() < 3e-3
 
 
 @pytest.mark.parametrize("scheme", ["euler", "exponential"])

@@ -89,6 +89,11 @@ class Sparsity:
             return lambda fields: (matrix @ fields.reshape(-1, size).T).T.reshape(fields.shape)
         return _by_component(lambda values: matrix @ values)
 
+    def free_part(self, loads: Array) -> Array:
+        """Set the entries of the fixed unknowns to 0, in place."""
+        loads[..., self.n :] = 0.0
+        return loads
+
     def solver(self, entries: Array) -> Solver:
         """Inverts the free block of positive definite matrices (m or 1, count)."""
         if len(entries) != 1:

@@ -79,9 +79,7 @@ class NodalPropagator:
         return self._solved(self._mass(self._solved(self._h / 2 * load)))
 
     def image(self, field: Array) -> Array:
-        load = self._operator(field)
-        load[..., self._n :] = 0.0
-        return load
+        return self._sparsity.free_part(self._operator(field))
 
     @cached_property
     def relaxation(self) -> Array:
