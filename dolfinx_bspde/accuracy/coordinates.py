@@ -55,7 +55,7 @@ class _Nodal:
     def __init__(self, solution: SolutionData) -> None:
         source = solution.require_source("")
         self._modes, tables = source.at_nodes(solution.modes), source.elements.nodal
-        full, duals = tables.full, tables.mass(self._modes.T).T
+        full, duals = tables.full, tables.sparsity.mass_product(self._modes.T).T
         # These signs depend on each Gauss point's place alone, and so not on the ranks.
         signs = 1 - 2 * (np.floor(full.scatter[:, None] * 2.0 ** np.arange(1, _SKETCH + 1)) % 2)
         sketch = full.modes.T @ (np.sqrt(full.weights / _SKETCH)[:, None] * signs)

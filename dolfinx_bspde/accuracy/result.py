@@ -43,9 +43,12 @@ class SweepResult:
             rule = run.quadrature.rule if run.quadrature.reduced else None
             return cls(source, source.span.columns, trajectory, held, rule)
         tables = source.nodal_space.nodal
-        modes, _ = on_root(run.comm, lambda: proper_modes(trajectory, held, tables.mass, precision))
+        modes, _ = on_root(
+            run.comm,
+            lambda: proper_modes(trajectory, held, tables.sparsity.mass_product, precision),
+        )
         nodal = cls(source, np.empty(0), trajectory, held)
-        return nodal._turned(source, modes.T[tables.local], tables.mass(modes).T)
+        return nodal._turned(source, modes.T[tables.local], tables.sparsity.mass_product(modes).T)
 
     def projected(self, source: Discretisation) -> "SweepResult":
         """The L² projection onto the span of a source of no lower degree. Collective."""

@@ -73,7 +73,7 @@ class NodalSpace:
         return lambda field: self._sparsity.free_part(product(field))
 
     def mass(self, field: Array) -> Array:
-        return self._sparsity.free_part(self.nodal.mass(field))
+        return self._sparsity.free_part(self._sparsity.mass_product(field))
 
     def solve(
         self,
@@ -106,7 +106,7 @@ class NodalSpace:
         call, sparsity = self.problem.terminal_call(states, normals), self._sparsity
         alpha = self.lifting(self.problem.T, states)
         with collective(self.comm):
-            loads = project(self.tables.full, call) - self.nodal.mass(alpha)
+            loads = project(self.tables.full, call) - self._sparsity.mass_product(alpha)
             call.integrand.require_finite(loads, call.t)
             alpha[..., : self.n] = sparsity.solver(sparsity.mass[None])(loads[..., : self.n])
         return alpha

@@ -89,6 +89,11 @@ class Sparsity:
             return lambda fields: (matrix @ fields.reshape(-1, size).T).T.reshape(fields.shape)
         return _by_component(lambda values: matrix @ values)
 
+    @cached_property
+    def mass_product(self) -> Callable[[Array], Array]:
+        """The product of the mass matrix with fields (..., size)."""
+        return self.multiplier(self.mass[None])
+
     def free_part(self, loads: Array) -> Array:
         """Set the entries of the fixed unknowns to 0, in place."""
         loads[..., self.n :] = 0.0

@@ -46,7 +46,7 @@ class NodalPropagator:
         self._sparsity, self._stiffness, self._h = sparsity, stiffness, h
         self._n, self._has_stages = sparsity.n, weights is Weights.TRAPEZOID
         self._diagonal, self.c = (_GAMMA * h, h / 2) if self._has_stages else (h, h)
-        self._mass, self._values = sparsity.multiplier(sparsity.mass[None]), lifting[..., self._n :]
+        self._mass, self._values = sparsity.mass_product, lifting[..., self._n :]
 
         # These are the stages' right-hand sides, but for what depends on the new load.
         load = self._mass(later.q)
@@ -112,10 +112,12 @@ class NodalPropagator:
         """What an action for all of this step's samples makes of the values of some."""
         if len(self._stiffness) == 1:
             return action(values)
-        rows = np.arange(len(values)) if rows is None else rows
-        padded = np.zeros((len(self._stiffness), *values.shape[1:]))
         # A banded solve would carry a NaN from one sample into all others.
         is_finite = np.isfinite(values).all(axis=(1, 2))
+        if len(values) == len(self._stiffness) and is_finite.all():  # the rows are sorted
+            return action(values)
+        rows = np.arange(len(values)) if rows is None else rows
+        padded = np.zeros((len(self._stiffness), *values.shape[1:]))
         padded[rows[is_finite]] = values[is_finite]
         return np.where(is_finite[:, None, None], action(padded)[rows], np.nan)
 

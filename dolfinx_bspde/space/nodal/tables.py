@@ -31,10 +31,6 @@ class NodalTables:
     gradients: Array
     local: Array
 
-    def mass(self, fields: Array) -> Array:
-        """The mass matrix times fields (..., unknowns)."""
-        return self.sparsity.multiplier(self.sparsity.mass[None])(fields)
-
     def places(self) -> Array:
         """Six coordinates that tell each unknown from all others, on any partition of the mesh.
 
