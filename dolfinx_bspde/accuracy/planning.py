@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backward.problem import ProblemData
 from ..backward.run import Run
-from ..backward.settings import SCHEMES, Settings
+from ..backward.settings import SCHEMES, Settings, default_samples
 from ..stochastic.protocols import Regression
 from ..support.errors import BSPDEError, LongStepError, NonFiniteError, TooLargeError
 from .advice import POOR, WORTHWHILE
@@ -84,7 +84,8 @@ class Planner:
             times = partition(run.problem.T, SCHEMES[settings.scheme].default_steps, False)
         settings = changed(settings, regression=space, times=times)
         size = settings.regression.size(self._state.dim)
-        return changed(settings, samples=_FIRST_SAMPLES_EACH * size)
+        enough = default_samples(self._state, settings.regression, settings.space)
+        return changed(settings, samples=min(_FIRST_SAMPLES_EACH * size, enough))
 
     def rescued(self, settings: Settings, error: BSPDEError) -> Settings:
         """Settings with which a sweep that failed may succeed."""

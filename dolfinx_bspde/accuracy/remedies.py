@@ -15,11 +15,10 @@ from ..backward.settings import (
     MOST_FUNCTIONS,
     SCHEMES,
     Settings,
-    check_samples,
     default_polynomials,
+    default_samples,
     default_splines,
     has_costly_samples,
-    samples_each,
 )
 from ..space.reduction import expected_size
 from ..space.rule import Tables
@@ -171,7 +170,7 @@ class Remedies:
         if "samples" in self._given and settings.samples < LEAST_EACH * space.size(dim):
             return settings
         self._tried.append(old)
-        samples = check_samples(None, space, dim, samples_each(self._state, space))
+        samples = default_samples(self._state, space, settings.space)
         if not space.is_local:  # keep a sparing choice sparing, but for the less stable fit
             samples = min(
                 samples, math.ceil(1.5 * settings.samples * space.size(dim) / old.size(dim))

@@ -27,7 +27,7 @@ from .linear_part import shared_slope
 from .parabolicity import ParabolicityCheck
 from .quadrature import Quadrature
 from .scheme import Fits
-from .settings import SCHEMES, Settings
+from .settings import SCHEMES, Settings, has_gauss_nodes
 from .space import SweepSpace
 from .stability import StabilityCheck
 from .sweep import Progress, sweep, swing
@@ -78,7 +78,10 @@ class Run:
         self.outputs = np.searchsorted(times, settings.times)
         widening = settings.regression.widening(problem.state.dim)
         rows, fills = owned(self.comm, settings.samples), settings.regression.is_local
-        sampling = Sampling(settings.seed, settings.samples, rows, widening, settings.drift, fills)
+        is_gauss = has_gauss_nodes(problem.state, settings)
+        sampling = Sampling(
+            settings.seed, settings.samples, rows, widening, settings.drift, fills, is_gauss
+        )
         with watch.stage("sweep"), collective(self.comm):
             if suited := [each for each in known if _suits(each, times, sampling)]:
                 process = suited[0].redrawn(sampling)

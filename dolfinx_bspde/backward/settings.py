@@ -27,9 +27,8 @@ _LARGEST_BLOCK = 2048  # of samples; rounding up to a larger one would waste too
 _LOCAL_SAMPLES_EACH = 4  # a local fit's samples are spread evenly over its cells
 _SAMPLES_EACH = 8  # for each function: the fit is then as good as the best one
 _SIMULATED_SAMPLES_EACH = 32  # in one dimension, where they are cheap and the tails need them
-LEAST_EACH = (
-    2.4  # a space that is not the user's leaves this many of the user's samples to each function
-)
+# A space that is not the user's leaves this many of the user's samples to each function.
+LEAST_EACH = 2.4
 _KNOTS = (96, 28)  # in 1 and 2 dimensions: a kink's error is then about that of the default steps
 _LEAN_KNOTS = (24, 14)  # to start with, where samples are costly; the diffusion in x smooths kinks
 _SPLINE_SAMPLES_EACH = 6  # fewer leave cells empty
@@ -95,7 +94,8 @@ def choose_settings(
     elif regression is None:
         regression = default_regression(problem, samples, space)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
-    samples = check_samples(samples, regression, state.dim, samples_each(state, regression))
+    samples = samples or default_samples(state, regression, space)
+    check_samples(samples, regression, state.dim)
     if quadrature_tolerance is None:
         quadrature_tolerance = DEFAULT_TOLERANCE
     return Settings(
@@ -110,12 +110,30 @@ def choose_settings(
     )
 
 
-def samples_each(state: State, regression: Regression) -> int:
-    """The default number of samples for each function."""
+def has_gauss_nodes(state: State, settings: Settings) -> bool:
+    """Whether the samples are the nodes of Gauss's rule. Where there are many, they are random."""
+    is_few = settings.samples < _SAMPLES_EACH * settings.regression.size(state.dim)
+    return is_few and _gauss_pays(state, settings.regression, settings.space)
+
+
+def default_samples(state: State, regression: Regression, space: str) -> int:
+    """The number with which a fit is as good as the best one."""
+    if _gauss_pays(state, regression, space):
+        return least_samples(regression.size(state.dim))
     if regression.is_local:
-        return _LOCAL_SAMPLES_EACH
+        return check_samples(None, regression, state.dim, _LOCAL_SAMPLES_EACH)
     # Samples on paths are spread less evenly than those of a Gaussian state.
-    return _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
+    each = _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
+    return check_samples(None, regression, state.dim, each)
+
+
+def _gauss_pays(state: State, regression: Regression, space: str) -> bool:
+    """A fit needs far fewer of Gauss's nodes, and in all nodes each sample costs sparse solves.
+
+    With two entries, a product rule would have about as many nodes as there are random samples.
+    """
+    is_normal = not state.is_simulated and state.paths is None
+    return space == "nodes" and is_normal and state.dim == 1 and not regression.is_local
 
 
 def least_samples(size: int) -> int:
@@ -161,7 +179,9 @@ def default_splines(problem: ProblemData, samples: int | None, space: str) -> Sp
     return Splines(knots) if knots >= _FEWEST_KNOTS else None
 
 
-def check_samples(samples: int | None, regression: Regression, dim: int, each: int) -> int:
+def check_samples(
+    samples: int | None, regression: Regression, dim: int, each: int = _SAMPLES_EACH
+) -> int:
     """The user's number if it is enough, or a round one with `each` for each function."""
     size = regression.size(dim)
     if samples is None:

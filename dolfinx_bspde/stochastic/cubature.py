@@ -6,10 +6,11 @@ from functools import cache, reduce
 from itertools import combinations, product
 
 import numpy as np
-from scipy.special import ndtri, roots_hermitenorm
+from scipy.linalg import eigh_tridiagonal
+from scipy.special import ndtri, roots_hermitenorm, roots_legendre
 
 from ..support.arrays import Array
-from .sampling import sobol
+from .sampling import REACH, sobol
 
 type Cubature = tuple[Array, Array]
 
@@ -17,6 +18,7 @@ type Cubature = tuple[Array, Array]
 # those within 5.5 deviations, as far as the samples reach.
 _LIGHTEST, _LIGHTEST_IN_STEP = 1e-12, 2e-7
 _SPAN = 5.0  # deviations that a step's equally spaced nodes span; the variance loses 1e-5
+_DENSITY_NODES = 40  # more Legendre nodes than that integrate the normal density to rounding
 
 
 def _tensor(rules: Sequence[Cubature], lightest: float = _LIGHTEST) -> Cubature:
@@ -40,6 +42,25 @@ def typical_stride(strides: Array) -> float:
 def gauss_hermite(count: int, dim: int) -> Cubature:
     """Exact for polynomials of degree 2 count - 1 in each variable."""
     return _tensor([roots_hermitenorm(count)] * dim)
+
+
+@cache
+def truncated_gauss(count: int) -> Cubature:
+    """Gauss's rule for the normal law cut off at `REACH`, exact up to the degree 2 count - 1.
+
+    Stieltjes's procedure finds the recurrence of the orthonormal polynomials on a finer rule. The
+    nodes are the eigenvalues of its Jacobi matrix, whose diagonal is 0 for a symmetric law.
+    """
+    x, weights = roots_legendre(count + _DENSITY_NODES)
+    x = REACH * x
+    roots = np.sqrt(weights * np.exp(-(x**2) / 2))
+    before, now, couplings = 0 * x, roots / np.linalg.norm(roots), [0.0]
+    for _ in range(count - 1):
+        following = x * now - couplings[-1] * before
+        couplings.append(float(np.linalg.norm(following)))
+        before, now = now, following / couplings[-1]
+    nodes, vectors = eigh_tridiagonal(np.zeros(count), couplings[1:])
+    return nodes[:, None], vectors[0] ** 2
 
 
 def resolving(cells: Sequence[float]) -> Cubature:

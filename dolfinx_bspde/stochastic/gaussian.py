@@ -9,7 +9,7 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.validation import integer
 from .chart import Chart
-from .cubature import Cubature, for_statistics
+from .cubature import Cubature, for_statistics, truncated_gauss
 from .protocols import PATH_STEPS, Design, Record
 from .sampling import SPREAD, Sampling, on_both_grids
 
@@ -105,8 +105,11 @@ class GaussianProcess:
         self.times, self.sampling, self.noises = times, sampling, state.noises
         self._state, self._T = state, float(times[-1])
         self._index = np.array(sampling.rows, dtype=np.int64)
-        self._z = sampling.stratified_normals(state.dim)
-        self._weights = sampling.weights(self._z)
+        if sampling.is_gauss:
+            self._z, self._weights = (part[self._index] for part in truncated_gauss(sampling.count))
+        else:
+            self._z = sampling.stratified_normals(state.dim)
+            self._weights = sampling.weights(self._z)
         self._initial = SPREAD * state.covariance(0.0, self._T, self._T)
 
     def design(self, j: int) -> Design:

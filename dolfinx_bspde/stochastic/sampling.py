@@ -54,6 +54,7 @@ class Sampling:
         widening: How much wider than the state's law they are spread.
         drift: What is added to their noise, if anything.
         fills: Whether they must fill the whole range of every coordinate, as a local fit needs.
+        is_gauss: Whether they are the nodes of Gauss's rule, for a normal state of one entry.
     """
 
     seed: int
@@ -62,6 +63,7 @@ class Sampling:
     widening: float = 1.0
     drift: Drift | None = None
     fills: bool = False
+    is_gauss: bool = False
 
     def drifts(self, noises: int) -> Array:
         """Each sample's own drift, (rows, noises). Some have none, to keep the law's tails."""

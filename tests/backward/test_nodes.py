@@ -8,8 +8,11 @@ import pytest
 import ufl
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.stats import truncnorm
 
 import dolfinx_bspde as bspde
+from dolfinx_bspde.stochastic.cubature import truncated_gauss
+from dolfinx_bspde.stochastic.sampling import REACH
 from tests.helpers.launch import on_ranks, raised
 from tests.reference import options, relative_errors
 from tests.reference.manufactured import moving_boundary, random_diffusion
@@ -115,8 +118,8 @@ def test_euler_is_the_same_as_in_all_modes(name):
         {"steps": 32, "regression": bspde.Polynomials(3)},
     )
     every = bspde.eigenbasis(mesh, one._data.matrices.mass.size[0], **walls)
-    nodal = bspde.solve(problem, one, space="nodes", **settings)
     modal = bspde.solve(problem, every, quadrature="full", **settings)
+    nodal = bspde.solve(problem, one, space="nodes", samples=modal.settings.samples, **settings)
     assert (nodal.settings.space, modal.settings.space) == ("nodes", "modes")
     expected = at_the_start(modal)
     assert_allclose(at_the_start(nodal), expected, atol=3e-4 * abs(expected).max())
@@ -270,3 +273,24 @@ def test_a_solution_that_vanishes():
     mesh = bspde.domains.interval(COMM, h=0.25)
     solution = bspde.solve(bspde.Problem(1.0, lambda: 0.0, lambda q: q), mesh, space="nodes")
     assert not solution.q(0.0).x.array.any()
+
+
+@pytest.mark.parametrize("count", [2, 15, 60])
+def test_the_gauss_nodes_integrate_polynomials_under_the_truncated_law(count):
+    nodes, weights = truncated_gauss(count)
+    for power in (2, min(2 * count - 2, 24)):
+        moment = truncnorm(-REACH, REACH).expect(lambda z, power=power: z**power)
+        assert weights @ nodes[:, 0] ** power == pytest.approx(moment, rel=1e-9)
+
+
+def test_few_gauss_nodes_fit_as_well_as_many_random_samples(sines):
+    problem = bspde.Problem(
+        1.0, lambda x, w: np.sin(x[0]) * np.cos(w + 1), lambda q, r: np.sin(2 * q) + r * q
+    )
+    few, many = (
+        bspde.solve(problem, sines, steps=8, regression=bspde.Polynomials(12), samples=m, **NODES)
+        for m in (None, 2048)
+    )
+    assert few.settings.samples == 20
+    states = np.linspace(-1.5, 1.5, 5)
+    assert_allclose(*(s.evaluate("r", 0.5, 1.0, states) for s in (few, many)), atol=1e-4)

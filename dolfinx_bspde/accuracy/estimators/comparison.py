@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...backward.settings import SCHEMES, Settings, check_samples, samples_each
+from ...backward.settings import SCHEMES, Settings, default_samples
 from ...space.rule import Rule
 from ...support.arrays import Array
 from ...support.errors import ConvergenceError, NonFiniteError, TooLargeError
@@ -105,7 +105,7 @@ class Comparison:
             self.solution.check,
         )
         regression, times = settings.regression, settings.times
-        enough = check_samples(None, regression, state.dim, samples_each(state, regression))
+        enough = default_samples(state, regression, settings.space)
 
         def with_times(times: Array) -> Settings:
             has_end = np.isclose(times, self.until, rtol=1e-12, atol=0).any()

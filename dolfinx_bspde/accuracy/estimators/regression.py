@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from ...backward.settings import default_polynomials, default_splines
+from ...backward.settings import default_polynomials, default_samples, default_splines
 from ..norms import Errors
 from .comparison import FAILURES, Comparison
 
@@ -25,7 +25,10 @@ def regression_error(comparison: Comparison) -> Errors:
         is_high = regression.size(state.dim) >= default_polynomials(state, None).size(state.dim)
         spaces.insert(0 if state.is_simulated and is_high else 1, splines)
     for space in spaces:
-        samples = max(settings.samples, _SAMPLES_EACH * space.size(state.dim))
+        enough = min(
+            _SAMPLES_EACH * space.size(state.dim), default_samples(state, space, settings.space)
+        )
+        samples = max(settings.samples, enough)
         richer = replace(settings, regression=space, samples=samples, seed=settings.seed + 1)
         with suppress(*FAILURES):
             other = comparison.sweep_with(comparison.solution.rule, richer)

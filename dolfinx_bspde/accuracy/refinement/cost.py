@@ -6,6 +6,7 @@ constants are seconds on one core of an AMD EPYC. Only their ratios matter.
 
 import numpy as np
 
+from ...backward.settings import default_samples
 from ...support.arrays import row_norms
 from ..result import SweepResult
 from ..solution import SolutionData
@@ -49,7 +50,9 @@ def nodal_seconds(solution: SolutionData, steps: float, has_tol: bool) -> float:
         solves += _FACTORISATION if solution.basis.V.mesh.topology.dim > 1 else _SOLVES
     calls = _CALLS * _passes(solution) * _points(solution) * _tables(solution) * _POINT
     sample = solves * _solve_seconds(solution) + calls
-    return steps * (_STEP + solution.settings.samples * sample) * (_SEARCH_SWEEPS if has_tol else 1)
+    settings = solution.settings
+    samples = min(settings.samples, default_samples(problem.state, settings.regression, "nodes"))
+    return steps * (_STEP + samples * sample) * (_SEARCH_SWEEPS if has_tol else 1)
 
 
 def nodal_steps(result: SweepResult, goal: float) -> float:
