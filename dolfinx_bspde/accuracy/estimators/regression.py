@@ -3,6 +3,8 @@
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from ...backward.settings import default_polynomials, default_samples, default_splines
 from ..norms import Errors
 from .comparison import FAILURES, Comparison
@@ -24,6 +26,7 @@ def regression_error(comparison: Comparison) -> Errors:
         # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths.
         is_high = regression.size(state.dim) >= default_polynomials(state, None).size(state.dim)
         spaces.insert(0 if state.is_simulated and is_high else 1, splines)
+    checked, most = max(errors), np.inf
     for space in spaces:
         enough = min(
             _SAMPLES_EACH * space.size(state.dim), default_samples(state, space, settings.space)
@@ -33,6 +36,9 @@ def regression_error(comparison: Comparison) -> Errors:
         with suppress(*FAILURES):
             other = comparison.sweep_with(comparison.solution.rule, richer)
             errors = comparison.distance(comparison.own(settings), other)
-            if _CAUTION * max(errors) >= max(check.errors["regression"]):
+            errors = errors.times(min(1.0, most / max(*errors, 1e-300)))
+            if _CAUTION * max(errors) >= checked:
                 break
+            # If the next space differs by far more than both figures, the error is its own.
+            most = _CAUTION * checked
     return errors
