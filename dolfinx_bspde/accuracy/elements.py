@@ -141,7 +141,8 @@ class Elements:
     def rule_data(self) -> dict[str, Expr]:
         """What the rules of a sweep hold: the coefficients, and any diffusion that is checked."""
         problem = self.problem
-        if problem.driver and "grad_r" in problem.driver.names and problem.diffusion is None:
+        has_grad_r = problem.driver is not None and "grad_r" in problem.driver.names
+        if problem.diffusion is None and (has_grad_r or problem.couples_gradients):
             return self.coefficients | {OWN_DIFFUSION: self._basis.operator.diffusion}
         return self.coefficients
 

@@ -29,6 +29,15 @@ _MARGIN = 1e-3  # of σσᵀ: a correlation of 1 is well posed, and differences 
 _ROUNDING = 1e-13  # of the driver's values
 
 
+def diffusion_tensors(rule: Rule, call: Call | None) -> Array:
+    """κ (Q, m or 1, gdim, gdim), from a call of the problem's diffusion or else the rule's own."""
+    kappa = rule.data[OWN_DIFFUSION].T[:, None] if call is None else evaluate(rule, call)
+    dim = len(rule.gradients)
+    if kappa.size == kappa.shape[0] * kappa.shape[1]:
+        return kappa.reshape(*kappa.shape[:2], 1, 1) * np.eye(dim)
+    return kappa.reshape(*kappa.shape[:2], dim, dim)
+
+
 class ParabolicityCheck:
     """Measures σ at some points and samples, now and then."""
 
@@ -45,8 +54,7 @@ class ParabolicityCheck:
             calls = [*calls, problem.call(problem.diffusion, level.t, level.states)]
         (driver, *diffusion), points = probes(calls, level, _STATES), self._points
         with collective(level.comm), np.errstate(all="ignore"):
-            kappa = points.data.get(OWN_DIFFUSION, np.empty((1, 0))).T[:, None]
-            kappa = evaluate(points, diffusion[0]) if diffusion else kappa
+            kappa = diffusion_tensors(points, diffusion[0] if diffusion else None)[:, :, None]
             self._require_dominance(kappa, self._squared_slopes(driver, level.scale), level.t)
         return True
 
@@ -89,14 +97,8 @@ class ParabolicityCheck:
         slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
         return np.einsum("pmack,pmbck->pmcab", slopes, slopes)
 
-    def _require_dominance(self, kappa: Array, squares: Array, t: float) -> None:
+    def _require_dominance(self, tensors: Array, squares: Array, t: float) -> None:
         points, dim = self._points, squares.shape[-1]
-        kappa = kappa.reshape(*kappa.shape[:2], 1, -1)
-        tensors = (
-            kappa[..., None] * np.eye(dim)
-            if kappa.shape[3] == 1
-            else kappa.reshape(*kappa.shape[:3], dim, dim)
-        )
         # On a surface, only the directions along it count.
         along = (self._tangents @ np.linalg.pinv(self._tangents, rtol=1e-12))[:, None, None]
         margins, directions = np.linalg.eigh(

@@ -88,6 +88,11 @@ class ProblemData:
         return bool({*self.state.names, "path"} & {*term.names})
 
     @property
+    def couples_gradients(self) -> bool:
+        """Whether the driver of one component may depend on the gradient of another."""
+        return self.components > 1 and self.driver is not None and "grad_q" in self.driver.names
+
+    @property
     def needs_gradients(self) -> bool:
         """Whether the driver names a gradient."""
         return self.driver is not None and any(n.startswith("grad_") for n in self.driver.names)

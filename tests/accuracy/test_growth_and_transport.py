@@ -8,13 +8,24 @@ import dolfinx
 import numpy as np
 import pytest
 import sympy
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.accuracy.discretisation import Discretisation
 from dolfinx_bspde.support.errors import TooLargeError
 from tests.helpers.launch import on_ranks
 from tests.reference import random_fields
-from tests.reference.transport import GROWTH, TOL, TRANSPORT, converged, insulated, rod, square
+from tests.reference.transport import (
+    GROWTH,
+    TOL,
+    TRANSPORT,
+    Case,
+    converged,
+    insulated,
+    rod,
+    square,
+)
 
 COMM = MPI.COMM_WORLD
 long = pytest.mark.validation
@@ -90,6 +101,72 @@ def test_a_ripple_that_stays_small_draws_no_warning(caplog):
     )
     bspde.solve(problem, rod(64)(COMM))
     assert not caplog.text
+
+
+def hot_spot(seed):
+    """A faint ripple, and a reaction that is unstable in a small region. Differences give q(0)."""
+    between = np.random.default_rng(seed).uniform
+    centre, width, waves = between(0.3, 0.7), between(0.01, 0.04), round(between(12, 24))
+    kappa, speed, x = between(1, 2) * 1e-4, between(0, 0.03), np.linspace(0, 1, 1201)
+    peak = between(10, 12) + 3 * kappa**0.5 / width + speed / width
+
+    def rate(x):
+        return peak * np.exp(-(((x - centre) / width) ** 2))
+
+    def ripple(x):
+        return np.cos(waves * np.pi * x)
+
+    shape = (len(x), len(x))
+    up, down = (sparse.eye_array(*shape, k=k, format="lil") for k in (1, -1))
+    up[-1, -2] = down[0, 1] = 1  # the mirror images at the insulated ends
+    generator = kappa * (up + down) / x[1] ** 2 - speed * (up - down) / (2 * x[1])
+    generator += sparse.diags_array(rate(x) - 2 * kappa / x[1] ** 2)
+    grown = expm_multiply(generator.tocsr(), ripple(x))
+    size = 0.3 / np.sqrt(np.mean(grown**2))
+    problem = bspde.Problem(
+        1.0,
+        lambda x: 1 + size * ripple(x[0]),
+        lambda x, q, grad_q: speed * grad_q[0] - rate(x[0]) * (q - 1),
+    )
+    return Case(problem, rod(200, kappa), x, 1 + size * grown)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=long) for seed in range(1, 8))])
+def test_growth_in_a_small_region_is_found(seed, caplog):
+    case = hot_spot(seed)
+    assert case.error(bspde.solve(case.problem, case.space(COMM), tol=TOL)) < TOL
+    plain = bspde.solve(case.problem, case.space(COMM), scheme="exponential")
+    assert "4 modes miss about" in caplog.text
+    assert plain.estimate_error().initial.q > case.error(plain) / 3
+
+
+def test_a_ripple_that_coupled_gradients_amplify():
+    """The pair q₀ + i q₁ has waves exp(i k x) that grow at the rate b k - κ k², up to 9.6."""
+    b, kappa, x = 0.62, 1e-2, np.arange(-512, 512) / 256
+
+    def ripple(x):
+        return 1e-4 * np.exp(-(((x - 0.5) / 0.05) ** 2)) * np.cos(30 * x)
+
+    def driver(grad_q):
+        return [b * grad_q[0][1], -b * grad_q[0][0]]
+
+    problem = bspde.Problem(1.0, lambda x: [1 + ripple(x[0]), 1.0], driver, components=2)
+    mesh = dolfinx.mesh.create_interval(COMM, 192, [-1, 2])
+    solution = bspde.solve(problem, insulated(mesh, kappa), tol=TOL)
+    k = 2 * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
+    waves = np.fft.ifft(np.exp(-b * k - kappa * k**2) * np.fft.fft(ripple(x)))[512:768]
+    assert abs(waves).max() > 0.1
+    found = solution.evaluate("q", 0.0, x[512:768]).reshape(2, -1)
+    assert abs(found - 1 - [waves.real, waves.imag]).max() < 2 * TOL
+
+
+@long
+def test_a_poor_richer_regression_is_not_held_against_a_good_one():
+    """Splines miss this smooth solution by 1e-5, which the driver amplifies a thousandfold."""
+    case = random_fields.RandomField(1013)
+    solution = bspde.solve(case.problem, case.space(COMM), tol=TOL)
+    assert case.errors(solution).max() < TOL
+    assert isinstance(solution.settings.regression, bspde.Polynomials)
 
 
 def test_modes_go_on_if_the_nodes_do_not_fit(monkeypatch):

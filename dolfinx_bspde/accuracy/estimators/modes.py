@@ -1,4 +1,9 @@
-"""The truncation error of a sweep in modes, from a sweep of the same equation in more modes."""
+"""The truncation error of a sweep in modes, from a sweep of the same equation in more modes.
+
+Those modes hold the error as it arises. They need not hold what it grows into, if the driver
+amplifies only certain shapes, as a reaction that is unstable in one small region does. So where
+such growth could matter, a sweep in all nodes with a small regression looks for it.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...backward.settings import Settings
+from ...backward.settings import Settings, default_samples
 from ...support.arrays import Array
 from ..norms import Errors
 from ..refinement.enrichment import Effort, Enrichment, Responses, enriched_basis, error_scales
-from ..refinement.growth import growth_rates
+from ..refinement.growth import Growth, growth_factors, growth_rates
 from ..refinement.snapshots import Snapshots
 from ..result import SweepResult
 from .comparison import FAILURES, FEWEST_STEPS, Comparison
@@ -19,6 +24,8 @@ _STEPS_EACH = 2, 256  # for each factor e of growth, up to a limit: longer ones 
 _TIGHTER = 0.25  # times the rule's tolerance, so that the richer sweep's rule can judge the other
 _TIGHTEST = 0.1  # the least that growth and a small r make of that, as their bounds are cautious
 _LOOSEST_RULE = 3e-3  # a looser one is hardly smaller
+_UNSEEN = 3.0  # growth by less than this factor is not looked for, as the estimate promises no more
+_FEW_FUNCTIONS = 32  # in the regression of a sweep that only looks for shapes
 
 
 class Truncation:
@@ -26,11 +33,14 @@ class Truncation:
 
     Attributes:
         snapshots: The times and states at which the residual is taken.
+        enough: An error of twice this is too large already, and need not be known more closely.
     """
 
-    def __init__(self, comparison: Comparison, snapshots: Snapshots, effort: Effort) -> None:
+    def __init__(
+        self, comparison: Comparison, snapshots: Snapshots, effort: Effort, enough: float = np.inf
+    ) -> None:
         self._comparison, self._solution = comparison, comparison.solution
-        self.snapshots, self.effort = snapshots, effort
+        self.snapshots, self.effort, self.enough = snapshots, effort, enough
 
     @classmethod
     def resolved(
@@ -38,9 +48,9 @@ class Truncation:
     ) -> "Truncation":
         """The first of the effort's stages that settles the error, or finds it above `enough`."""
         for each in effort.stages():
-            truncation = cls(comparison, snapshots, each)
+            truncation = cls(comparison, snapshots, each, enough)
             with suppress(*FAILURES):
-                error = max(truncation.modes_error)
+                error = max(truncation.richer_distance)
                 if error < enough and not effort.settles(error, truncation.enrichment.left_out):
                     continue
             break
@@ -48,6 +58,23 @@ class Truncation:
 
     @cached_property
     def modes_error(self) -> Errors:
+        """The larger of `richer_distance` and what the modes cannot hold of a nodal sweep."""
+        errors = self.richer_distance
+        if not self._may_hide_growth:
+            return errors
+        if (nodal := self._nodal) is None:
+            return errors.times(self._selective_growth / _UNSEEN)
+        missed = self._comparison.distance(nodal.projected(self._comparison.source), nodal)
+        return Errors(*np.maximum(errors, missed).tolist())
+
+    @property
+    def best(self) -> SweepResult:
+        """The sweep that has shown the most of the error."""
+        is_in_nodes = max(self.modes_error) > _UNSEEN * max(self.richer_distance)
+        return (is_in_nodes and self._nodal) or self.richer
+
+    @cached_property
+    def richer_distance(self) -> Errors:
         """The distance from the richer sweep, or else a bound from the residual."""
         basis, bound = self.enrichment
         if basis is self._solution.basis:
@@ -81,18 +108,18 @@ class Truncation:
     def settings(self) -> Settings:
         """Those of the sweeps that are compared."""
         (each, most), T = _STEPS_EACH, self._solution.settings.times[-1]
-        fewest = np.clip(each * self._growth.max() * T, FEWEST_STEPS, most)
+        fewest = np.clip(each * self._growth.largest.max() * T, FEWEST_STEPS, most)
         return self._comparison.for_spaces(fewest)
 
     @cached_property
     def scales(self) -> Array:
         """The errors at the snapshots that the driver can amplify to the solution's size."""
-        return error_scales(self.snapshots, self._comparison.sizes, self._growth)
+        return error_scales(self.snapshots, self._comparison.sizes, self._growth.largest)
 
     @property
     def amplification(self) -> float:
         """A bound for the factor by which an error can grow from T to 0."""
-        return float(np.exp(min(np.trapezoid(self._growth.clip(0), self.snapshots.times), 100)))
+        return float(growth_factors(self._growth.largest.clip(0), self.snapshots.times)[-1])
 
     @property
     def is_enriched(self) -> bool:
@@ -117,8 +144,34 @@ class Truncation:
         return replace(settings, quadrature_tolerance=tolerance)
 
     @cached_property
-    def _growth(self) -> Array:
-        return growth_rates(self._solution.result, self.snapshots.times) - self._solution.rates[0]
+    def _growth(self) -> Growth:
+        return growth_rates(self._solution.result, self._solution.rates[0], self.snapshots.times)
+
+    @property
+    def _selective_growth(self) -> float:
+        return float(growth_factors(self._growth.selective, self.snapshots.times)[-1])
+
+    @property
+    def _may_hide_growth(self) -> bool:
+        """The bound for a residual that called for no modes allows for all growth already."""
+        error = max(self.richer_distance)
+        matters = error * self._selective_growth > _UNSEEN * max(error, self.effort.precision)
+        return self._comparison.source.basis.comm.bcast(
+            self.is_enriched and matters and error < 2 * self.enough
+        )
+
+    @cached_property
+    def _nodal(self) -> SweepResult | None:
+        """The sweep in all nodes, unless it fails."""
+        source, regression = self._comparison.source, self.settings.regression
+        state = source.problem.state
+        while regression.size(state.dim) > _FEW_FUNCTIONS and regression.coarsened() != regression:
+            regression = regression.coarsened()
+        samples = min(self.settings.samples, default_samples(state, regression, "nodes"))
+        settings = replace(self.settings, space="nodes", regression=regression, samples=samples)
+        with suppress(*FAILURES):
+            return self._comparison.sweep(source, replace(settings, terminal_samples=0))
+        return None
 
     @cached_property
     def enrichment(self) -> Enrichment:

@@ -91,8 +91,8 @@ class Adapter:
         if len(earlier) > 1 and _SLOW_GAIN * error > earlier[-2]:
             # At a singularity or with strong advection, functions that add little to the solution
             # still matter to its equation. Dropping them would stall the rounds.
-            return compressed_basis(truncation.richer, solution.basis, precision / _SLOW_GAIN**2)
-        return compressed_basis(truncation.richer, self.given, precision)
+            return compressed_basis(truncation.best, solution.basis, precision / _SLOW_GAIN**2)
+        return compressed_basis(truncation.best, self.given, precision)
 
     def raised(self, solution: SolutionData) -> BasisData | None:
         """The same space in elements of one degree more, if that is up to the solve and fits.

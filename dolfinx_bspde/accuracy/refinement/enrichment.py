@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from ...space.basis import BasisData
 from ...space.resolvent import mass_solve
@@ -16,13 +15,13 @@ from ...support.arrays import Array
 from ..norms import Errors
 from ..result import SweepResult
 from .compression import ritz_basis, subspace_of
+from .growth import growth_factors
 from .residual import Residual
 from .snapshots import Snapshots
 
 _FINEST = 1e-10  # of the solution's size: a smaller residual is rounding, whatever may amplify it
 _ROUGH = 0.01  # of the largest response; a round seldom gains more
 _UNNOTICED = 0.3  # of an error: so much more would not change what is made of it
-_LARGEST_EXPONENT = 100.0
 
 
 class Effort(NamedTuple):
@@ -97,11 +96,7 @@ def error_scales(snapshots: Snapshots, sizes: Errors, rates: Array) -> Array:
     `rates` are those of their growth, net of the operator's decay, at the snapshots' times.
     """
     whole, initial = (np.where(snapshots.is_r, r, q) for q, r in (sizes[:2], sizes[2:]))
-    limit = _LARGEST_EXPONENT
-    at_most, at_0 = (
-        np.exp(cumulative_trapezoid(s, snapshots.times, initial=0).clip(-limit, limit))[:, None]
-        for s in (rates.clip(0), rates)
-    )
+    at_most, at_0 = (growth_factors(s, snapshots.times)[:, None] for s in (rates.clip(0), rates))
     return np.minimum(whole / at_most, initial / at_0)
 
 

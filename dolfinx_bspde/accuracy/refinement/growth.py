@@ -1,38 +1,99 @@
 """A bound for how much the driver can amplify an error.
 
-If the error e of q obeys the linearised equation, whose driver is f_q e + f_r·ρ with the error ρ of
-r, then E‖e‖² grows backward in time no faster than at the rate 2 (s - λ). Here λ is the operator's
-lowest eigenvalue, and s is the largest value of -f_q + |f_r|² / 2 over x and the states.
+Let the error e of q obey the linearised equation, whose driver is f_q e + f_r·ρ + B·∇e with the
+error ρ of r. Then E‖e‖² grows backward in time no faster than at the rate 2 (s - λ). Here λ is the
+operator's lowest eigenvalue, and s is the largest value over x and the states of
+
+    -f_q + |f_r|² / 2 + |N|² / 4κ.
+
+N is the part of B that is antisymmetric in the components, and κ the least diffusion. The symmetric
+part only moves an error.
 """
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from ...backward.kernel import Call
 from ...backward.linearisation import slopes
+from ...backward.parabolicity import diffusion_tensors
+from ...backward.problem import ProblemData
+from ...space.rule import Rule
 from ...support.arrays import Array
 from ...support.parallel import collective, least
 from ..norms import thinned
 from ..result import SweepResult
 
 _TIMES, _STATES = 8, 5  # at which s is measured, in every cell
+_LARGEST_EXPONENT = 100.0  # any error then counts, and nothing overflows
 
 
-def growth_rates(result: SweepResult, times: Array) -> Array:
-    """max(s, 0) at these times, for s = max(-f_q + |f_r|² / 2) over x and states. Collective."""
+class Growth(NamedTuple):
+    """Rates at some times.
+
+    Attributes:
+        largest: s - λ.
+        selective: How much of that only some shapes in x attain, at most. It is the range of s over
+            x, with all of the term in N.
+    """
+
+    largest: Array
+    selective: Array
+
+
+def growth_rates(result: SweepResult, lowest: float, times: Array) -> Growth:
+    """At these times, for the eigenvalue λ = `lowest`. Collective."""
     problem, trajectory = result.source.problem, result.trajectory
-    if problem.driver is None or not {"q", "r"} & {*problem.driver.names}:
-        return np.zeros(len(times))
+    if problem.driver is None or not (problem.depends_on("q") or problem.depends_on("r")):
+        return Growth(np.full(len(times), -lowest), np.zeros(len(times)))
     centres, law = result.source.tables.centres, trajectory.law
     levels = np.unique(np.linspace(0, len(law.times) - 2, _TIMES).astype(int))
-    scale, rates = max(trajectory.q[j].magnitude() for j in levels), []
+    scale, highs, lows = max(trajectory.q[j].magnitude() for j in levels), [], []
     with collective(centres.comm):
         for j in levels.tolist():
             states = thinned(law.points(j), _STATES, j)[0]
             q, r = trajectory.q[j](states), trajectory.r[j](states)
             call = problem.call(problem.driver, float(law.times[j]), states, q=q, r=r)
-            in_q = slopes(problem, centres, call, "q", scale)
-            in_r = slopes(problem, centres, call, "r", scale / np.sqrt(problem.T))
-            form = np.einsum("pmilk,pmjlk->pmij", in_r, in_r) / 2 - (in_q + in_q.mT) / 2
-            # Gershgorin's bound for the largest eigenvalue, which is exact for one component.
-            diagonal = np.einsum("pmii->pmi", form)
-            rates.append((abs(form).sum(axis=3) - abs(diagonal) + diagonal).max(initial=0.0))
-    return np.interp(times, law.times[levels], -least(centres.comm, -np.array(rates)))
+            high = low = _of_reaction(problem, centres, call, scale)
+            if problem.couples_gradients:
+                high = low + _of_gradients(problem, centres, call, states, scale)
+            lows.append(low.min(axis=0, initial=np.inf))
+            highs.append(high.max(axis=0, initial=0.0))
+    # The states are the same on all ranks, but their number may change with the time.
+    extremes = [
+        (-least(centres.comm, -high), least(centres.comm, low))
+        for high, low in zip(highs, lows, strict=True)
+    ]
+    largest = np.array([high.max() for high, _ in extremes]) - lowest
+    ranges = np.array([(high - low).max() for high, low in extremes])
+    rates = largest, np.minimum(ranges, largest).clip(0)
+    return Growth(*(np.interp(times, law.times[levels], each) for each in rates))
+
+
+def growth_factors(rates: Array, times: Array) -> Array:
+    """exp ∫₀ᵗ rate dt at each of the times t."""
+    exponents = cumulative_trapezoid(rates, times, initial=0)
+    return np.exp(exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+
+
+def _of_reaction(problem: ProblemData, rule: Rule, call: Call, scale: float) -> Array:
+    """-f_q + |f_r|² / 2 at the points and samples, (Q, m)."""
+    in_q = slopes(problem, rule, call, "q", scale)
+    in_r = slopes(problem, rule, call, "r", scale / np.sqrt(problem.T))
+    form = np.einsum("pmilk,pmjlk->pmij", in_r, in_r) / 2 - (in_q + in_q.mT) / 2
+    # Gershgorin's bound for the largest eigenvalue, which is exact for one component.
+    diagonal = np.einsum("pmii->pmi", form)
+    return (abs(form).sum(axis=3) - abs(diagonal) + diagonal).max(axis=2)
+
+
+def _of_gradients(
+    problem: ProblemData, rule: Rule, call: Call, states: Array, scale: float
+) -> Array:
+    """|N|² / 4κ at the points and samples, (Q, m)."""
+    flow = slopes(problem, rule, call, "grad_q", scale)
+    # An antisymmetric matrix has each singular value twice, so this is no less than the largest.
+    squares = np.sum((flow - flow.swapaxes(2, 4)) ** 2, axis=(2, 3, 4)) / 8
+    diffusion = problem.call(problem.diffusion, call.t, states) if problem.diffusion else None
+    kappa = np.linalg.eigvalsh(diffusion_tensors(rule, diffusion))[..., 0]
+    return squares / np.maximum(4 * kappa, problem.T * squares / _LARGEST_EXPONENT).clip(1e-300)
