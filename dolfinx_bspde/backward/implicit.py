@@ -9,11 +9,18 @@ from ..support.arrays import Array, row_norms
 from ..support.errors import ConvergenceError
 from .anderson import Anderson
 
+NEWTON_ITERATIONS = 60
+"""The most for one equation. An exponential driver loses only one unit in each."""
+
+HALVINGS = 30
+"""The most in a line search. A step that is a billion times too long has no sound direction."""
+
+ROUNDING = 1e-13
+"""The error that may always stay, over the solution's size. No iteration does better."""
+
 _ANDERSON_ITERATIONS = 30  # beyond them a Jacobian is cheaper
 _RELAXATIONS, _RELAXED = 300, 0.4  # that share of the residual is stable for slopes below 5
-_NEWTON_ITERATIONS = 60  # an exponential driver loses only one unit in each
 _NEWTON_SAMPLES = 128  # at a time, which bounds the Jacobians' memory
-_HALVINGS = 30  # a step that is a billion times too long has no sound direction
 _DIFFERENCE = 1e-7  # about the root of the rounding error, which is best for a one-sided quotient
 _DESCENT = 1e-4  # Armijo's share of the predicted fall
 
@@ -141,7 +148,7 @@ def _newton(equation: ImplicitEquation, result: Array, rows: Array) -> Array:
     residual = equation.residual(x, rows)
     failures, going = [], np.isfinite(row_norms(residual))
     failures.append(residual[~going])
-    for _ in range(_NEWTON_ITERATIONS):
+    for _ in range(NEWTON_ITERATIONS):
         rows, x, residual = rows[going], x[going], residual[going]
         if not equation.agree(len(rows)):
             break
@@ -175,7 +182,7 @@ def _search_line(
     equation: ImplicitEquation, x: Array, rows: Array, residual: Array, update: Array, left: Array
 ) -> Array:
     """Move x and its residual in place until that falls. Return where it never does."""
-    for halvings in range(_HALVINGS):
+    for halvings in range(HALVINGS):
         if not equation.agree(len(left)):
             break
         trial = x[left] - update[left] / 2**halvings

@@ -12,13 +12,12 @@ from ..support.arrays import Array, flatten_rows
 from ..support.parallel import collective
 from .boundary import BoundaryValues
 from .driver import ProjectedDriver
-from .implicit import ImplicitEquation, solve_implicit
+from .implicit import ROUNDING, ImplicitEquation, solve_implicit
 from .kernel import Call, project
 from .problem import ProblemData
 from .projection import TerminalProjection
 from .stiffness import Stiffness
 
-_ROUNDING = 1e-13  # of the solution's size: where q vanishes, no iteration does better
 _MATRIX_COPIES = 3  # of a sample's own operator: the matrix, its axes and a part of those
 
 
@@ -84,7 +83,7 @@ class ModalSpace:
             flatten_rows(np.broadcast_to(propagator.gain, given.shape)),
             flatten_rows(given),
             quadrature.iteration_tolerance(level.h / self.problem.T, rough),
-            _ROUNDING * level.scale,
+            ROUNDING * level.scale,
             quadrature.agree,
             lambda values: driver.require_finite(values, level.t),
             level.t,

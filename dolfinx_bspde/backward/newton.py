@@ -20,7 +20,7 @@ from ..stochastic.level import Level
 from ..support.arrays import Array, row_norms, slices
 from ..support.parallel import anywhere, collective
 from .driver import ProjectedDriver
-from .implicit import not_converged
+from .implicit import HALVINGS, NEWTON_ITERATIONS, ROUNDING, not_converged
 from .kernel import Call
 from .linearisation import slopes
 from .problem import ProblemData
@@ -30,12 +30,9 @@ from .quadrature import probes
 # the step's own. A larger one could cancel that, and so hide it from Richardson's extrapolation.
 _ACCURACY = 0.3
 _LOOSEST, _PREDICTOR = 0.01, 0.3  # the largest such share, and that for a predictor
-_ROUNDING = 1e-13  # of the solution's size
 # If the corrections fall by less than these factors, the next matrix is cheaper: the second needs
 # one more factorisation, but the third one for each sample and iteration.
 _SLOW = 0.35, 0.75
-_NEWTON_ITERATIONS = 60  # an exponential driver loses only one unit in each
-_HALVINGS = 30  # a step that is a billion times too long has no sound direction
 _NEWTON_ENTRIES = 2e7  # in the factors of the samples that take Newton's steps together
 # Slopes are rounded to one part in this, so that a linear driver's factorisation is found again.
 _DIGITS = 2**10
@@ -122,7 +119,7 @@ class NodalEquation:
             defect = self._defect(x, rows)
         self._driver.require_finite(defect, level.t)
         allowed = None
-        for _ in range(_NEWTON_ITERATIONS):
+        for _ in range(NEWTON_ITERATIONS):
             (call,) = self._driver.calls(level.t, level.states[rows], x, self._beta[rows])
             correct = self._correction(call, entries if len(entries) == 1 else entries[rows])
             update = correct(defect)
@@ -148,7 +145,7 @@ class NodalEquation:
     ) -> None:
         """Move the rows `left` of x and its defect, by as much as makes the next update smaller."""
         size = row_norms(update)
-        for halvings in range(_HALVINGS):
+        for halvings in range(HALVINGS):
             if not len(left):
                 return
             trial = x[left] - update[left] / 2**halvings
@@ -185,9 +182,7 @@ class NodalEquation:
     def _allowed(self, x: Array, first: Array, accuracy: float) -> Array:
         """The error that may stay. After a stiff transient, the first correction is not small."""
         size = row_norms(x)
-        return accuracy * np.fmin(first, self._share * size) + _ROUNDING * (
-            self._level.scale + size
-        )
+        return accuracy * np.fmin(first, self._share * size) + ROUNDING * (self._level.scale + size)
 
     def _jacobians(self, call: Call, entries: Array) -> Array:
         """The entries (m or 1, components, components, count) of `entries` plus c J."""

@@ -1,7 +1,7 @@
 """Keeps q above an obstacle at all times.
 
 The obstacle ψ pushes q up at a rate μ, which is an unknown of each step. For any
-c > 0, q = max(ψ, q - c μ) says that q ≥ ψ, μ ≥ 0, and that one of the two is an equality. That
+τ > 0, q = max(ψ, q - τ μ) says that q ≥ ψ, μ ≥ 0, and that one of the two is an equality. That
 equation is projected onto the modes, or holds at each node.
 """
 
@@ -19,7 +19,7 @@ from .anderson import Anderson
 from .problem import ProblemData
 from .space import SweepSpace
 
-_TOLERANCE = 1e-3  # of the largest c μ. The next step makes up for most of what is left
+_TOLERANCE = 1e-3  # of the largest τ μ. The next step makes up for most of what is left
 _ROUNDING = 1e-12  # of the solution's size
 _ACCELERATED, _ITERATIONS = 40, 2000  # the plain iteration is slower, but cannot fail
 
@@ -54,13 +54,13 @@ def held_up(
 ) -> tuple[Array, Array]:
     """A step's result and μ, from its result q under a guess `push` for μ. Collective.
 
-    Let c be the propagator's relaxation time. The result is q + W (μ - push). It is sought as y +
-    g, with g = max(ψ - y, 0) = c μ. For the guess g₀ = c push, Douglas and Rachford's iteration is
+    Let τ be the propagator's relaxation time. The result is q + W (μ - push). It is sought as y +
+    g, with g = max(ψ - y, 0) = τ μ. For the guess g₀ = τ push, Douglas and Rachford's iteration is
 
-        y ← y - (1 + W / c)⁻¹ (y + 2 g - q - g₀) - g₀ + g.
+        y ← y - (1 + W / τ)⁻¹ (y + 2 g - q - g₀) - g₀ + g.
     """
-    c, rows = propagator.relaxation, np.arange(len(q))
-    guess = np.zeros_like(q) if push is None else c * push
+    tau, rows = propagator.relaxation, np.arange(len(q))
+    guess = np.zeros_like(q) if push is None else tau * push
     y, gaps, past, least = q - guess, np.zeros_like(q), None, 0.0
     for iteration in range(_ITERATIONS):
         now = y[rows]
@@ -75,7 +75,7 @@ def held_up(
             past.record(flatten_rows(now), residual)
         going = row_norms(residual) > least
         if not anywhere(level.comm, going.any()):
-            return y + gaps, gaps / c
+            return y + gaps, gaps / tau
         past.keep(going)
         rows = rows[going]
         update = past.update(np.ones((1, 1))) if iteration < _ACCELERATED else past.residual
