@@ -60,24 +60,32 @@ class Residual:
         lifting = self._source.system.lifting(problem.T, states)
         calls, allowed = [problem.terminal_call(states)], least * self._scales[-1:]
         term = self._expanded(calls, allowed, lifting if lifting.any() else None)
-        return self._strongest([term], self._weights[-1:], least)
+        return self._strongest(self._spanning([term], self._weights[-1:]), least)
 
     def of_equation(self, least: float) -> tuple[Array, float]:
         """Loads (free, k) that stand for all snapshots before T, and the size of the strongest.
 
         They are orthogonal, in units of the scales, and have L² norms of at least `least`.
         """
-        return self._strongest(list(self._terms(least)), self._weights[:-1], least)
+        loads = self._spanning(list(self._terms(least)), self._weights[:-1])
+        return self._strongest(np.c_[loads, self._of_boundary_modes()], least)
+
+    def _of_boundary_modes(self) -> Array:
+        """They lie outside the span, so their change in time is a part of the residual.
+
+        Its rate is not known, and it mostly cancels the other terms. So its loads stand beside
+        theirs. Added to them with a wrong rate, they would hide what is left.
+        """
+        elements, modes, n = self._elements, self._result.modes, len(self._basis)
+        if elements.boundary is None or not elements.boundary.moves or modes.shape[1] == n:
+            return np.empty((len(self._free), 0))
+        term = _Term(self._loads(self._points.values(modes[:, n:])), self._mixed_q[..., n:])
+        return elements.shift * self._spanning([term], self._weights[:-1])
 
     def _terms(self, least: float) -> Iterator[_Term]:
         problem, elements, snapshots = self._problem, self._elements, self._snapshots
-        modes, n = self._result.modes, len(self._basis)
-        q = np.array([snapshots.mixed(values) for values in self._q])
         matrices = elements.matrices if problem.diffusion is None else elements.undiffused
-        yield _Term(matrices.action(modes), q)
-        if elements.boundary is not None and elements.boundary.moves and modes.shape[1] > n:
-            # The boundary modes are outside the span, so their change in time is a residual too.
-            yield _Term(self._loads(self._points.values(modes[:, n:])), elements.shift * q[..., n:])
+        yield _Term(matrices.action(self._result.modes), self._mixed_q)
         if (driver := problem.driver) is not None:
             at = self._result.trajectory.at
             calls = [
@@ -93,6 +101,10 @@ class Residual:
     @cached_property
     def _q(self) -> list[Array]:
         return [self._result.trajectory.at("q", *moment) for moment in self._snapshots.before_T]
+
+    @cached_property
+    def _mixed_q(self) -> Array:
+        return np.array([self._snapshots.mixed(values) for values in self._q])
 
     def _expanded(self, calls: list[Call], allowed: Array, offsets: Array | None) -> _Term:
         """A callable's term, from the few snapshots of which the others are combinations."""
@@ -161,12 +173,15 @@ class Residual:
     def _gradients(self) -> Array:
         return self._source.gradients(self._source.tables.full)
 
-    def _strongest(self, terms: list[_Term], weights: Array, least: float) -> tuple[Array, float]:
-        basis, comm = self._basis, self._basis.comm
+    def _spanning(self, terms: list[_Term], weights: Array) -> Array:
+        """A few loads with the same singular values and vectors as the terms' weighted sums."""
         mix = np.concatenate([term.mix for term in terms], axis=3) * weights[:, :, None, None]
         rows = mix[weights > 0].reshape(np.count_nonzero(weights) * mix.shape[2], mix.shape[3])
         loads = np.hstack([term.loads for term in terms])
-        loads = loads @ on_root(comm, lambda: np.linalg.qr(rows, mode="r")).T
+        return loads @ on_root(self._basis.comm, lambda: np.linalg.qr(rows, mode="r")).T
+
+    def _strongest(self, loads: Array, least: float) -> tuple[Array, float]:
+        basis, comm = self._basis, self._basis.comm
         loads -= basis.dual_modes @ total(comm, basis.modes[self._free].T @ loads)
         axes, strengths = principal(comm, (loads.T / basis.matrices.mass_diagonal) @ loads, 0.0)
         return loads @ (axes * strengths)[:, strengths > least], float(strengths.max(initial=0.0))
