@@ -13,13 +13,15 @@ from .planning import NO_ROOM, SAFETY
 from .refinement.adaptation import Adapter
 from .solution import SolutionData
 
+SIMILAR = 0.1
+"""A solution with a larger error tells nothing of the next one's errors from other causes."""
+
 # The self-check may be cautious, so the estimate is made once it is within a factor of `tol`. That
 # factor grows from the third sweep on, when a needless refinement costs more than the estimate.
 _CHECK_SLACK = 2.0, 2.0, 12.0
 _LAYER = 1 / 3  # of the tolerance: a q_T that the mesh misses by more is rough
 _PRECISION = 0.1  # of the tolerance, to which the modes' error is resolved
 _SMALL = 0.5  # of the tolerance: such a part of the estimate is not measured again
-_SIMILAR = 0.1  # a solution with a larger error tells nothing of the next one's modes and mesh
 _MESH_SHARE = 0.55  # of the tolerance; with more, the other causes have too little room
 
 
@@ -75,7 +77,7 @@ class Review:
         is_early = excess > next(self._slacks) and (has_failed or not is_nodal)
         errors = estimator.estimate(checked.errors if is_early else solution.known, ["mesh"])
         # So poor a solution tells nothing of the mesh, and measuring that is costly.
-        if max(errors.total(["time", "regression"])) <= _SIMILAR:
+        if max(errors.total(["time", "regression"])) <= SIMILAR:
             errors = estimator.estimate(errors.errors)
             solution.estimate = None if is_early else errors
         return errors
@@ -93,11 +95,11 @@ class Review:
         return estimator
 
     def _consider_degree(self, solution: SolutionData, errors: ErrorEstimate, tol: float) -> None:
-        mesh = max(errors.total({"mesh"}))
         if self._adapter and max(errors.total()) > SAFETY * tol:
             # A basis's own elements give way only where the solve would otherwise be refused.
-            share = _MESH_SHARE if self._adapter.given is None else NO_ROOM * SAFETY
-            if mesh > share * tol:
+            is_blocked = max(errors.total({"mesh", "modes"})) > NO_ROOM * SAFETY * tol
+            is_large = max(errors.total({"mesh"})) > _MESH_SHARE * tol
+            if is_large and (is_blocked or self._adapter.given is None):
                 with self._watch.stage("modes"):
                     self.better = self._adapter.raised(solution)
         if self.better is not None:  # which may hold the terminal value
@@ -105,7 +107,7 @@ class Review:
 
     def _still_known(self, solution: SolutionData) -> dict[str, Errors]:
         """The last estimate's parts that were small and whose cause stays, as they are costly."""
-        if self._earlier is None or max(self._earlier[1].total()) > _SIMILAR:
+        if self._earlier is None or max(self._earlier[1].total()) > SIMILAR:
             return {}
         earlier, estimate = self._earlier
         # Another regression, or many more times, may show parts of the solution that were not seen.

@@ -29,7 +29,7 @@ from .exercise import record_exercise
 from .fresh_paths import covering_drift
 from .planning import SAFETY, Planner
 from .refinement.adaptation import Adapter
-from .review import Review
+from .review import SIMILAR, Review
 from .self_check import self_check
 from .solution import SolutionData
 
@@ -139,7 +139,7 @@ class Search:
         self, settings: Settings, is_resumed: bool, sources: list[Discretisation]
     ) -> _Attempt:
         best, previous, failure, errors = None, None, None, list[float]()
-        may_start_cheaply, attempts = not is_resumed, 0
+        may_start_cheaply, attempts, diverged = not is_resumed, 0, None
         while (attempts := attempts + 1) <= _ATTEMPTS:
             try:
                 with withheld() as warnings:
@@ -150,6 +150,7 @@ class Search:
                 # The first failure is the one to report, unless it only asked for more steps.
                 failure = error if isinstance(failure, LongStepError | None) else failure
                 old = settings
+                diverged = diverged or (None if isinstance(error, LongStepError) else old)
                 if (settings := self._planner.rescued(settings, error)) is not old:
                     info(self._comm, f"Trying other settings. {error}")
                     continue
@@ -182,6 +183,10 @@ class Search:
                 sources.append(self._source.in_basis(better, solution.trajectory))
                 self._source, attempts, errors = sources[-1], attempts - 1, []
                 settings = self._next(attempt, self._planner.causes - {"quadrature"})
+                if diverged and max(judged.total({"modes"})) > SIMILAR:
+                    # Such poor modes were the likely cause, and the rescue may have been costly.
+                    settings, self._planner = diverged, self._make_planner()
+                diverged = None
                 continue
             errors += [attempt.error] * (drifted is settings)
             if len(errors) > 2 and min(errors[-2:]) > _STALLED * min(errors[:-2]):
