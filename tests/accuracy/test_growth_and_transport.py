@@ -161,9 +161,17 @@ def test_a_ripple_that_coupled_gradients_amplify():
 
 
 @long
-def test_a_poor_richer_regression_is_not_held_against_a_good_one():
-    """Splines miss this smooth solution by 1e-5, which the driver amplifies a thousandfold."""
-    case = random_fields.RandomField(1013)
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1013, id="splines err where the solution's polynomials do not"),
+        pytest.param(2037, id="mesh and modes together leave no room"),
+        pytest.param(2048, id="the first modes diverge"),
+        pytest.param(2095, id="boundary values move on all sides"),
+    ],
+)
+def test_a_hard_field_of_the_study(seed):
+    case = random_fields.RandomField(seed)
     solution = bspde.solve(case.problem, case.space(COMM), tol=TOL)
     assert case.errors(solution).max() < TOL
     assert isinstance(solution.settings.regression, bspde.Polynomials)
