@@ -168,6 +168,7 @@ def test_a_ripple_that_coupled_gradients_amplify():
         pytest.param(2037, id="mesh and modes together leave no room"),
         pytest.param(2048, id="the first modes diverge"),
         pytest.param(2095, id="boundary values move on all sides"),
+        pytest.param(3098, id="long steps put kinks into r at a free boundary"),
     ],
 )
 def test_a_hard_field_of_the_study(seed):

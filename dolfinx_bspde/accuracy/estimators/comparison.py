@@ -93,6 +93,15 @@ class Comparison:
                 return ratio, settings
         return 1, self.solution.settings
 
+    @property
+    def steps_cancel(self) -> bool:
+        """Whether two sweeps with the same steps have nearly the same error from them.
+
+        At a free boundary in all nodes they do not. Each node that meets the obstacle puts a kink
+        into q, whose effect on r differs with the mesh and the regression, and grows with the step.
+        """
+        return not (self.solution.settings.space == "nodes" and self.source.problem.is_american)
+
     def for_spaces(self, fewest: float) -> Settings:
         """Settings in which to compare two spaces, with at least so many steps.
 
@@ -114,6 +123,7 @@ class Comparison:
 
         assert check is not None
         longer = (_DISTORTION / (max(check.errors["time"]) + 1e-300)) ** (1 / self._order)
+        longer = longer if self.steps_cancel else 1
         # With a power of two, the sweep of the time estimate may serve here too.
         if (stride := 2 ** int(np.log2(max(min(settings.steps / fewest, longer), 1)))) > 1:
             with suppress(*FAILURES):

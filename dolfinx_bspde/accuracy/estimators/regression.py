@@ -19,7 +19,8 @@ def regression_error(comparison: Comparison) -> Errors:
     if problem.is_deterministic:
         return Errors(0.0, 0.0, 0.0, 0.0)
     assert check is not None
-    (_, settings), state, errors = comparison.coarse, problem.state, check.errors["regression"]
+    settings = comparison.coarse[1] if comparison.steps_cancel else comparison.solution.settings
+    state, errors = problem.state, check.errors["regression"]
     regression = settings.regression
     spaces = [regression.refined(state.dim)]
     if not regression.is_local and (splines := default_splines(problem, None, settings.space)):
