@@ -88,12 +88,11 @@ def census():
 
 
 def resources(comm):
-    """After 5 and after 55 solves."""
+    """After 5 and after 55 solves, in either space."""
     mesh, counts = bspde.domains.disk(comm, h=0.15), []
     for k in range(55):
-        bspde.solve(bspde.Problem(*LOCAL_FEATURES["source"]), mesh, tol=1e-2).q(
-            0.0, postprocess=k % 2
-        )
+        problem, space = bspde.Problem(*LOCAL_FEATURES["source"]), "modes" if k % 5 else "nodes"
+        bspde.solve(problem, mesh, tol=1e-2, space=space).q(0.0, postprocess=k % 2)
         counts += [census()] if k in (4, 54) else []
     return counts
 

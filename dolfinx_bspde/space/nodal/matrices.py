@@ -106,8 +106,9 @@ class Sparsity:
 
         def factorised() -> Solver:
             matrix = sparse.csr_array((entries[0], self._columns, self._starts), (self.size,) * 2)
-            solve = self._cholesky(matrix[: self.n, : self.n])
-            return lambda loads: solve(loads.reshape(-1, self.n).T).T.reshape(loads.shape)
+            # A solver that held `self` would make a cycle, and keep the factor after the solve.
+            solve, n = self._cholesky(matrix[: self.n, : self.n]), self.n
+            return lambda loads: solve(loads.reshape(-1, n).T).T.reshape(loads.shape)
 
         return self._remembered(entries, factorised)
 
