@@ -140,6 +140,16 @@ def test_growth_in_a_small_region_is_found(seed, caplog):
     assert plain.estimate_error().initial.q > case.error(plain) / 3
 
 
+def error_at_a_hot_spot(comm):
+    case = hot_spot(0)
+    return case.error(bspde.solve(case.problem, case.space(comm), tol=TOL))
+
+
+@long
+def test_two_ranks_find_it_too():
+    assert on_ranks(2, error_at_a_hot_spot)[0] < TOL
+
+
 def test_a_ripple_that_coupled_gradients_amplify():
     """The pair q₀ + i q₁ has waves exp(i k x) that grow at the rate b k - κ k², up to 9.6."""
     b, kappa, x = 0.62, 1e-2, np.arange(-512, 512) / 256
@@ -195,8 +205,7 @@ def transported(comm, name, path):
 
 
 @long
-@pytest.mark.alone
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.alone)])
 @pytest.mark.parametrize("name", TRANSPORT)
 def test_fronts_and_a_pulse_in_two_dimensions(name, ranks, tmp_path):
     assert on_ranks(ranks, transported, name, tmp_path / "a.h5")[0] == "nodes"
