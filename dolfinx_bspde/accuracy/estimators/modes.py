@@ -153,7 +153,10 @@ class Truncation:
 
     @property
     def _may_hide_growth(self) -> bool:
-        """The bound for a residual that called for no modes allows for all growth already."""
+        """Whether growth that the richer modes do not hold could change the estimate.
+
+        If no modes were added, the error is a bound that allows for all growth already.
+        """
         error = max(self.richer_distance)
         matters = error * self._selective_growth > _UNSEEN * max(error, self.effort.precision)
         return self._comparison.source.basis.comm.bcast(

@@ -7,7 +7,7 @@ operator's lowest eigenvalue, and s is the largest value over x and the states o
     -f_q + |f_r|² / 2 + |N|² / 4κ.
 
 N is the part of B that is antisymmetric in the components, and κ the least diffusion. The symmetric
-part only moves an error.
+part moves an error; the growth from its divergence, and any through grad r, is not counted.
 """
 
 from typing import NamedTuple
@@ -43,7 +43,7 @@ class Growth(NamedTuple):
 
 
 def growth_rates(result: SweepResult, lowest: float, times: Array) -> Growth:
-    """At these times, for the eigenvalue λ = `lowest`. Collective."""
+    """The rates of `Growth` at these times, for the eigenvalue λ = `lowest`. Collective."""
     problem, trajectory = result.source.problem, result.trajectory
     if problem.driver is None or not (problem.depends_on("q") or problem.depends_on("r")):
         return Growth(np.full(len(times), -lowest), np.zeros(len(times)))

@@ -71,10 +71,10 @@ class Residual:
         return self._strongest(np.c_[loads, self._of_boundary_modes()], least)
 
     def _of_boundary_modes(self) -> Array:
-        """They lie outside the span, so their change in time is a part of the residual.
+        """Loads (free, k) that span the time derivative of q's part in the boundary modes.
 
-        Its rate is not known, and it mostly cancels the other terms. So its loads stand beside
-        theirs. Added to them with a wrong rate, they would hide what is left.
+        That derivative is a term of the residual, and mostly cancels the others. Its size is only
+        guessed, so its loads get columns of their own. In one sum they would hide what is left.
         """
         elements, modes, n = self._elements, self._result.modes, len(self._basis)
         if elements.boundary is None or not elements.boundary.moves or modes.shape[1] == n:
