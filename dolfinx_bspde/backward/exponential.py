@@ -9,6 +9,7 @@ from ..space.propagator import Later, Weights
 from ..stochastic.fit import Fit
 from ..stochastic.level import Level
 from ..support.arrays import Array
+from ..support.parallel import collective
 from .driver import ProjectedDriver
 from .obstacle import held_up
 from .scheme import Fits, Step, solve_step
@@ -62,6 +63,13 @@ class ExponentialTrapezoid:
         (mean, mean_f, image), beta = level.expect(
             later.raised_q or later.q, later_f, later.image, drift=self.drift
         )
+        # An obstacle's push is constant over the step, or it would ring. Of the next time's push,
+        # which is in its f, only what the noise spreads is kept.
+        push, push_load = None, np.zeros_like(mean)
+        if later.push:
+            ahead = level.without_noise()
+            push_load = space.mass(push := later.push(ahead, along_chords=True))
+            mean_f = mean_f + self._driver_misfit(level, later, ahead, push_load)
         frozen = level.midway(self.drift) if self._operator_drifts else level.states
         propagator = space.propagator(
             level, frozen, weights, Later(mean, mean_f, image if varies else None)
@@ -71,10 +79,6 @@ class ExponentialTrapezoid:
         remainder = np.zeros_like(mean)
         if self._operator_drifts:
             remainder = operator(predicted()) - propagator.image(predicted())
-        # An obstacle's push is constant over the step, or it would ring. Of the next time's push,
-        # which is in its f, only what the noise spreads is kept.
-        push = level.without_noise(later.push) if later.push else None
-        push_load = np.zeros_like(mean) if push is None else space.mass(push)
 
         def solved(beta: Array, guess: Callable[[], Array], rough: bool) -> tuple[Array, Array]:
             """α, and the load of the driver with the drift's part and the push."""
@@ -118,6 +122,17 @@ class ExponentialTrapezoid:
 
         calls = self._driver.calls(level.t, level.states, alpha, beta)
         return Step(Fits(q, r, f - self._along_drift(r), applied, pushed), values, calls)
+
+    def _driver_misfit(self, level: Level, later: Fits, states: Array, push_load: Array) -> Array:
+        """What the next time's fits miss of the driver at some states, or 0 where it is NaN.
+
+        This is orthogonal to the regression, so with no obstacle the fit of q removes it. An
+        obstacle absorbs it at some states only, and the rest would stay as an error.
+        """
+        q, r, f = (fit(states, along_chords=True) for fit in (later.q, later.r, later.f))
+        with collective(level.comm):
+            loads = self._driver.loads(float(level.process.times[level.next]), states, q, r)
+        return np.where(np.isfinite(loads), loads - f - push_load, 0.0)
 
     def _along_drift(self, r: Fit) -> Fit:
         """The load that one step takes from its f, and the next gives back."""

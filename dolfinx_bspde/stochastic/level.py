@@ -130,11 +130,11 @@ class Level:
             axes = np.sqrt(step.normals) * np.eye(step.normals)  # a cubature of the third degree
             return (self.states + step(self.states, np.r_[axes, -axes][None]).mean(axis=1)) / 2
 
-    def without_noise(self, fit: Fit) -> Array:
-        """A fit of the next time, at the states that a step with no noise leads to. Collective."""
+    def without_noise(self) -> Array:
+        """The states that a step with no noise leads to. Collective."""
         with collective(self.comm):
             step = self.process.transition(self.j, self.next)
-            return fit(step(self.states, np.zeros((1, 1, step.normals)))[:, 0], along_chords=True)
+            return step(self.states, np.zeros((1, 1, step.normals)))[:, 0]
 
     def sharp_part(self, fit: Fit, share: float) -> Fit:
         """What the noise erases of a local fit in this share of the step, roughly."""

@@ -225,3 +225,27 @@ def test_an_obstacle_of_zero_meets_a_source_between_the_centres_of_cells():
         obstacle=lambda: 0.0,
     )
     assert bspde.solve(problem, basis).mean("q", 0.0).x.array.min() > -0.02
+
+
+def test_a_kink_of_the_driver_does_not_show_in_a_smooth_solution():
+    """Where the margin is negative, the obstacle is met and its push cancels the kink."""
+
+    def exact(t, w):
+        return np.exp((t - 1) / 2) * np.sin(w + 1)
+
+    def margin(x, w):
+        return np.sin(5 * x[0] + w)
+
+    problem = bspde.Problem(
+        1.0,
+        lambda w: exact(1.0, w),
+        lambda x, w: 5 * np.maximum(-margin(x, w), 0),
+        obstacle=lambda t, x, w: exact(t, w) - np.maximum(margin(x, w), 0) ** 2,
+    )
+    mesh = bspde.domains.interval(MPI.COMM_WORLD, h=1 / 32)
+    basis = bspde.eigenbasis(mesh, 65, diffusion=1e-3, dirichlet=[])
+    solution = bspde.solve(
+        problem, basis, scheme="exponential", steps=64, regression=bspde.Polynomials(8)
+    )
+    x = np.linspace(0, 1, 41)
+    assert_allclose(solution.evaluate("q", 0.0, x), exact(0.0, 0.0), atol=5e-4)
