@@ -7,12 +7,10 @@ broken.
 import time
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 import dolfinx_bspde as bspde
-from tests.helpers.studies import conduct
+from tests.helpers.studies import COMM, conduct, say
 from tests.reference.random_fields import RandomField
 
 TOL = 1e-2
@@ -32,7 +30,7 @@ class Outcome:
 
 def run(seed):
     case, refused = RandomField(seed), False
-    space, start = case.space(MPI.COMM_SELF), time.perf_counter()
+    space, start = case.space(COMM), time.perf_counter()
     try:
         solution = bspde.solve(case.problem, space, tol=TOL)
     except bspde.ToleranceError as error:
@@ -40,11 +38,10 @@ def run(seed):
     seconds, estimate = time.perf_counter() - start, solution.estimate_error()
     largest, settings = max(estimate.q, estimate.r, *estimate.initial), solution.settings
     outcome = Outcome(case.errors(solution).max(), largest, refused, settings.space, seconds)
-    print(
+    say(
         f"{seed} {case.name}: error {outcome.error:.1e}, estimate {largest:.1e} ({estimate.cause}),"
         f" {settings.space} of degree {solution.basis.V.ufl_element().degree},"
-        f" {settings.steps} steps, {settings.regression}, {seconds:.1f} s{' refused' * refused}",
-        flush=True,
+        f" {settings.steps} steps, {settings.regression}, {seconds:.1f} s{' refused' * refused}"
     )
     return outcome
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import dolfinx_bspde as bspde
-from tests.helpers.studies import conduct
+from tests.helpers.studies import COMM, conduct, say
 from tests.reference.differences import TICKS, Grid, extrapolated
 from tests.reference.hard import constant_mode, rod
 from tests.reference.random_problems import RandomProblem
@@ -61,10 +61,16 @@ class Truth:
 
     def errors(self, solution):
         """Those of q(0), r(0), q and r."""
-        nodes = solution.basis.V.tabulate_dof_coordinates()[:, 0]
+        nodes, modes = (
+            np.concatenate(COMM.allgather(part))
+            for part in (
+                solution.basis.V.tabulate_dof_coordinates()[:, 0],
+                solution.basis._data.modes,
+            )
+        )
         rows = abs(nodes - self._x[:, None]).argmin(axis=1)
         assert np.allclose(nodes[rows], self._x)
-        modes = solution.basis._data.modes[rows]
+        modes = modes[rows]
 
         def read(tick, count):
             case = self._case
@@ -116,7 +122,7 @@ def attempt(case, truth, **options):
         solution = bspde.solve(case.problem, basis, **options)
     except bspde.ToleranceError as error:
         solution, refused = error.solution, True
-    seconds, warned = time.perf_counter() - start, listener.heard
+    seconds, warned = time.perf_counter() - start, COMM.bcast(listener.heard)
     estimate, errors = solution.estimate_error(), truth.errors(solution)
     largest, check = (
         max(estimate.q, estimate.r, *estimate.initial),
@@ -134,7 +140,7 @@ def run(seed):
     for way, o in outcomes.items():
         flags = " warned" * o.warned + " refused" * o.refused
         figures = f"error {o.error:.1e}, estimate {o.estimate:.1e}, self-check {o.check:.1e}"
-        print(f"{seed} {case.name}; {way}: {figures}, {o.seconds:.1f} s{flags}", flush=True)
+        say(f"{seed} {case.name}; {way}: {figures}, {o.seconds:.1f} s{flags}")
     return outcomes
 
 
