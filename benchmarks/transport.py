@@ -7,12 +7,14 @@ estimate.
 
 from functools import cache, partial
 from itertools import product
+from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
 
 import numpy as np
 
 import dolfinx_bspde as bspde
+from tests.helpers.launch import on_ranks
 from tests.reference.direct import Direct, Periodic
 from tests.reference.transport import TOL, TRANSPORT, converged, direct_elements, insulated, square
 
@@ -41,24 +43,34 @@ def best_settings(mesh, name):
     return next((*each, error(*each)) for each in tried if error(*each) < TOL)
 
 
-def ours(mesh, name):
-    return bspde.solve(bspde.Problem(*TRANSPORT[name]), insulated(mesh), tol=TOL)
+def ours(comm, name, path):
+    """The seconds of a solve and what took them. The solution is saved, to be judged later."""
+    mesh = square(comm)
+
+    def solved(name):
+        return bspde.solve(bspde.Problem(*TRANSPORT[name]), insulated(mesh), tol=TOL)
+
+    solved("Fisher")  # compiles the forms
+    seconds, solution = timed(partial(solved, name))
+    solution.save(path)
+    return seconds, profile(solution)
 
 
 def rows():
-    mesh = square(MPI.COMM_SELF)
-    ours(mesh, "Fisher")  # compiles the forms
     for name in TRANSPORT:
+        mesh = square(MPI.COMM_SELF)
         nodes, steps, error = best_settings(mesh, name)
         theirs, _ = timed(partial(direct, mesh, name, nodes, steps), repeats=3)
-        seconds, solution = timed(partial(ours, mesh, name))
-        exact, settings = converged(mesh, name), solution.settings
-        detail = (
-            f"{seconds:.1f} s for {exact.errors(exact.read(solution)).max():.1e} with"
-            f" {settings.samples} samples and {settings.steps} steps of degree"
-            f" {solution.basis.V.ufl_element().degree} ({profile(solution)}), against"
-            f" {theirs:.2f} s for {error:.1e} with {nodes} nodes and {steps} steps"
-        )
-        yield Row(
-            f"{name}: our time over the direct method's", seconds / theirs, detail, None, TARGET
-        )
+        for ranks in (1, 2):
+            with TemporaryDirectory() as folder:
+                seconds, stages = on_ranks(ranks, ours, name, f"{folder}/solution.h5")[0]
+                solution = bspde.load(f"{folder}/solution.h5")
+            exact, settings = converged(solution.basis.V.mesh, name), solution.settings
+            detail = (
+                f"{seconds:.1f} s for {exact.errors(exact.read(solution)).max():.1e} with"
+                f" {settings.samples} samples and {settings.steps} steps of degree"
+                f" {solution.basis.V.ufl_element().degree} ({stages}), against"
+                f" {theirs:.2f} s for {error:.1e} with {nodes} nodes and {steps} steps"
+            )
+            what = f"{name}: our time{' on 2 ranks' * (ranks > 1)} over the direct method's"
+            yield Row(what, seconds / theirs, detail, None, TARGET)
