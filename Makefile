@@ -17,7 +17,7 @@ test: .venv/installed
 
 # The first seed and the number of random problems, of the scalar study and of the field study.
 SEEDS := 8000 200
-FIELD_SEEDS := 4000 100
+FIELD_SEEDS := 5000 100
 
 validate: .venv/installed
 	$(PYTEST) -m "validation and not alone"

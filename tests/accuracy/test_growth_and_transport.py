@@ -179,6 +179,7 @@ def test_a_ripple_that_coupled_gradients_amplify():
         pytest.param(2048, id="the first modes diverge"),
         pytest.param(2095, id="boundary values move on all sides"),
         pytest.param(3098, id="long steps put kinks into r at a free boundary"),
+        pytest.param(4044, id="four steps do not show the order"),
     ],
 )
 def test_a_hard_field_of_the_study(seed):

@@ -25,7 +25,7 @@ FEWEST_STEPS = 16
 
 _DISTORTION = 0.2  # the error that their steps may have, by the self-check's cautious figure
 _MANY_STEPS = 128  # from here on, a quarter as many still show the order
-_FEWEST_HALVED = 8  # half of fewer steps do not show it
+_FEWEST_HALVED = 16  # half of fewer do not, if q_T has parts that decay within a step
 _EVEN = 0.75  # leaving out times must multiply the error by this share of what equal steps would
 
 
