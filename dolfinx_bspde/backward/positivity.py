@@ -6,7 +6,7 @@ An obstacle of 0 then never binds. It would still catch the modes' ripples, and 
 import numpy as np
 
 from ..space.rule import Rule
-from ..support.parallel import anywhere, collective
+from ..support.parallel import anywhere
 from .kernel import evaluate
 from .problem import ProblemData
 from .survey import Survey
@@ -18,11 +18,13 @@ def stays_positive(
     """By the maximum principle, which holds for one component. Collective."""
     if problem.components > 1 or least_on_boundary < 0:
         return False
-    with collective(rule.comm):
-        is_negative = not (evaluate(rule, problem.terminal_call(survey.paths[-1])) >= 0).all()
-        for t, states in survey.covering(problem, problem.driver) if problem.driver else ():
-            assert problem.driver is not None
-            zero = np.zeros((len(states), 1, problem.state.noises, rule.modes.shape[1]))
-            call = problem.call(problem.driver, t, states, q=zero[:, :, 0], r=zero)
-            is_negative = is_negative or not (evaluate(rule, call) <= 0).all()
-    return not anywhere(rule.comm, is_negative)
+    terminal = evaluate(rule, problem.terminal_call(survey.paths[-1]))
+    if anywhere(rule.comm, not (terminal >= 0).all()):
+        return False
+    for t, states in survey.covering(problem, problem.driver) if problem.driver else ():
+        assert problem.driver is not None
+        zero = np.zeros((len(states), 1, problem.state.noises, rule.modes.shape[1]))
+        call = problem.call(problem.driver, t, states, q=zero[:, :, 0], r=zero)
+        if anywhere(rule.comm, not (evaluate(rule, call) <= 0).all()):
+            return False
+    return True

@@ -1,3 +1,5 @@
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -36,6 +38,16 @@ def tiny_run(comm):
 
 def test_more_ranks_than_cells_and_samples():
     assert_allclose(on_ranks(3, tiny_run), (1 + 0.05 * (np.pi**2 + 1)) ** -2, rtol=1e-3)
+
+
+def value_with_an_obstacle(comm):
+    basis = bspde.eigenbasis(bspde.domains.interval(comm, h=0.1), 3)
+    problem = bspde.Problem(0.1, lambda x: 0.8 - x[0], lambda q: q, obstacle=lambda: -1.0)
+    return point_values(bspde.solve(problem, basis, steps=4).q(0.0), [0.5])[0]
+
+
+def test_data_that_are_negative_on_one_rank_only():
+    assert_allclose(on_ranks(2, value_with_an_obstacle), value_with_an_obstacle(MPI.COMM_SELF))
 
 
 class AwkwardError(ValueError):
