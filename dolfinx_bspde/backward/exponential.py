@@ -40,8 +40,7 @@ class ExponentialTrapezoid:
     def __init__(self, space: SweepSpace, driver: ProjectedDriver, slope: Array) -> None:
         self._space, self._driver, self.drift = space, driver, -slope
         problem = space.problem
-        is_random = problem.diffusion is not None and problem.is_random(problem.diffusion)
-        self._operator_drifts = is_random and problem.state.is_simulated
+        self._operator_drifts = problem.has_random_diffusion and problem.state.is_simulated
 
     @staticmethod
     def partition(times: Array, dates: Array) -> Array:

@@ -190,8 +190,7 @@ class NodalEquation:
         full, width = tables.full, problem.components
         reaction = slopes(problem, full, call, "q", self._level.scale)
         own = np.einsum("pmii->pmi", reaction)
-        is_shared = problem.diffusion is None or not problem.is_random(problem.diffusion)
-        is_absorbed = is_shared and own.min() < -_MOST_GROWTH / c
+        is_absorbed = not problem.has_random_diffusion and own.min() < -_MOST_GROWTH / c
         decay = self._propagator.slowest_rate() if is_absorbed else 0.0
         np.maximum(own, -decay - _MOST_GROWTH / c, out=own)
         terms = [(tables.values, reaction)]

@@ -53,9 +53,9 @@ class NodalSpace:
 
     @property
     def propagator_size(self) -> float:
-        diffusion, sparsity = self.problem.diffusion, self._sparsity
-        if diffusion is None or not self.problem.is_random(diffusion):
+        if not self.problem.has_random_diffusion:
             return 0.0
+        sparsity = self._sparsity
         factors = 1 + self.problem.components**2 + self.problem.is_american
         return factors * sparsity.factor_size + _MATRIX_COPIES * len(sparsity.mass)
 

@@ -72,10 +72,15 @@ class ProblemData:
         return np.union1d(self.jumps, [] if self.dates is None else self.dates[self.dates < self.T])
 
     @property
+    def has_random_diffusion(self) -> bool:
+        """Whether the problem has a diffusion of its own that depends on the state."""
+        return self.diffusion is not None and self.is_random(self.diffusion)
+
+    @property
     def has_random_matrices(self) -> bool:
         """Whether each sample may need a matrix of its own for the diffusion."""
         diffusion = self.diffusion
-        if diffusion is None or not self.is_random(diffusion):
+        if diffusion is None or not self.has_random_diffusion:
             return False
         return diffusion.width > 1 or self.varies_in_space(diffusion)
 

@@ -163,9 +163,7 @@ def default_polynomials(state: State, samples: int | None) -> Polynomials:
 
 def has_costly_samples(problem: ProblemData, space: str) -> bool:
     """Whether each needs sparse solves, its own operator, or an obstacle at all Gauss points."""
-    diffusion = problem.diffusion
-    is_random = diffusion is not None and problem.is_random(diffusion)
-    return space == "nodes" or is_random or problem.has_varying_obstacle
+    return space == "nodes" or problem.has_random_diffusion or problem.has_varying_obstacle
 
 
 def default_splines(problem: ProblemData, samples: int | None, space: str) -> Splines | None:

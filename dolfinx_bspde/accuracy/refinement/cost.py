@@ -46,7 +46,7 @@ def nodal_seconds(solution: SolutionData, steps: float, has_tol: bool) -> float:
     """The time of a solve of the same problem in all unknowns. Collective."""
     problem = solution.require_source("").problem
     solves = _SOLVES * _passes(solution)
-    if problem.diffusion is not None and problem.is_random(problem.diffusion):
+    if problem.has_random_diffusion:
         solves += _FACTORISATION if solution.basis.V.mesh.topology.dim > 1 else _SOLVES
     calls = _CALLS * _passes(solution) * _points(solution) * _tables(solution) * _POINT
     sample = solves * _solve_seconds(solution) + calls
