@@ -4,9 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from scipy import sparse
 from ufl.core.expr import Expr
 
 from ..backward.boundary import BoundaryValues
@@ -19,7 +17,7 @@ from ..backward.survey import COVERED_TIMES, Survey, survey_of
 from ..space.basis import BasisData
 from ..space.nodal.gather import gather_tables
 from ..space.nodal.tables import NodalTables
-from ..space.operator import Matrices, Operator, local_matrix
+from ..space.operator import Matrices, Operator
 from ..space.petsc import LinearSolver
 from ..space.reduction import scattered
 from ..space.resolvent import lift, shifted_solver, stiffness_solver
@@ -28,7 +26,7 @@ from ..space.tabulation import MeshQuadrature, at_nodes, both_rules
 from ..space.transfer import prolonged
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.parallel import anywhere, collective, on_root, total
+from ..support.parallel import anywhere, collective, on_root
 from .diffusion import typical_operator, with_shaped_diffusion
 
 SHIFT = 16.0
@@ -147,17 +145,12 @@ class Elements:
         return self.coefficients
 
     def products(self, first: Array, second: Array) -> Array:
-        """The L² products of two sets of functions, given with their ghosts."""
-        return total(self._basis.comm, first.T @ (self._local_mass @ second))
+        """The L² products of two sets of functions."""
+        return self._basis.matrices.products(first, second)
 
     def raised(self, V: fem.FunctionSpace, columns: Array) -> Array:
         """Functions of the same mesh and no higher degree, in these elements."""
         return prolonged(V, self._basis.V, columns)
-
-    @cached_property
-    def _local_mass(self) -> sparse.csr_array:
-        V = self._basis.V
-        return local_matrix(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
 
     @property
     def _without_diffusion(self) -> Operator:
@@ -214,7 +207,7 @@ class Elements:
 
     def release(self) -> None:
         """Free the factor, the points and the tables."""
-        for name in ("points", "matrices", "undiffused", "nodal", "_local_mass"):
+        for name in ("points", "matrices", "undiffused", "nodal"):
             self.__dict__.pop(name, None)
         if solver := self.__dict__.pop("solver", None):
             solver.destroy()

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 
 from ..support.arrays import Array
 from ..support.errors import InputError, InputTypeError, MeshError
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, total
 from .boundary import boundary_facets, select_facets
 from .materials import as_expression, diffusion_coefficient, potential_coefficient
 from .petsc import detached, multiply
@@ -65,26 +65,17 @@ class Operator:
         index_map = V.dofmap.index_map
         is_fixed = np.isin(np.arange(index_map.size_local), self.fixed_dofs(V))
         free, fixed = np.flatnonzero(~is_fixed), np.flatnonzero(is_fixed)
-        kept, given = (
-            PETSc.IS().createGeneral(
-                (index_map.local_range[0] + rows).astype(PETSc.IntType), comm=self.mesh.comm
-            )
-            for rows in (free, fixed)
-        )
-
-        def blocks(form: ufl.Form, *columns: PETSc.IS) -> list[PETSc.Mat]:
-            whole = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
-            whole.assemble()
-            parts = [detached(whole.createSubMatrix(kept, each)) for each in columns]
-            parts[0].setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            whole.destroy()
-            return parts
-
-        stiffness, coupling = blocks(self.form(u, v), kept, given)
-        (mass,) = blocks(u * v * ufl.dx, kept)
-        kept.destroy()
-        given.destroy()
-        return Matrices(V, free, fixed, stiffness, coupling, mass)
+        whole = dolfinx.fem.petsc.assemble_matrix(fem.form(self.form(u, v)))
+        whole.assemble()
+        stiffness, coupling = _block(whole, free, free), _block(whole, free, fixed)
+        # Finding the places of the entries takes as long as computing them, so it is done once.
+        whole.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(whole, fem.form(u * v * ufl.dx))
+        whole.assemble()
+        mass = _block(whole, free, free)
+        for matrix in (stiffness, mass):
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return Matrices(V, free, fixed, stiffness, coupling, mass, detached(whole))
 
 
 @dataclass(frozen=True)
@@ -95,6 +86,7 @@ class Matrices:
         free: The owned degrees of freedom of V that the local rows stand for.
         fixed: The other owned ones.
         coupling: The stiffness between the two.
+        whole_mass: The mass on all degrees of freedom.
     """
 
     V: fem.FunctionSpace
@@ -103,6 +95,7 @@ class Matrices:
     stiffness: PETSc.Mat
     coupling: PETSc.Mat
     mass: PETSc.Mat
+    whole_mass: PETSc.Mat
 
     def extend(self, columns: Array) -> Array:
         """Columns of free unknowns, as columns of all local degrees of freedom with ghosts."""
@@ -112,6 +105,19 @@ class Matrices:
         """The operator's loads on the free unknowns, for columns of all degrees of freedom."""
         inner = multiply(self.stiffness, functions[self.free])
         return inner + multiply(self.coupling, functions[self.fixed])
+
+    def of_form(self, form: ufl.Form) -> PETSc.Mat:
+        """The matrix of another bilinear form on the free unknowns."""
+        whole = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
+        whole.assemble()
+        block = _block(whole, self.free, self.free)
+        whole.destroy()
+        return block
+
+    def products(self, first: Array, second: Array) -> Array:
+        """The L² products of two sets of columns of all degrees of freedom. Collective."""
+        count = self.V.dofmap.index_map.size_local
+        return total(self.V.mesh.comm, first[:count].T @ multiply(self.whole_mass, second[:count]))
 
     @cached_property
     def mass_diagonal(self) -> Array:
@@ -125,6 +131,19 @@ class Matrices:
     def spread(self) -> float:
         """About the ratio of the highest eigenvalues to the lowest."""
         return self.mass.size[0] ** (2 / self.V.mesh.topology.dim)
+
+
+def _block(whole: PETSc.Mat, rows: Array, columns: Array) -> PETSc.Mat:
+    """The part of a matrix at some owned degrees of freedom."""
+    first = whole.getOwnershipRange()[0]
+    sets = [
+        PETSc.IS().createGeneral((first + dofs).astype(PETSc.IntType), comm=whole.comm)
+        for dofs in (rows, columns)
+    ]
+    block = detached(whole.createSubMatrix(*sets))
+    for each in sets:
+        each.destroy()
+    return block
 
 
 def local_matrix(form: ufl.Form) -> sparse.csr_array:
