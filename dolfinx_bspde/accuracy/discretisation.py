@@ -82,10 +82,10 @@ class Discretisation:
     def system(self) -> ModalSpace:
         """The problem in the modes."""
         problem, elements, n = self.problem, self.elements, len(self.basis)
-        full, centres = (
-            points.rule(self.span.columns, elements.rule_data, problem.needs_gradients)
-            for points in elements.points
-        )
+        parts = self.span.columns, elements.rule_data, problem.needs_gradients
+        # Eigenmodes get the reduced rule with positive weights, whose fit reads all of the table.
+        points, centres = elements.points[0], elements.points[1].rule(*parts)
+        full = points.sparing_rule(*parts) if self.basis.is_adapted else points.rule(*parts)
         stiffness, rates = self._stiffness(full, centres), self.basis.eigenvalues
         if problem.diffusion is not None:
             rates = self.basis.comm.bcast(typical_rates(stiffness, elements.survey))
@@ -128,14 +128,12 @@ class Discretisation:
         """The quadrature rules of the modes."""
         return self.system.tables
 
-    def gradients(self, full: Rule) -> Array:
-        """Those of the span at the full rule's points."""
-        has_them = len(full.gradients) > 0
-        return full.gradients if has_them else self.elements.points[0].gradients(self.span.columns)
-
     def run(self, settings: Settings, watch: Stopwatch, limit: float = np.inf) -> Run:
         """A sweep that is yet to be made."""
-        return Run(self.space(settings), settings, watch, limit, self._processes, self.guide)
+        run = Run(self.space(settings), settings, watch, limit, self._processes, self.guide)
+        if self.basis.is_adapted or self.guide is not None:
+            run.quadrature.use_least_squares()
+        return run
 
     def forget_tables(self) -> None:
         """Free the tables, which are several times the size of the basis."""
@@ -158,13 +156,14 @@ class Discretisation:
         if (diffusion := problem.diffusion) is None:
             return Fixed(matrix)
         kappa, potential = operator.diffusion, operator.potential
+        gradients = self.elements.points[0].gradient_tables(self.span.columns)
         if operator.robin or not isinstance(potential, fem.Constant):
             loads = self.elements.undiffused.action(self.span.columns)
             rest = basis.comm.allreduce(loads.T @ basis.modes[basis.matrices.free])
-            return Assembled(problem, full, centres, self.gradients(full), rest)
+            return Assembled(problem, full, centres, gradients, rest)
         rest = float(potential.value) * np.eye(*matrix.shape)
         is_uniform = diffusion.width == 1 and not problem.varies_in_space(diffusion)
         if is_uniform and isinstance(kappa, fem.Constant) and not kappa.ufl_shape:
             unit = Fixed((matrix - rest) / float(kappa.value))
             return Scaled(problem, centres, unit, float(potential.value))
-        return Assembled(problem, full, centres, self.gradients(full), rest)
+        return Assembled(problem, full, centres, gradients, rest)

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse import issparse
 
+from ..space.modal.factored import FactoredTable
 from ..space.rule import Rule
 from ..support.arrays import Array, flatten_rows, slices
 from ..support.errors import InputError
@@ -18,6 +19,7 @@ _BLOCK = 2**15
 _BLOCK_SAMPLES = 256
 # A sparse product gains nothing from more samples, and all their points are held at once.
 _SPARSE_SAMPLES = 32
+_HELD = 2**23  # so on a large mesh there are fewer, for at most this many values
 _EXCHANGE_SAMPLES = 1024  # gathered at a time, which bounds the buffers
 _ROUNDING = 1e-5  # BLAS rounds by the block's shape, and a steep callable magnifies that
 
@@ -133,11 +135,8 @@ def evaluate(rule: Rule, call: Call) -> Array:
 
     Collective if the rule is distributed; all its ranks must then pass the same samples.
     """
-    result = np.empty((call.samples, call.integrand.width, len(rule)))
     with collective(rule.comm):
-        for rows, points, values in _blocks(rule, call):
-            result[rows, :, points] = values.swapaxes(0, 1)
-    return np.moveaxis(result, -1, 0)
+        return _evaluate_locally(rule, call)
 
 
 def require_pointwise(rule: Rule, call: Call) -> None:
@@ -158,7 +157,15 @@ def require_pointwise(rule: Rule, call: Call) -> None:
 def integrate(rule: Rule, values: Array) -> Array:
     """The coefficients (..., n) of point values (Q, ...). Collective if the rule is distributed."""
     weighted = np.moveaxis(values, 0, -1) * rule.weights
-    return total(rule.comm, np.tensordot(weighted, rule.modes, axes=1))
+    sums = weighted.reshape(math.prod(values.shape[1:]), len(rule)) @ rule.modes
+    return total(rule.comm, sums.reshape(*values.shape[1:], rule.modes.shape[1]))
+
+
+def _evaluate_locally(rule: Rule, call: Call) -> Array:
+    result = np.empty((call.samples, call.integrand.width, len(rule)))
+    for rows, points, values in _blocks(rule, call):
+        result[rows, :, points] = values.swapaxes(0, 1)
+    return np.moveaxis(result, -1, 0)
 
 
 def _test_against(rule: Rule, call: Call, tests: Array) -> Array:
@@ -182,11 +189,12 @@ def _test_locally(rule: Rule, call: Call, tests: Array) -> Array:
         return _test_locally(rule, call[:1], tests).repeat(call.samples, axis=0)
     result = np.zeros((call.samples, call.integrand.width, tests.shape[1]))
     with np.errstate(all="ignore"):
-        if issparse(tests):  # a few points reach a few functions, so all are tested at once
-            for rows in slices(call.samples, max(_SPARSE_SAMPLES, _BLOCK // len(rule))):
-                values = flatten_rows(evaluate(rule, call[rows]))
-                weighted = np.multiply(values, rule.weights[:, None], order="C")
-                result[rows] = (tests.T @ weighted).T.reshape(result[rows].shape)
+        if not isinstance(tests, np.ndarray):  # such a table tests all of its points at once
+            most = min(_SPARSE_SAMPLES, _HELD // max(len(rule), 1))
+            for rows in slices(call.samples, max(most, _BLOCK // max(len(rule), 1))):
+                values = flatten_rows(_evaluate_locally(rule, call[rows])).T
+                weighted = np.multiply(values, rule.weights, order="F" if issparse(tests) else "C")
+                result[rows] = (weighted @ tests).reshape(result[rows].shape)
             return result
         for rows, points, values in _blocks(rule, call):
             result[rows] += ((values * rule.weights[points]) @ tests[points]).swapaxes(0, 1)
@@ -196,7 +204,7 @@ def _test_locally(rule: Rule, call: Call, tests: Array) -> Array:
 def _blocks(rule: Rule, call: Call) -> Iterator[tuple[slice, slice, Array]]:
     names = call.integrand.names
     data = {name: rule.data[name] for name in names if name in rule.data}
-    most = _SPARSE_SAMPLES if issparse(rule.modes) else _BLOCK_SAMPLES
+    most = _BLOCK_SAMPLES if isinstance(rule.modes, np.ndarray) else _SPARSE_SAMPLES
     for rows in slices(call.samples, max(most, _BLOCK // max(len(rule), 1))):
         samples = rows.stop - rows.start
         modal = {name: np.moveaxis(values[rows], 0, -2) for name, values in call.modal.items()}
@@ -224,6 +232,8 @@ def _blocks(rule: Rule, call: Call) -> Iterator[tuple[slice, slice, Array]]:
 
 def _field(table: Any, coefficients: Array) -> Callable[[slice], Array]:
     """Gives the values (..., samples, points) of fields (..., samples, n) at some of the points."""
+    if isinstance(table, FactoredTable):
+        return table.field(coefficients)
     if not issparse(table):
         return lambda points: coefficients @ table[points].T
     whole = table @ coefficients.reshape(-1, table.shape[1]).T

@@ -5,13 +5,19 @@ from typing import Protocol
 
 import numpy as np
 
-from ..space.modal.least_squares import least_squares_rule, least_squares_size
-from ..space.reduction import expected_size, reduce_rule
+from ..space.modal.least_squares import (
+    candidate_count,
+    least_squares_rules,
+    least_squares_size,
+    span_at,
+)
+from ..space.reduction import expected_size, reduce_rule, sampled
 from ..space.rule import Rule, Tables
 from ..support.arrays import GOLDEN, Array, flatten_rows, row_norms
-from ..support.parallel import Comm, anywhere, collective, concatenate
+from ..support.parallel import Comm, anywhere, collective, concatenate, on_root
 from ..support.reporting import Stopwatch, info, warn
 from .kernel import Call, evaluate, project, project_shared
+from .skeleton import pivots
 
 DEFAULT_TOLERANCE = 3e-4  # below the other errors of a default solve
 RULES = ("auto", "full", "reduced")
@@ -150,13 +156,12 @@ class Quadrature:
             self.snapshots += calls
             while sum(call.samples for call in self.snapshots) > _MOST_SNAPSHOTS:
                 del self.snapshots[len(self.snapshots) // 3]
-            values = np.vstack([flatten_rows(evaluate(self.full, c)).T for c in self.snapshots]).T
-            values[~np.isfinite(values)] = 0.0  # if the sweep meets it too, it reports the time
             if self.fits_integrand:
-                self.rule = least_squares_rule(self.full, values, self.size)
+                self.rule, self.screen = least_squares_rules(self.full, self._skeleton(), self.size)
             else:
+                values = _table(self.full, self.snapshots)
                 sensitivity = self._response / self._response[0]
-                self.rule = reduce_rule(self.full, sensitivity, values, self.size)
+                self.rule = reduce_rule(self.full[:], sensitivity, values, self.size)
 
     def verify(self, calls: Sequence[Call], level: Samples) -> bool:
         """Compare the rules at a few samples. On a miss improve the rule, and return False.
@@ -193,6 +198,26 @@ class Quadrature:
             self.train(probes(calls, level, _MOST_PROBES))
         return False
 
+    def _skeleton(self) -> Array:
+        """The values (Q, k) of a few snapshots, which span the others with the modes and gradients.
+
+        What they leave of a snapshot is sampled, so even if it is as large as the tolerance, its
+        error is some tens of times less. Calls that a rule has missed count at all points, since
+        the others are picked at a few, which need not meet a narrow feature.
+        """
+        missed = self.snapshots[len(self.snapshots) - self.enrichments :]
+        some = sampled(self.full, self.full.density, candidate_count(self.size))
+        roots = np.sqrt(some.weights)[:, None]
+        with collective(self.comm):
+            table, kept = (roots * _table(some, calls) for calls in (self.snapshots, missed))
+        responses = row_norms(table.T @ (roots * some.modes) * self._response)
+        allowed = self.tolerance * np.maximum(responses, self.least_swing)
+        table *= np.linalg.norm(self._response) / (allowed + 1e-300)
+        chosen = on_root(self.comm, lambda: pivots(table, np.c_[roots * span_at(some), kept]))
+        width = self.snapshots[0].integrand.width
+        samples = [call[k : k + 1] for call in self.snapshots for k in range(call.samples)]
+        return _table(self.full, [*missed, *(samples[k] for k in np.unique(chosen // width))])
+
     def _error(self, judge: Rule, picked: Sequence[Call], swing: float) -> float:
         errors = []
         for probe in picked:
@@ -209,6 +234,14 @@ class Quadrature:
     def _fall_back(self, reason: str, log: Callable[[Comm, str], None]) -> None:
         self.rule = self.full
         log(self.comm, f"Falling back from the reduced quadrature to the full one: {reason}.")
+
+
+def _table(rule: Rule, calls: Sequence[Call]) -> Array:
+    """The calls' values side by side. A NaN counts as 0: if the sweep meets it, that reports it."""
+    parts = [flatten_rows(evaluate(rule, call)).T for call in calls]
+    for part in parts:
+        part[~np.isfinite(part)] = 0.0
+    return np.concatenate([np.empty((0, len(rule))), *parts]).T
 
 
 def probes(calls: Sequence[Call], level: Samples, count: int) -> list[Call]:

@@ -38,7 +38,7 @@ CALLS_EACH = 3
 
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
 _TRAINING_TIMES = 6  # spread over the partition
-_GUIDED_TIMES = 16  # with a guide, whose fields change with time
+_FITTED_TIMES = 16  # for a least-squares rule, which takes only a few of them to all Gauss points
 _PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
 _WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
 _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
@@ -70,7 +70,6 @@ class Run:
         self.quadrature.requested = settings.quadrature == "reduced"
         self._work = CALLS_EACH * settings.samples * settings.steps, settings.steps
         if guide is not None:
-            self.quadrature.use_least_squares()
             self.quadrature.work = self._work if settings.quadrature == "auto" else None
         self.driver = ProjectedDriver(problem, self.quadrature)
 
@@ -182,7 +181,7 @@ class Run:
         """Train on the driver along a few paths, with the guide's or the terminal fields."""
         paths = np.stack([self.law.sample(seed) for seed in range(_TRAINING_PATHS)], axis=1)
         times, guide, calls = self.settings.times, self._guide, []
-        count = _TRAINING_TIMES if guide is None else _GUIDED_TIMES
+        count = _FITTED_TIMES if self.quadrature.fits_integrand else _TRAINING_TIMES
         for j in np.unique(np.linspace(0, len(times) - 2, count).round().astype(int)):
             t, states = float(times[j]), paths[j]
             if guide is None:

@@ -43,13 +43,13 @@ class Skeleton:
     factors: tuple[Array, Array]
     leftover: float = 0.0
 
-    def fit(self, table: Array) -> tuple[Array, Array, Array]:
-        """The modes' coefficients, the mix and the misfits, for values (points, columns)."""
-        (axes, triangle), table = self.factors, np.sqrt(self.points.weights)[:, None] * table
-        along = axes.T @ table
+    def fit(self, table: Array) -> tuple[Array, Array]:
+        """The modes' coefficients and the mix, for values (points, columns)."""
+        axes, triangle = self.factors
+        along = (axes.T * np.sqrt(self.points.weights)) @ table
         parts = solve_triangular(triangle, along, check_finite=False) if len(along) else along
         modal = len(parts) - self.values.shape[1]
-        return parts[:modal], parts[modal:], row_norms((table - axes @ along).T)
+        return parts[:modal], parts[modal:]
 
 
 def find_skeleton(
@@ -61,16 +61,14 @@ def find_skeleton(
     where it fails, more points are drawn. Collective.
     """
     comm, everything = full.comm, np.arange(len(allowed))
-    volume, size = total(comm, np.array([full.weights.sum(), len(full)]))
-    squares = np.einsum("pi,pi->p", full.modes, full.modes)
-    density = 1 / volume + squares / full.modes.shape[1]
+    size, density = comm.allreduce(len(full)), full.density
     count, known = max(points, _POINTS_EACH * (modes + MOST_COLUMNS)), _Cache(full, columns)
     for attempt in range(_TRIES):
         some = sampled(full, density, count)
         table, roots = columns(some, everything), np.sqrt(some.weights)[:, None]
         least = np.maximum(allowed, _ROUNDING * row_norms((roots * table).T).max() + 1e-300)
         free = roots * some.modes[:, :modes]
-        chosen = on_root(comm, lambda: _pivots(roots * table / least, free))  # noqa: B023
+        chosen = on_root(comm, lambda: pivots(roots * table / least, free))  # noqa: B023
         factors = qr(np.c_[free, roots * table[:, chosen]], mode="economic", check_finite=False)
         skeleton = Skeleton(known(chosen), some, factors)
         others = np.setdiff1d(everything, chosen)
@@ -78,9 +76,11 @@ def find_skeleton(
             break
         shares = (GOLDEN * (1 + attempt * witnesses + np.arange(witnesses))) % 1
         tests = np.unique(others[(shares * len(others)).astype(int)])
-        modal, mix, _ = skeleton.fit(table[:, tests])
-        gaps = known(tests) - skeleton.values @ mix - full.modes[:, :modes] @ modal
-        misses = np.sum((gaps / least[tests]) ** 2, axis=1) / len(tests)
+        modal, mix = skeleton.fit(table[:, tests])
+        gaps = known(tests) - (mix.T @ skeleton.values.T).T
+        if modes:
+            gaps -= full.modes @ np.pad(modal, [(0, full.modes.shape[1] - modes), (0, 0)])
+        misses = np.einsum("pk,pk,k->p", gaps, gaps, least[tests] ** -2 / len(tests))
         missed = float(comm.bcast(total(comm, full.weights @ misses[:, None])[0]))
         if missed <= _SLACK**2:
             break
@@ -104,7 +104,7 @@ class _Cache:
         return np.reshape([self._known[k] for k in which.tolist()], (len(which), len(self._full))).T
 
 
-def _pivots(table: Array, free: Array) -> Array:
+def pivots(table: Array, free: Array) -> Array:
     """Columns that leave less than 1 of each, by Gram and Schmidt's method on the largest."""
     axes, _ = np.linalg.qr(free)
     rest, chosen = np.asfortranarray(table - axes @ (axes.T @ table)), list[int]()

@@ -1,14 +1,15 @@
 """The operator's matrix in the modes, at any time and state, and diagonalised."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
 
+from ..space.modal.factored import FactoredTable
 from ..space.modal.propagator import Spectrum
 from ..space.reduction import scattered
 from ..space.rule import Rule
-from ..support.arrays import Array, flatten_rows, row_norms
+from ..support.arrays import Array, flatten_rows, row_norms, slices
 from ..support.parallel import anywhere, collective, total
 from .expansion import Expansion, norms_of, spread_over
 from .kernel import Call, evaluate
@@ -18,6 +19,7 @@ from .survey import Survey
 
 _PRECISION = 1e-9  # of the least diffusion among the samples, which may be far below the others
 _ROUNDING = 1e-11  # matrices that are multiples of each other but for this share have the same axes
+_CHUNK = 8192  # Gauss points at a time, so that their gradients stay in the cache
 _LESSONS = 16  # samples that teach at first; most diffusions are a mix of fewer fields
 
 
@@ -67,12 +69,17 @@ class Assembled:
     """Any diffusion. It is a mix of a few fields, whose matrices are assembled once.
 
     Args:
-        gradients: Those of the modes at the full rule's points, (gdim, Q, n + p).
+        gradients: Those of the modes at the full rule's points, a table (Q, n + p) a direction.
         rest: The matrix (n + p, n) of the potential and the Robin conditions.
     """
 
     def __init__(
-        self, problem: ProblemData, full: Rule, centres: Rule, gradients: Array, rest: Array
+        self,
+        problem: ProblemData,
+        full: Rule,
+        centres: Rule,
+        gradients: Sequence[FactoredTable],
+        rest: Array,
     ) -> None:
         self._problem, self._full, self._centres = problem, full, centres
         self._gradients, self._rest, self._n = gradients, rest, rest.shape[1]
@@ -134,10 +141,12 @@ class Assembled:
         if lesson.integrand.width == 1:
             pairs = [[(a, a) for a in directions]]
         matrices = np.zeros((len(pairs), len(fields), *self._rest.shape))
-        for entry, terms in zip(matrices, pairs, strict=True):
-            for matrix, field in zip(entry, fields, strict=True):
-                for a, b in terms:
-                    matrix += (gradients[a].T * field) @ gradients[b, :, :n]
+        for some in slices(len(full), _CHUNK):
+            slopes = [table[some] for table in gradients]
+            for entry, terms in zip(matrices, pairs, strict=True):
+                for matrix, field in zip(entry, fields[:, some], strict=True):
+                    for a, b in terms:
+                        matrix += (slopes[a].T * field) @ slopes[b][:, :n]
         self._matrices = total(full.comm, matrices).reshape(-1, *self._rest.shape)
 
     def _shared(self, mix: Array, terms: Array) -> Spectrum | None:

@@ -15,6 +15,9 @@ from ..support.arrays import Array, row_norms
 from ..support.parallel import Comm, concatenate, on_root, total
 from .rule import Rule
 
+FIELDS = ""
+"""A name in a rule's data that no callable can have."""
+
 _OVERSAMPLING = 1.3  # positive weights need this many points for each product
 _SPARE_POINTS = 60  # for the driver's snapshots
 _GRADIENT_WEIGHT = 0.3  # gradients count less than values, or they take all the points
@@ -68,15 +71,19 @@ def scattered(rule: Rule, count: int) -> Rule:
     return rule[_lowest(rule.comm, rule.scatter, count)].gathered()
 
 
-def sampled(rule: Rule, density: Array, count: int) -> Rule:
-    """About so many points, drawn by a density, with unbiased weights and on every rank."""
+def sampled(rule: Rule, density: Array, count: int, fields: Array | None = None) -> Rule:
+    """About so many points, drawn by a density, with unbiased weights and on every rank.
+
+    Any `fields` (Q, k) travel with the points, and arrive as (k, count) in `data[FIELDS]`.
+    """
     chances = rule.weights * density
     keys = rule.scatter / chances
     rows = _lowest(rule.comm, keys, count)
     chosen = concatenate(rule.comm, keys[rows])
     is_all = len(chosen) == rule.comm.allreduce(len(rule))
     shares = 1.0 if is_all else np.minimum(chosen.max() * chances[rows], 1.0)
-    some = replace(rule[rows], weights=rule.weights[rows] / shares)
+    some, carried = rule[rows], {} if fields is None else {FIELDS: fields[rows].T}
+    some = replace(some, weights=some.weights / shares, data=some.data | carried)
     return some.gathered()[np.argsort(chosen)]
 
 

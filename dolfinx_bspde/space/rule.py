@@ -55,10 +55,17 @@ class Rule:
     @cached_property
     def scatter(self) -> Array:
         """A number in (0, 1) for each point, which looks random but depends on its place alone."""
-        x, volume = self.data["x"], total(self.comm, np.array([self.weights.sum()]))
-        x = x - (total(self.comm, x @ self.weights) / volume)[:, None]
-        x /= np.sqrt(total(self.comm, np.array([np.sum(x**2 @ self.weights)])) / volume) + 1e-300
-        return (1e3 * np.sin(np.array([211.3, 307.7, 401.9]) @ x + 1.0)) % 1.0
+        return scatter_of(self.data["x"], self.weights, self.comm)
+
+    @cached_property
+    def squares(self) -> Array:
+        """Σ φ² over the modes, at each point."""
+        return np.einsum("pi,pi->p", self.modes, self.modes)
+
+    @property
+    def density(self) -> Array:
+        """One for drawing points: half even, and half where the modes are large. Collective."""
+        return 1 / self.comm.allreduce(self.weights.sum()) + self.squares / self.modes.shape[1]
 
     def gathered(self) -> "Rule":
         """The points of all ranks in one rule, which each has to itself."""
@@ -73,11 +80,24 @@ class Rule:
         )
 
 
+def scatter_of(x: Array, weights: Array, comm: Comm) -> Array:
+    """`Rule.scatter` for points (3, Q). Collective."""
+    volume = total(comm, np.array([weights.sum()]))
+    x = x - (total(comm, x @ weights) / volume)[:, None]
+    x /= np.sqrt(total(comm, np.array([np.sum(x**2 @ weights)])) / volume) + 1e-300
+    return (1e3 * np.sin(np.array([211.3, 307.7, 401.9]) @ x + 1.0)) % 1.0
+
+
 @dataclass(frozen=True)
 class LeastSquaresRule(Rule):
     """A rule that integrates a fit of the integrand, so that its `tests` are not the modes."""
 
     fitted_tests: Array
+
+    @classmethod
+    def of(cls, points: Rule, tests: Array) -> "LeastSquaresRule":
+        """The rule of those points with these tests."""
+        return cls(points.weights, points.modes, points.gradients, points.data, points.comm, tests)
 
     @property
     def tests(self) -> Array:

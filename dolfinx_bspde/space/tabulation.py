@@ -17,8 +17,12 @@ from ..support.errors import NonFiniteError
 from ..support.memory import require_memory
 from ..support.parallel import anywhere
 from .materials import label, owned_cells, values_in_cells
+from .modal.factored import FactoredRule, FactoredTable
 from .operator import owned_sums, with_ghosts
-from .rule import Rule
+from .rule import Rule, scatter_of
+
+_BLOCK = 2**17  # numbers at a time, which stay in the cache
+_SMALL = 2**21  # numbers: such tables stay in its last level, and are faster than their factors
 
 
 def gauss_rule(mesh: Mesh, degree: int) -> tuple[Array, Array]:
@@ -37,14 +41,15 @@ class MeshQuadrature:
         weights: (Q,).
         cell_dofs: The local degrees of freedom of each cell, (cells, d).
         basis_values: A cell's basis functions at its points, (points, d).
+        basis_slopes: Their derivatives on the unit cell, (tdim, points, d).
     """
 
     def __init__(self, V: fem.FunctionSpace, unit_rule: tuple[Array, Array] | None = None) -> None:
         self.V, mesh = V, V.mesh
         self._points, weights = unit_rule or gauss_rule(mesh, 2 * V.ufl_element().degree)
         self.cell_dofs = V.dofmap.list[owned_cells(mesh)]
-        self._table = V.element.basix_element.tabulate(1, self._points)[..., 0]
-        self.basis_values = self._table[0]
+        table = V.element.basix_element.tabulate(1, self._points)[..., 0]
+        self.basis_values, self.basis_slopes = table[0], table[1:]
         x = np.empty((len(self.cell_dofs), len(weights), 3))
         volumes = np.empty(x.shape[:2])
         for cells, x[cells], jacobians in cell_maps(mesh, self._points):
@@ -76,9 +81,32 @@ class MeshQuadrature:
 
     def loads(self, values: Array) -> Array:
         """The integrals of columns of point values against each owned basis function of V."""
-        count = values.shape[1]
-        weighted = (self.weights[:, None] * values).reshape(-1, len(self._points), count)
-        return self._summed(self.basis_values.T @ weighted)
+        sums = np.empty((self._gather.shape[0], values.shape[1]))
+        for some in slices(values.shape[1], _BLOCK // max(len(values), 1)):
+            weighted = np.multiply(values[:, some].T, self.weights, order="C")
+            in_cells = weighted.reshape(-1, len(self._points)) @ self.basis_values
+            sums[:, some] = self.cell_sums(in_cells.reshape(len(weighted), self.cell_dofs.size)).T
+        return owned_sums(self.V, sums)
+
+    def cell_sums(self, in_cells: Array) -> Array:
+        """From entries (k, cells d) of each cell to their sums (k, local degrees of freedom)."""
+        return (self._gather @ in_cells.T).T
+
+    @cached_property
+    def inverse_jacobians(self) -> Array:
+        """(gdim, tdim, Q), which take derivatives on the unit cell to gradients."""
+        mesh = self.V.mesh
+        shape = mesh.geometry.dim, mesh.topology.dim
+        result = np.empty((*shape, len(self.cell_dofs), len(self._points)))
+        for cells, _, jacobians in cell_maps(mesh, self._points):
+            inverses = jacobians @ np.linalg.inv(jacobians.mT @ jacobians)
+            result[:, :, cells] = inverses.transpose(2, 3, 0, 1)
+        return result.reshape(*shape, -1)
+
+    @cached_property
+    def scatter(self) -> Array:
+        """That of any `Rule` of these points. Collective."""
+        return scatter_of(self.x, self.weights, self.V.mesh.comm)
 
     @cached_property
     def _gather(self) -> sparse.csc_array:
@@ -104,17 +132,14 @@ class MeshQuadrature:
         in_cells = np.empty((*self.cell_dofs.shape, count))
         for cells, slopes in self._slopes():
             in_cells[cells] = (slopes.mT @ weighted[:, cells]).sum(axis=0)
-        return self._summed(in_cells)
+        return owned_sums(self.V, self._gather @ in_cells.reshape(-1, count))
 
     def _slopes(self) -> Iterator[tuple[slice, Array]]:
         """Some cells, and their basis functions' gradients (gdim, cells, points, functions)."""
-        for cells, _, jacobians in cell_maps(self.V.mesh, self._points):
-            metric = jacobians.swapaxes(2, 3) @ jacobians
-            slopes = jacobians @ np.linalg.inv(metric) @ self._table[1:].swapaxes(0, 1)
-            yield cells, slopes.transpose(2, 0, 1, 3)
-
-    def _summed(self, in_cells: Array) -> Array:
-        return owned_sums(self.V, self._gather @ in_cells.reshape(-1, in_cells.shape[2]))
+        each = len(self._points)
+        inverses = self.inverse_jacobians.reshape(*self.inverse_jacobians.shape[:2], -1, each)
+        for cells in slices(len(self.cell_dofs), _BLOCK // self.basis_values.size):
+            yield cells, np.einsum("atcp,tpd->acpd", inverses[:, :, cells], self.basis_slopes)
 
     def rule(self, modes: Array, coefficients: Mapping[str, Expr], gradients: bool = False) -> Rule:
         """The rule for integrands of these modes and coefficients."""
@@ -125,8 +150,22 @@ class MeshQuadrature:
         )
         values = self.values(modes)
         slopes = self.gradients(modes) if gradients else np.empty((0, *values.shape))
-        data = {name: self.coefficient(name, value) for name, value in coefficients.items()}
-        return Rule(self.weights, values, slopes, {"x": self.x} | data, self.V.mesh.comm)
+        return Rule(self.weights, values, slopes, self._data(coefficients), mesh.comm)
+
+    def sparing_rule(self, modes: Array, coefficients: Mapping[str, Expr], gradients: bool) -> Rule:
+        """The same with factored tables, unless the plain ones are small. Collective."""
+        comm, slopes = self.V.mesh.comm, self.gradient_tables(modes) if gradients else ()
+        if comm.allreduce(len(self.weights)) * modes.shape[1] * (1 + len(slopes)) <= _SMALL:
+            return self.rule(modes, coefficients, gradients)
+        table = FactoredTable(self, modes)
+        return FactoredRule(self.weights, table, slopes, self._data(coefficients), comm)
+
+    def gradient_tables(self, columns: Array) -> tuple[FactoredTable, ...]:
+        """Those of some functions, for each direction."""
+        return tuple(FactoredTable(self, columns, a) for a in range(self.V.mesh.geometry.dim))
+
+    def _data(self, coefficients: Mapping[str, Expr]) -> dict[str, Array]:
+        return {"x": self.x} | {name: self.coefficient(name, c) for name, c in coefficients.items()}
 
 
 def both_rules(V: fem.FunctionSpace) -> tuple[MeshQuadrature, MeshQuadrature]:

@@ -69,8 +69,7 @@ class StoredQuadrature:
         quadrature.rule = rule = replace(full[rows].gathered()[order], weights=self._weights)
         quadrature.fits_integrand = self._tests is not None
         if self._tests is not None:
-            parts = rule.weights, rule.modes, rule.gradients, rule.data, rule.comm
-            quadrature.rule = LeastSquaresRule(*parts, self._tests)
+            quadrature.rule = LeastSquaresRule.of(rule, self._tests)
         quadrature.size = int(self._attributes["size"])
         quadrature.enrichments = int(self._attributes["enrichments"])
         quadrature.screen = quadrature.screen if self._attributes["screened"] else None

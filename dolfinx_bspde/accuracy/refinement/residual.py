@@ -46,6 +46,7 @@ class Residual:
         self._source, self._problem = result.source, result.source.problem
         self._basis, self._elements = result.source.basis, result.source.elements
         self._points, self._free = self._elements.points[0], self._basis.matrices.free
+        self._gradients = self._points.gradient_tables(result.modes)
         self._weights = snapshots.shares / scales
         problem = self._problem
         if problem.diffusion or problem.obstacle:  # each time takes other paths
@@ -137,7 +138,8 @@ class Residual:
         )
         assert diffusion is not None
         kappa, dim = self._values(diffusion, t, states[rows]), len(self._gradients)
-        slopes = np.tensordot(self._gradients, q, (2, 2))
+        fields = q.reshape(-1, q.shape[2]).T
+        slopes = np.reshape([table @ fields for table in self._gradients], (dim, -1, *q.shape[:2]))
         if diffusion.dim:
             fluxes = np.einsum("pmab,bpmc->apmc", kappa.reshape(-1, len(q), dim, dim), slopes)
         else:
@@ -168,10 +170,6 @@ class Residual:
         if not values.shape[1]:
             return np.empty((len(self._free), 0))
         return self._points.loads(values)[self._free]
-
-    @cached_property
-    def _gradients(self) -> Array:
-        return self._source.gradients(self._source.tables.full)
 
     def _spanning(self, terms: list[_Term], weights: Array) -> Array:
         """A few loads with the same singular values and vectors as the terms' weighted sums."""

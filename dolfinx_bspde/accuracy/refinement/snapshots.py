@@ -97,7 +97,10 @@ class Snapshots:
                     values = evaluate(rule, calls[j][rows]).T
                     calls[j].integrand.require_finite(values, calls[j].t)
                 if offsets is not None:
-                    values = values - offsets[rows].swapaxes(0, 1) @ rule.modes.T
+                    taken = (
+                        rule.modes @ offsets[rows].swapaxes(0, 1).reshape(-1, offsets.shape[2]).T
+                    )
+                    values = values - taken.T.reshape(values.shape)
                 for c in np.unique(component[wanted]).tolist():
                     these = wanted[component[wanted] == c]
                     result[these] = self.mix[np.ix_(rows, kind[these])].T @ values[c]

@@ -3,21 +3,25 @@
 The integrand f is fitted in the span of the modes, their gradients and some snapshots of it, and
 the fit is integrated exactly. So the rule is exact on that span, and what lies outside it is
 sampled. The points are drawn with the density Σ b², for an orthonormal basis b of the span. A few
-points for each function then make the fit stable.
+points for each function then make the fit stable. That basis is found on a part of the Gauss
+points, the candidates. Only the integrals need all of them.
 """
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from ...support.arrays import Array, slices
+from ...support.arrays import Array, row_norms, slices
 from ...support.parallel import on_root, total
-from ..reduction import sampled
+from ..reduction import FIELDS, sampled
 from ..rule import LeastSquaresRule, Rule
 
 _POINTS_EACH = 4  # for each function of the span
-_SNAPSHOTS = 64  # about so many are in it
+_SNAPSHOTS = 64  # no more are in it, as a rule
+_CANDIDATES = 1 / 6  # of the Gauss points, which on triangles is one in each cell
+_FEWEST_CANDIDATES = 4, 2048  # for each point of the rule, and in all
 _RESOLVED = 1e-7  # of a function's size: a Gram matrix tells no smaller part from rounding
+_UNSAMPLED = 1e-3  # a function of which the points see less than this share is not fitted
 # This share of the density is added evenly, for an integrand that is large where the span is not.
 _EVEN = 0.25
 _CHUNK = 8192  # points at a time, as the whole table would be several times that of the modes
@@ -28,41 +32,53 @@ def least_squares_size(full: Rule) -> int:
     return _POINTS_EACH * (full.modes.shape[1] * (1 + len(full.gradients)) + _SNAPSHOTS)
 
 
-def least_squares_rule(full: Rule, snapshots: Array, size: int) -> LeastSquaresRule:
-    """A rule of about `size` points, whole on every rank, for snapshots (Q, count). Collective."""
+def candidate_count(size: int) -> int:
+    """The fewest points from which a rule of this size is chosen."""
+    each, least = _FEWEST_CANDIDATES
+    return max(each * size, least)
+
+
+def span_at(rule: Rule) -> Array:
+    """The modes and their gradients side by side, (Q, n (1 + gdim))."""
+    return np.hstack([rule.modes, *rule.gradients])
+
+
+def least_squares_rules(full: Rule, snapshots: Array, size: int) -> tuple[Rule, Rule]:
+    """Two such rules for snapshots (Q, count). Collective.
+
+    The first has about `size` points, and is whole on every rank. The second has all candidates,
+    and stays distributed. It can check the first.
+    """
     comm, n = full.comm, full.modes.shape[1]
-
-    def tables() -> Iterator[tuple[slice, Array]]:
-        for some in slices(len(full), _CHUNK):
-            yield some, np.hstack([full.modes[some], *full.gradients[:, some], snapshots[some]])
-
-    gram = np.zeros((n * (1 + len(full.gradients)) + snapshots.shape[1],) * 2)
-    for some, table in tables():
-        table *= np.sqrt(full.weights[some])[:, None]
-        gram += table.T @ table
-    gram = total(comm, gram)
-    mix, density = on_root(comm, lambda: _orthonormalising(gram)), np.empty(len(full))
-    for some, table in tables():
-        density[some] = np.sum((table @ mix) ** 2, axis=1)
-
-    # The snapshots travel with the points that are drawn, under a name that no callable can have.
-    tagged = Rule(full.weights, full.modes, full.gradients, full.data | {"": snapshots.T}, comm)
-    even = _EVEN * mix.shape[1] / comm.allreduce(full.weights.sum())
-    points = sampled(tagged, density + even, size)
-    values, roots = points.data.pop("").T, np.sqrt(points.weights)[:, None]
-    fitted = roots * np.hstack([points.modes, *points.gradients, values]) @ mix
-
-    def tests() -> Array:
-        return np.linalg.pinv(fitted, rtol=1e-3).T @ (mix.T @ gram[:, :n]) / roots
-
-    return LeastSquaresRule(
-        points.weights,
-        points.modes,
-        points.gradients,
-        points.data,
-        points.comm,
-        on_root(comm, tests),
+    share = max(_CANDIDATES, candidate_count(size) / comm.allreduce(len(full)))
+    rows = np.flatnonzero(full.scatter < share)
+    candidates = replace(full[rows], weights=full.weights[rows] / min(share, 1))
+    table = np.c_[span_at(candidates), snapshots[rows]]
+    weighted = np.sqrt(candidates.weights)[:, None] * table
+    gram = total(comm, weighted.T @ weighted)
+    mix = on_root(comm, lambda: _orthonormalising(gram))
+    of_snapshots = total(comm, (snapshots.T * full.weights) @ full.modes)
+    basis, integrals = (
+        table @ mix,
+        mix.T @ np.r_[np.eye(n), _gradient_integrals(full), of_snapshots],
     )
+
+    even = _EVEN * mix.shape[1] / comm.allreduce(full.weights.sum())
+    points = sampled(candidates, row_norms(basis) ** 2 + even, size, basis)
+    roots = np.sqrt(points.weights)[:, None]
+    fitted = roots * points.data.pop(FIELDS).T
+    tests = on_root(comm, lambda: np.linalg.pinv(fitted, rtol=_UNSAMPLED).T @ integrals / roots)
+    return LeastSquaresRule.of(points, tests), LeastSquaresRule.of(candidates, basis @ integrals)
+
+
+def _gradient_integrals(full: Rule) -> Array:
+    """∫ ∂ₐφᵢ φⱼ dx, (gdim n, n)."""
+    gdim, n = len(full.gradients), full.modes.shape[1]
+    integrals = np.zeros((gdim, n, n))
+    for some in slices(len(full) if gdim else 0, _CHUNK):
+        part = full[some]
+        integrals += part.gradients.mT @ (part.weights[:, None] * part.modes)
+    return total(full.comm, integrals).reshape(-1, n)
 
 
 def _orthonormalising(gram: Array) -> Array:
