@@ -19,13 +19,15 @@ from ...backward.kernel import Call
 from ...backward.linearisation import slopes
 from ...backward.parabolicity import diffusion_tensors
 from ...backward.problem import ProblemData
+from ...space.reduction import scattered
 from ...space.rule import Rule
 from ...support.arrays import Array
 from ...support.parallel import collective, least
 from ..norms import thinned
 from ..result import SweepResult
 
-_TIMES, _STATES = 8, 5  # at which s is measured, in every cell
+_TIMES, _STATES = 8, 5  # at which s is measured
+_CELLS = 2048  # see all of those states; every cell sees one of them at each time
 _LARGEST_EXPONENT = 100.0  # any error then counts, and nothing overflows
 
 
@@ -49,24 +51,21 @@ def growth_rates(result: SweepResult, lowest: float, times: Array) -> Growth:
         return Growth(np.full(len(times), -lowest), np.zeros(len(times)))
     centres, law = result.source.tables.centres, trajectory.law
     levels = np.unique(np.linspace(0, len(law.times) - 2, _TIMES).astype(int))
-    scale, highs, lows = max(trajectory.q[j].magnitude() for j in levels), [], []
+    scale, some = max(trajectory.q[j].magnitude() for j in levels), scattered(centres, _CELLS)
+    bounds = np.empty((2, len(levels), _STATES))  # the largest value over x, and the least negated
     with collective(centres.comm):
-        for j in levels.tolist():
-            states = thinned(law.points(j), _STATES, j)[0]
+        for k, j in enumerate(levels.tolist()):
+            t, states = float(law.times[j]), thinned(law.points(j), _STATES, j)[0]
+            states = np.resize(states, (_STATES, states.shape[1]))
             q, r = trajectory.q[j](states), trajectory.r[j](states)
-            call = problem.call(problem.driver, float(law.times[j]), states, q=q, r=r)
-            high = low = _of_reaction(problem, centres, call, scale)
-            if problem.couples_gradients:
-                high = low + _of_gradients(problem, centres, call, states, scale)
-            lows.append(low.min(axis=0, initial=np.inf))
-            highs.append(high.max(axis=0, initial=0.0))
-    # The states are the same on all ranks, but their number may change with the time.
-    extremes = [
-        (-least(centres.comm, -high), least(centres.comm, low))
-        for high, low in zip(highs, lows, strict=True)
-    ]
-    largest = np.array([high.max() for high, _ in extremes]) - lowest
-    ranges = np.array([(high - low).max() for high, low in extremes])
+            call = problem.call(problem.driver, t, states, q=q, r=r)
+            bounds[:, k] = _extremes(problem, some, call, states, scale)
+            if len(some) == _CELLS:  # a small region may lie between those cells
+                one = slice(k % _STATES, k % _STATES + 1)
+                found = _extremes(problem, centres, call[one], states[one], scale)
+                bounds[:, k, one] = np.maximum(bounds[:, k, one], found)
+    highs, negated = -least(centres.comm, -bounds)
+    largest, ranges = highs.max(axis=1) - lowest, (highs + negated).max(axis=1)
     rates = largest, np.minimum(ranges, largest).clip(0)
     return Growth(*(np.interp(times, law.times[levels], each) for each in rates))
 
@@ -75,6 +74,14 @@ def growth_factors(rates: Array, times: Array) -> Array:
     """exp ∫₀ᵗ rate dt at each of the times t."""
     exponents = cumulative_trapezoid(rates, times, initial=0)
     return np.exp(exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+
+
+def _extremes(problem: ProblemData, rule: Rule, call: Call, states: Array, scale: float) -> Array:
+    """For each sample the largest of s and 0 over the points, and minus the least without N."""
+    high = low = _of_reaction(problem, rule, call, scale)
+    if problem.couples_gradients:
+        high = low + _of_gradients(problem, rule, call, states, scale)
+    return np.array([high.max(axis=0, initial=0.0), -low.min(axis=0, initial=np.inf)])
 
 
 def _of_reaction(problem: ProblemData, rule: Rule, call: Call, scale: float) -> Array:
