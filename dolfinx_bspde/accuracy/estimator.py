@@ -80,9 +80,9 @@ class Estimator:
         ordered = {cause: errors[cause] for cause in CURES if cause in errors}
         return ErrorEstimate(ordered, self._until, bool(self._until < self._settings.times[-1]))
 
-    def of_modes(self) -> dict[str, Errors]:
-        """The parts "modes" and "quadrature"."""
-        return self._measured(self._in_modes, {})
+    def of_modes(self, *causes: str) -> dict[str, Errors]:
+        """Some of the parts "modes" and "quadrature"."""
+        return self._measured({cause: self._in_modes[cause] for cause in causes}, {})
 
     def upper_half(self) -> float:
         """The relative size of the upper half of the modes, which shows how fast they fall off."""
@@ -189,7 +189,11 @@ def final_estimate(solution: SolutionData) -> ErrorEstimate:
     source, precision = solution.source, max(_RESOLVED * estimate.q, _FINEST)
     if source and solution.resolution > 2 * precision:
         estimate = replace(
-            estimate, errors={**estimate.errors, **Estimator(solution, precision).of_modes()}
+            estimate,
+            errors={
+                **estimate.errors,
+                **Estimator(solution, precision).of_modes("modes", "quadrature"),
+            },
         )
     solution.estimate, solution.resolution = estimate, 0.0
     if source:

@@ -54,9 +54,11 @@ class Review:
         with self._watch.stage("modes" if self._adapter else "estimate"):
             estimator = self._estimator(solution)
             if self._adapter and is_sound and "modes" not in solution.known:
-                solution.known |= estimator.of_modes()
+                solution.known |= estimator.of_modes("modes")
                 if solution.settings.space == "modes":
                     self.better = self._adapter.next_basis(solution, estimator.truncation)
+                if self.better is None:  # other modes get another rule
+                    solution.known |= estimator.of_modes("quadrature")
         errors = ErrorEstimate({**check.errors, **solution.known}, check.until, check.has_layer)
         is_last_round = self.better is None and not (self._adapter and self._adapter.wants_nodes)
         if tol is not None and is_last_round and (is_sound or not self._adapter):
