@@ -1,5 +1,6 @@
 """What a problem needs of a finite-element space, whatever the modes."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,18 +15,19 @@ from ..backward.parabolicity import OWN_DIFFUSION
 from ..backward.positivity import stays_positive
 from ..backward.problem import ProblemData
 from ..backward.survey import COVERED_TIMES, Survey, survey_of
-from ..space.basis import BasisData
+from ..space.basis import BasisData, memory_needs
 from ..space.nodal.gather import gather_tables
 from ..space.nodal.tables import NodalTables
 from ..space.operator import Matrices, Operator
 from ..space.petsc import LinearSolver
 from ..space.reduction import scattered
-from ..space.resolvent import lift, shifted_solver, stiffness_solver
+from ..space.resolvent import advected_solver, lift, shifted_solver, stiffness_solver
 from ..space.rule import Rule
 from ..space.tabulation import MeshQuadrature, at_nodes, both_rules
 from ..space.transfer import prolonged
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import InputError, TooLargeError
+from ..support.memory import require_memory
 from ..support.parallel import anywhere, collective, on_root
 from .diffusion import typical_operator, with_shaped_diffusion
 
@@ -33,6 +35,7 @@ SHIFT = 16.0
 """Over T: the fastest rate that matters where `tol` holds, up to 15T/16."""
 
 _SCANNED_POINTS = 256
+_LU = 2  # times the memory of a Cholesky factor
 
 
 class Elements:
@@ -40,6 +43,7 @@ class Elements:
 
     Attributes:
         state_modes: If the state is a field, the functions whose coefficients it holds.
+        velocity: That of `advect`, once it is known.
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class Elements:
     ) -> None:
         self.problem, self.coefficients, self.shift = problem, coefficients, SHIFT / problem.T
         self._basis, self.state_modes = basis, state_modes
+        self.velocity: Array | None = None
         if problem.diffusion is not None:
             rule = self.small_rule(self.points[1])
             self.problem = with_shaped_diffusion(
@@ -124,8 +129,21 @@ class Elements:
 
     @cached_property
     def solver(self) -> LinearSolver:
-        """Inverts `operator` plus `shift`."""
-        return shifted_solver(self.matrices, self.shift, self._basis.factorise)
+        """Inverts `operator` plus `shift`, with any `velocity` if there is room for that."""
+        basis, velocity = self._basis, self.velocity
+        is_advected = velocity is not None and anywhere(basis.comm, velocity.any())
+        if velocity is not None and is_advected and basis.factorise:
+            with suppress(TooLargeError):
+                needs = memory_needs(basis.V, 1, True)
+                require_memory(basis.comm, {cure: _LU * size for cure, size in needs.items()})
+                return advected_solver(self.matrices, self.shift, velocity)
+        return shifted_solver(self.matrices, self.shift, basis.factorise)
+
+    def advect(self, velocity: Array) -> None:
+        """From now on `solver` has the term b·grad, for b in each cell, (cells, gdim)."""
+        self.velocity = velocity
+        if anywhere(self._basis.comm, velocity.any()):
+            self._release_solver()
 
     @cached_property
     def nodal(self) -> NodalTables:
@@ -209,5 +227,8 @@ class Elements:
         """Free the factor, the points and the tables."""
         for name in ("points", "matrices", "undiffused", "nodal"):
             self.__dict__.pop(name, None)
+        self._release_solver()
+
+    def _release_solver(self) -> None:
         if solver := self.__dict__.pop("solver", None):
             solver.destroy()

@@ -84,7 +84,7 @@ def cholesky_options(matrix: PETSc.Mat, dim: int, many_solves: bool) -> dict[str
 
 
 class LinearSolver:
-    """Solves with one symmetric matrix for many right-hand sides."""
+    """Solves with one matrix for many right-hand sides."""
 
     def __init__(self, matrix: PETSc.Mat, options: Mapping[str, Any]) -> None:
         self.ksp = PETSc.KSP().create(matrix.comm)

@@ -1,5 +1,7 @@
 """Finite-element solves with the operator, for what lies outside the span of the modes."""
 
+import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from ..support.arrays import Array
@@ -16,6 +18,23 @@ def shifted_solver(matrices: Matrices, shift: float, factorise: bool) -> LinearS
     """Solves with the stiffness matrix plus `shift` times the mass matrix."""
     matrix, dim = _shifted(matrices, shift), matrices.V.mesh.topology.dim
     return LinearSolver(matrix, cholesky_options(matrix, dim, False) if factorise else _MULTIGRID)
+
+
+def advected_solver(matrices: Matrices, shift: float, velocity: Array) -> LinearSolver:
+    """The same by a factorisation, with b·grad added for b in each owned cell, (cells, gdim)."""
+    V = matrices.V
+    b = fem.Function(fem.functionspace(V.mesh, ("DG", 0, (velocity.shape[1],))))
+    b.x.array.reshape(-1, velocity.shape[1])[b.function_space.dofmap.list[: len(velocity), 0]] = (
+        velocity
+    )
+    advection = matrices.of_form(
+        ufl.dot(b, ufl.grad(ufl.TrialFunction(V))) * ufl.TestFunction(V) * ufl.dx
+    )
+    symmetric = _shifted(matrices, shift)
+    advection.axpy(1.0, symmetric, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    symmetric.destroy()
+    options = cholesky_options(advection, V.mesh.topology.dim, False)
+    return LinearSolver(advection, options | {"pc_type": "lu"})
 
 
 def smoother(matrices: Matrices, shift: float) -> LinearSolver:

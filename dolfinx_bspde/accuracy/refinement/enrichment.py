@@ -1,7 +1,8 @@
 """Adds to a basis the functions in which its error lies: the responses to its residual.
 
-They span a block Krylov space of (A + σ)⁻¹, where σ is the fastest rate that matters. This only
-finds directions. How large the error along them is, a sweep in the larger basis tells.
+They span a block Krylov space of (A + b·∇ + σ)⁻¹, where b is the driver's velocity and σ the
+fastest rate that matters. This only finds directions. How large the error along them is, a sweep in
+the larger basis tells.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from ...space.resolvent import mass_solve
 from ...support.arrays import Array
 from ..norms import Errors
 from ..result import SweepResult
+from .advection import shared_velocity
 from .compression import ritz_basis, subspace_of
 from .growth import growth_factors
 from .residual import Residual
@@ -65,7 +67,7 @@ class Responses(NamedTuple):
     """How errors answer to loads.
 
     Attributes:
-        solve: Applies (A + σ)⁻¹, at least roughly.
+        solve: Applies (A + b·∇ + σ)⁻¹, at least roughly.
         project: Takes loads to the functions that have them.
         typical_rate, slowest_rate: How fast such functions decay.
     """
@@ -82,8 +84,15 @@ class Responses(NamedTuple):
         rates = result.source.tables.rates[: len(basis)]
         # What eigenfunctions leave out decays at least as fast as they do.
         typical, slowest = rates[[len(rates) // 4, 0] if basis.is_adapted else [-1, -1]]
+        driver = result.source.problem.driver
+
+        def solve(loads: Array) -> Array:
+            if elements.velocity is None and driver is not None and "grad_q" in driver.names:
+                elements.advect(shared_velocity(result))
+            return elements.solver(loads)
+
         return cls(
-            lambda loads: elements.solver(loads),  # which is only factorised if there are any
+            solve,
             lambda loads: mass_solve(basis.matrices, loads),
             typical,
             slowest,
