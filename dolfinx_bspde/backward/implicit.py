@@ -37,6 +37,7 @@ class ImplicitEquation:
         require_finite: Raises for values of F that are not finite.
         t: The time, for messages.
         may_fold: Whether any stable root will do, as where F holds a fit that wiggles.
+        preconditioner: (d, d), roughly the inverse of the left side's derivative.
     """
 
     function: Callable[[Array, Array], Array]
@@ -48,6 +49,7 @@ class ImplicitEquation:
     require_finite: Callable[[Array], None]
     t: float
     may_fold: bool = False
+    preconditioner: Array | None = None
 
     def residual(self, x: Array, rows: Array) -> Array:
         """The left side minus the right."""
@@ -99,6 +101,8 @@ def _anderson(equation: ImplicitEquation, result: Array) -> Array:
         if not equation.agree(len(rows)):
             break
         residual = equation.residual(x, rows)
+        if equation.preconditioner is not None:
+            residual = residual @ equation.preconditioner.T
         error = row_norms(residual)  # bounds the error of x wherever f grows with q
         if past is None:
             past = Anderson(x, residual)

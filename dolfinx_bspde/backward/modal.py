@@ -10,15 +10,19 @@ from ..space.rule import Tables
 from ..stochastic.level import Level
 from ..support.arrays import Array, flatten_rows
 from ..support.parallel import collective
+from .advection import advection_matrix, inverse_derivative
 from .boundary import BoundaryValues
 from .driver import ProjectedDriver
 from .implicit import ROUNDING, ImplicitEquation, solve_implicit
 from .kernel import Call, project
 from .problem import ProblemData
 from .projection import TerminalProjection
+from .quadrature import probes
 from .stiffness import Stiffness
 
 _MATRIX_COPIES = 3  # of a sample's own operator: the matrix, its axes and a part of those
+_PROBES = 3  # samples whose common advection preconditions all
+_MODES_EACH = 8  # for each sample: with more, the matrix costs more than the iterations it saves
 
 
 class ModalSpace:
@@ -87,12 +91,34 @@ class ModalSpace:
             quadrature.agree,
             lambda values: driver.require_finite(values, level.t),
             level.t,
+            preconditioner=self._preconditioner(driver, level, propagator, guess, beta),
         )
         with collective(self.comm):
             x = solve_implicit(equation, flatten_rows(start), equation.b)
         x = x.reshape(given.shape)
         f = propagator.from_axes((given - x) / propagator.gain)
         return propagator.from_axes(x) + origin, f + extra
+
+    def _preconditioner(
+        self,
+        driver: ProjectedDriver,
+        level: Level,
+        propagator: ModalPropagator,
+        alpha: Array,
+        beta: Array,
+    ) -> Array | None:
+        """The inverse of the equation's part in grad q, along the axes, if the samples share it."""
+        problem, n, rule = self.problem, self.n, driver.quadrature.rule
+        is_advected = problem.driver is not None and "grad_q" in problem.driver.names
+        if not is_advected or problem.has_random_diffusion or n > _MODES_EACH * level.count:
+            return None
+        (call,) = probes(driver.calls(level.t, level.states, alpha, beta), level, _PROBES)
+        points = rule if isinstance(rule.modes, np.ndarray) else self.tables.centres
+        matrix = advection_matrix(problem, points, call, level.scale)
+        for _ in range(2):  # the trial functions, and then the test functions
+            matrix = propagator.to_axes(matrix).transpose(2, 3, 0, 1)
+        gain = np.tile(propagator.gain.ravel(), problem.components)
+        return inverse_derivative(gain, matrix.reshape(len(gain), len(gain)))
 
     def shortfall(self, call: Call) -> Array:
         with collective(self.comm):

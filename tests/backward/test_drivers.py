@@ -1,9 +1,12 @@
 """Manufactured solutions on the unit square, which lie in the span of the first few modes."""
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import pytest
 import ufl
+from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
 from tests.helpers.launch import on_ranks
@@ -109,3 +112,27 @@ def test_second_order_with_the_reduced_rule(name, ranks):
 def test_a_system_must_return_each_component(sines):
     with pytest.raises(bspde.BSPDEError, match="needs 2"):
         bspde.solve(bspde.Problem(1.0, lambda x: x[0], components=2), sines)
+
+
+def test_a_strong_advection_takes_few_evaluations_of_the_driver():
+    """A system with a Péclet number of 30, whose steps are linear equations."""
+    times = []
+
+    def driver(t, grad_q):
+        times.append(t)
+        return [30 * grad_q[0][0] + 10 * grad_q[0][1], 10 * grad_q[0][0] - 30 * grad_q[0][1]]
+
+    def terminal(x, w):
+        return [np.sin(np.pi * x[0]) * np.cos(w), np.sin(2 * np.pi * x[0]) + 0 * w]
+
+    basis = bspde.eigenbasis(bspde.domains.interval(MPI.COMM_WORLD, h=0.01), 30)
+    problem = bspde.Problem(0.04, terminal, driver, components=2)
+    options = {"steps": 4, "regression": bspde.Polynomials(4), "quadrature": "full"}
+    data = bspde.solve(problem, basis, **options)._data
+    found, rule = data.trajectory.at("q", 0.0, np.zeros((1, 1))), data.source.tables.full
+    flow = (rule.modes.T * rule.weights) @ rule.gradients[0]
+    matrix = np.kron(np.eye(2), np.diag(basis.eigenvalues)) + np.kron([[30, 10], [10, -30]], flow)
+    mean = np.array(terminal(rule.data["x"], 0.0)) * [[np.exp(-0.02)], [1]] * rule.weights
+    steps = np.linalg.matrix_power(np.linalg.inv(np.eye(60) + 0.01 * matrix), 4)
+    assert_allclose(found.ravel(), steps @ (mean @ rule.modes).ravel(), atol=1e-5)
+    assert max(map(times.count, times)) < 40  # with the checks; 480 with no preconditioner
