@@ -40,5 +40,5 @@ def rows():
         "adaptive solve: speed-up on 2 ranks",
         small[0] / shared,
         f"{small[0]:.1f} s against {shared:.1f} s",
-        1.5,
+        1.6,
     )

@@ -123,13 +123,13 @@ def three_noises():
         f" {exact.errors(exact.read(adapted)).max():.1e}"
     )
     return Row(
-        "spot with three noises: speed-up over the direct method", theirs / seconds, detail, 50
+        "spot with three noises: speed-up over the direct method", theirs / seconds, detail, 100
     )
 
 
 def in_2d():
     for name in LOCAL_FEATURES:
-        yield compared(name, 2, 1 if name in ("wind", "torch") else 3)
+        yield compared(name, 2, {"wind": 1.5, "torch": 2.5}.get(name, 4))
 
 
 def in_3d():
