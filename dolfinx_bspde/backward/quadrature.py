@@ -154,11 +154,11 @@ class Quadrature:
             return
         with self.watch.stage("rule"):
             self.snapshots += calls
-            while sum(call.samples for call in self.snapshots) > _MOST_SNAPSHOTS:
-                del self.snapshots[len(self.snapshots) // 3]
             if self.fits_integrand:
                 self.rule, self.screen = least_squares_rules(self.full, self._skeleton(), self.size)
             else:
+                while sum(call.samples for call in self.snapshots) > _MOST_SNAPSHOTS:
+                    del self.snapshots[len(self.snapshots) // 3]
                 values = _table(self.full, self.snapshots)
                 sensitivity = self._response / self._response[0]
                 self.rule = reduce_rule(self.full[:], sensitivity, values, self.size)

@@ -38,7 +38,7 @@ CALLS_EACH = 3
 
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
 _TRAINING_TIMES = 6  # spread over the partition
-_FITTED_TIMES = 16  # for a least-squares rule, which takes only a few of them to all Gauss points
+_FITTED_SNAPSHOTS = 96  # for a least-squares rule, which takes only a few to all Gauss points
 _PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
 _WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
 _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
@@ -180,12 +180,17 @@ class Run:
     def _train(self, terminal: Fits) -> None:
         """Train on the driver along a few paths, with the guide's or the terminal fields."""
         paths = np.stack([self.law.sample(seed) for seed in range(_TRAINING_PATHS)], axis=1)
-        times, guide, calls = self.settings.times, self._guide, []
-        count = _FITTED_TIMES if self.quadrature.fits_integrand else _TRAINING_TIMES
-        for j in np.unique(np.linspace(0, len(times) - 2, count).round().astype(int)):
-            t, states = float(times[j]), paths[j]
+        guide, calls, count = self._guide, [], _TRAINING_TIMES
+        times = self.settings.times[:-1]
+        if self.quadrature.fits_integrand:  # it knows a source only at the times that it has seen
+            times, count = np.union1d(times, self.levels.process.times[-2]), _FITTED_SNAPSHOTS
+        levels = np.unique(np.linspace(0, len(times) - 1, count).round().astype(int))
+        each = min(_TRAINING_PATHS, _FITTED_SNAPSHOTS // len(levels))
+        for k, j in enumerate(levels.tolist()):
+            rows = np.sort((k * each + np.arange(each)) % _TRAINING_PATHS)
+            t, states = float(times[j]), paths[j, rows]
             if guide is None:
-                alpha, beta = terminal.q(paths[-1]), terminal.r(paths[-1])
+                alpha, beta = terminal.q(paths[-1, rows]), terminal.r(paths[-1, rows])
             else:
                 alpha, beta = guide.at("q", t, states), guide.at("r", t, states)
             calls += self.driver.calls(t, states, alpha, beta)

@@ -17,7 +17,7 @@ from ..reduction import FIELDS, sampled
 from ..rule import LeastSquaresRule, Rule
 
 _POINTS_EACH = 4  # for each function of the span
-_SNAPSHOTS = 64  # no more are in it, as a rule
+_SNAPSHOTS = 64  # about so many are in it, at most
 _CANDIDATES = 1 / 6  # of the Gauss points, which on triangles is one in each cell
 _FEWEST_CANDIDATES = 4, 2048  # for each point of the rule, and in all
 _RESOLVED = 1e-7  # of a function's size: a Gram matrix tells no smaller part from rounding
