@@ -1,6 +1,7 @@
 """A problem in its modes: what all sweeps with those modes share."""
 
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class ModalSpace:
         self.comm, self.n = tables.full.comm, len(tables.rates) - len(liftings)
         self._stiffness, self._liftings = stiffness, liftings
         self._project_terminal = TerminalProjection(tables)
+        self._preconditioners = WeakKeyDictionary[ModalPropagator, Array | None]()
 
     @property
     def propagator_size(self) -> float:
@@ -82,6 +84,9 @@ class ModalSpace:
             loads = driver.loads(level.t, level.states[rows], alpha, beta[rows])
             return flatten_rows(propagator.to_axes(loads, rows))
 
+        if propagator not in self._preconditioners:  # a predictor's serves the corrector too
+            found = self._preconditioner(driver, level, propagator, guess, beta)
+            self._preconditioners[propagator] = found
         equation = ImplicitEquation(
             function,
             flatten_rows(np.broadcast_to(propagator.gain, given.shape)),
@@ -91,7 +96,7 @@ class ModalSpace:
             quadrature.agree,
             lambda values: driver.require_finite(values, level.t),
             level.t,
-            preconditioner=self._preconditioner(driver, level, propagator, guess, beta),
+            preconditioner=self._preconditioners[propagator],
         )
         with collective(self.comm):
             x = solve_implicit(equation, flatten_rows(start), equation.b)
@@ -109,8 +114,7 @@ class ModalSpace:
     ) -> Array | None:
         """The inverse of the equation's part in grad q, along the axes, if the samples share it."""
         problem, n, rule = self.problem, self.n, driver.quadrature.rule
-        is_advected = problem.driver is not None and "grad_q" in problem.driver.names
-        if not is_advected or problem.has_random_diffusion or n > _MODES_EACH * level.count:
+        if not problem.is_advected or problem.has_random_diffusion or n > _MODES_EACH * level.count:
             return None
         (call,) = probes(driver.calls(level.t, level.states, alpha, beta), level, _PROBES)
         points = rule if isinstance(rule.modes, np.ndarray) else self.tables.centres

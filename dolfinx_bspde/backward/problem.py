@@ -72,6 +72,11 @@ class ProblemData:
         return np.union1d(self.jumps, [] if self.dates is None else self.dates[self.dates < self.T])
 
     @property
+    def is_advected(self) -> bool:
+        """Whether the driver names the gradient of q."""
+        return self.driver is not None and "grad_q" in self.driver.names
+
+    @property
     def has_random_diffusion(self) -> bool:
         """Whether the problem has a diffusion of its own that depends on the state."""
         return self.diffusion is not None and self.is_random(self.diffusion)

@@ -84,10 +84,9 @@ class Responses(NamedTuple):
         rates = result.source.tables.rates[: len(basis)]
         # What eigenfunctions leave out decays at least as fast as they do.
         typical, slowest = rates[[len(rates) // 4, 0] if basis.is_adapted else [-1, -1]]
-        driver = result.source.problem.driver
 
         def solve(loads: Array) -> Array:
-            if elements.velocity is None and driver is not None and "grad_q" in driver.names:
+            if elements.velocity is None and result.source.problem.is_advected:
                 elements.advect(shared_velocity(result))
             return elements.solver(loads)
 
