@@ -202,14 +202,13 @@ def test_modes_go_on_if_the_nodes_do_not_fit(monkeypatch):
 def transported(comm, name, path):
     solution = bspde.solve(bspde.Problem(*TRANSPORT[name]), insulated(square(comm)), tol=TOL)
     solution.save(path)
-    return solution.settings.space
 
 
 @long
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.alone)])
 @pytest.mark.parametrize("name", TRANSPORT)
 def test_fronts_and_a_pulse_in_two_dimensions(name, ranks, tmp_path):
-    assert on_ranks(ranks, transported, name, tmp_path / "a.h5")[0] == "nodes"
+    on_ranks(ranks, transported, name, tmp_path / "a.h5")
     solution = bspde.load(tmp_path / "a.h5")
     exact = converged(solution.basis.V.mesh, name)
     assert exact.errors(exact.read(solution)).max() < TOL

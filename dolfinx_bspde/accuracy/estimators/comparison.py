@@ -102,11 +102,12 @@ class Comparison:
         """
         return not (self.solution.settings.space == "nodes" and self.source.problem.is_american)
 
-    def for_spaces(self, fewest: float) -> Settings:
+    def for_spaces(self, fewest: float, distortion: float = np.inf) -> Settings:
         """Settings in which to compare two spaces, with at least so many steps.
 
         The errors of the steps and the samples are nearly the same in both sweeps, and cancel. So
-        there may be fewer of both, as long as the solution keeps its shape.
+        there may be fewer of both, as long as the solution keeps its shape, and the steps' error
+        stays below `distortion`.
         """
         settings, state, check = (
             self.solution.settings,
@@ -122,7 +123,9 @@ class Comparison:
             return replace(settings, times=times, samples=min(settings.samples, enough))
 
         assert check is not None
-        longer = (_DISTORTION / (max(check.errors["time"]) + 1e-300)) ** (1 / self._order)
+        longer = (min(distortion, _DISTORTION) / (max(check.errors["time"]) + 1e-300)) ** (
+            1 / self._order
+        )
         longer = longer if self.steps_cancel else 1
         # With a power of two, the sweep of the time estimate may serve here too.
         if (stride := 2 ** int(np.log2(max(min(settings.steps / fewest, longer), 1)))) > 1:

@@ -1,10 +1,12 @@
 """The error of the mesh, from a sweep of the same equation in elements of one degree more."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from ...backward.kernel import evaluate
+from ...backward.settings import Settings
 from ...space.operator import owned_sums
 from ...space.petsc import multiply
 from ...space.resolvent import mass_solve, smoother
@@ -16,7 +18,8 @@ from ..discretisation import Discretisation
 from ..norms import Errors, thinned
 from ..refinement.degree import in_higher_degree
 from ..refinement.enrichment import Effort, Responses, enriched_basis
-from .comparison import FEWEST_STEPS, Comparison
+from ..result import SweepResult
+from .comparison import FAILURES, FEWEST_STEPS, Comparison
 from .modes import Truncation
 
 # Times what one degree more changes. At fronts, pulses and layers that was 0.8 to 1.3 of the error.
@@ -28,13 +31,8 @@ _TERMINAL_STATES = 7  # even quantiles of the law
 
 def nodal_mesh_error(comparison: Comparison) -> Errors:
     """The distance between two sweeps in all unknowns. Collective."""
-    source, settings = comparison.source, comparison.for_spaces(FEWEST_STEPS)
-    higher = source.in_basis(in_higher_degree(source.basis.leading(1), factorise=True))
-    try:
-        finer = comparison.sweep(higher, settings)
-        return comparison.distance(comparison.own(settings), finer).times(_BEYOND)
-    finally:
-        higher.release()
+    settings = comparison.for_spaces(FEWEST_STEPS)
+    return _from_higher_degree(comparison, comparison.own(settings), settings)
 
 
 def modal_mesh_error(comparison: Comparison, truncation: Truncation) -> Errors:
@@ -42,7 +40,30 @@ def modal_mesh_error(comparison: Comparison, truncation: Truncation) -> Errors:
 
     The modes are joined by the responses to the part of the residual that no function of the
     present elements feels. Like those for more modes, they are taken in stages.
+
+    A flow carries that error on into smooth functions that are in neither set, as when it shifts a
+    wave's phase. So where adapted modes and a flow leave an error, all unknowns measure it too.
     """
+    errors, source = _in_modes(comparison, truncation), comparison.source
+    is_carried = source.problem.is_advected and source.basis.is_adapted
+    if is_carried and max(errors) > truncation.effort.precision and (nodal := truncation.nodal):
+        with suppress(*FAILURES):
+            in_nodes = _from_higher_degree(comparison, nodal, truncation.nodal_settings)
+            return Errors(*np.maximum(errors, in_nodes).tolist())
+    return errors
+
+
+def _from_higher_degree(comparison: Comparison, own: SweepResult, settings: Settings) -> Errors:
+    """The error of a sweep in all unknowns, which has these settings."""
+    source = comparison.source
+    higher = source.in_basis(in_higher_degree(source.basis.leading(1), factorise=True))
+    try:
+        return comparison.distance(own, comparison.sweep(higher, settings)).times(_BEYOND)
+    finally:
+        higher.release()
+
+
+def _in_modes(comparison: Comparison, truncation: Truncation) -> Errors:
     source, precision = comparison.source, truncation.effort.precision
     higher = source.in_basis(in_higher_degree(source.basis, factorise=False))
     matrices, shift = higher.elements.matrices, higher.elements.shift

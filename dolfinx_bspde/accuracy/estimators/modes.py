@@ -21,6 +21,7 @@ from ..result import SweepResult
 from .comparison import FAILURES, FEWEST_STEPS, Comparison
 
 _STEPS_EACH = 2, 256  # for each factor e of growth, up to a limit: longer ones would exaggerate it
+_FAITHFUL = 10.0  # times the precision, which is a tenth of the tolerance
 _TIGHTER = 0.25  # times the rule's tolerance, so that the richer sweep's rule can judge the other
 _TIGHTEST = 0.1  # the least that growth and a small r make of that, as their bounds are cautious
 _LOOSEST_RULE = 3e-3  # a looser one is hardly smaller
@@ -62,7 +63,7 @@ class Truncation:
         errors = self.richer_distance
         if not self._may_hide_growth:
             return errors
-        if (nodal := self._nodal) is None:
+        if (nodal := self.nodal) is None:
             return errors.times(self._selective_growth / _UNSEEN)
         missed = self._comparison.distance(nodal.projected(self._comparison.source), nodal)
         return Errors(*np.maximum(errors, missed).tolist())
@@ -71,7 +72,7 @@ class Truncation:
     def best(self) -> SweepResult:
         """The sweep that has shown the most of the error."""
         is_in_nodes = max(self.modes_error) > _UNSEEN * max(self.richer_distance)
-        return (is_in_nodes and self._nodal) or self.richer
+        return (is_in_nodes and self.nodal) or self.richer
 
     @cached_property
     def richer_distance(self) -> Errors:
@@ -106,10 +107,17 @@ class Truncation:
 
     @cached_property
     def settings(self) -> Settings:
-        """Those of the sweeps that are compared."""
+        """Those of the sweeps that are compared.
+
+        Adapted modes were made from such a sweep. They would hold it, with all the error of its
+        long steps, far better than they hold the solution. So their steps must be accurate.
+        """
         (each, most), T = _STEPS_EACH, self._solution.settings.times[-1]
         fewest = np.clip(each * self._growth.largest.max() * T, FEWEST_STEPS, most)
-        return self._comparison.for_spaces(fewest)
+        distortion = (
+            _FAITHFUL * self.effort.precision if self._solution.basis.is_adapted else np.inf
+        )
+        return self._comparison.for_spaces(fewest, distortion)
 
     @cached_property
     def scales(self) -> Array:
@@ -164,16 +172,20 @@ class Truncation:
         )
 
     @cached_property
-    def _nodal(self) -> SweepResult | None:
-        """The sweep in all nodes, unless it fails."""
-        source, regression = self._comparison.source, self.settings.regression
-        state = source.problem.state
+    def nodal_settings(self) -> Settings:
+        """Those of a sweep in all nodes that only looks for shapes."""
+        state, regression = self._comparison.source.problem.state, self.settings.regression
         while regression.size(state.dim) > _FEW_FUNCTIONS and regression.coarsened() != regression:
             regression = regression.coarsened()
         samples = min(self.settings.samples, default_samples(state, regression, "nodes"))
         settings = replace(self.settings, space="nodes", regression=regression, samples=samples)
+        return replace(settings, terminal_samples=0)
+
+    @cached_property
+    def nodal(self) -> SweepResult | None:
+        """That sweep, unless it fails."""
         with suppress(*FAILURES):
-            return self._comparison.sweep(source, replace(settings, terminal_samples=0))
+            return self._comparison.sweep(self._comparison.source, self.nodal_settings)
         return None
 
     @cached_property
