@@ -100,16 +100,7 @@ class LinearSolver:
         if not (self._is_direct and loads.shape[1]):
             return _column_by_column(self._matrix, self._solve, loads)
         # One pass over the factor serves all columns, which is five times faster.
-        sizes = self._matrix.sizes[0], (PETSc.DECIDE, loads.shape[1])
-        given, found = (PETSc.Mat().createDense(sizes, comm=self._matrix.comm) for _ in range(2))
-        for dense in (given, found):
-            dense.setUp()
-            dense.assemble()
-        given.getDenseArray()[:] = loads
-        self.ksp.matSolve(given, found)
-        solutions = np.array(found.getDenseArray(readonly=True)).reshape(loads.shape)
-        given.destroy()
-        found.destroy()
+        solutions = _all_columns(self._matrix, self.ksp.matSolve, loads)
         self._require_convergence()
         return solutions
 
@@ -131,7 +122,25 @@ class LinearSolver:
 
 def multiply(matrix: PETSc.Mat, columns: Array) -> Array:
     """The local rows of a distributed matrix times distributed columns."""
-    return _column_by_column(matrix, matrix.mult, columns)
+    if not (columns.shape[1] and matrix.size[1]):
+        return np.zeros((matrix.sizes[0][0], columns.shape[1]))
+    return _all_columns(matrix, matrix.matMult, columns)
+
+
+def _all_columns(
+    matrix: PETSc.Mat, action: Callable[[PETSc.Mat, PETSc.Mat], object], columns: Array
+) -> Array:
+    """An action from a dense matrix with these local rows to one with those of `matrix`."""
+    count = columns.shape[1]
+    arrays = np.empty((matrix.sizes[0][0], count), order="F"), np.asfortranarray(columns, float)
+    found, given = (
+        PETSc.Mat().createDense((rows, (PETSc.DECIDE, count)), array=array, comm=matrix.comm)
+        for rows, array in zip(matrix.sizes, arrays, strict=True)
+    )
+    action(given, found)
+    found.destroy()
+    given.destroy()
+    return arrays[0]
 
 
 def _column_by_column(
