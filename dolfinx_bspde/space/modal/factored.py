@@ -66,14 +66,11 @@ class FactoredTable:
 
     def __rmatmul__(self, values: Array) -> Array:
         """The sums (k, n) over this rank's points of values (k, Q) times the table."""
-        each = len(self.points.basis_values)
-        in_cells = sum(
-            (values * factor if self.direction is not None else values).reshape(-1, each) @ table
-            for table, factor in self._terms(slice(None), (-1,))
-        )
-        sums = self.points.cell_sums(
-            np.reshape(in_cells, (len(values), self.points.cell_dofs.size))
-        )
+        each, terms = len(self.points.basis_values), self._terms(slice(None), (-1,))
+        sums = np.empty((len(values), len(self.columns)))
+        for k, row in enumerate(values):  # one row's intermediate arrays stay in the cache
+            in_cells = sum((row * factor).reshape(-1, each) @ table for table, factor in terms)
+            sums[k] = self.points.cell_sums(np.reshape(in_cells, (1, -1)))
         return sums @ self.columns
 
     def field(self, coefficients: Array) -> Callable[[slice], Array]:
