@@ -1,6 +1,5 @@
 """What a problem needs of a finite-element space, whatever the modes."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,7 +14,7 @@ from ..backward.parabolicity import OWN_DIFFUSION
 from ..backward.positivity import stays_positive
 from ..backward.problem import ProblemData
 from ..backward.survey import COVERED_TIMES, Survey, survey_of
-from ..space.basis import BasisData, memory_needs
+from ..space.basis import BasisData
 from ..space.nodal.gather import gather_tables
 from ..space.nodal.tables import NodalTables
 from ..space.operator import Matrices, Operator
@@ -26,8 +25,7 @@ from ..space.rule import Rule
 from ..space.tabulation import MeshQuadrature, at_nodes, both_rules
 from ..space.transfer import prolonged
 from ..support.arrays import Array
-from ..support.errors import InputError, TooLargeError
-from ..support.memory import require_memory
+from ..support.errors import InputError
 from ..support.parallel import anywhere, collective, on_root
 from .diffusion import typical_operator, with_shaped_diffusion
 
@@ -35,7 +33,6 @@ SHIFT = 16.0
 """Over T: the fastest rate that matters where `tol` holds, up to 15T/16."""
 
 _SCANNED_POINTS = 256
-_LU = 2  # times the memory of a Cholesky factor
 
 
 class Elements:
@@ -94,7 +91,7 @@ class Elements:
         basis, boundary = self._basis, self.boundary
         if boundary is None or not boundary.shapes.shape[1]:
             return None
-        solver = stiffness_solver(basis.matrices, basis.eigenvalues[0] == 0, basis.factorise)
+        solver = stiffness_solver(basis)
         try:
             return lift(basis.matrices, solver, boundary.shapes)
         finally:
@@ -129,15 +126,11 @@ class Elements:
 
     @cached_property
     def solver(self) -> LinearSolver:
-        """Inverts `operator` plus `shift`, with any `velocity` if there is room for that."""
+        """Inverts `operator` plus `shift`, with any `velocity`."""
         basis, velocity = self._basis, self.velocity
-        is_advected = velocity is not None and anywhere(basis.comm, velocity.any())
-        if velocity is not None and is_advected and basis.factorise:
-            with suppress(TooLargeError):
-                needs = memory_needs(basis.V, 1, True)
-                require_memory(basis.comm, {cure: _LU * size for cure, size in needs.items()})
-                return advected_solver(self.matrices, self.shift, velocity)
-        return shifted_solver(self.matrices, self.shift, basis.factorise)
+        if velocity is not None and anywhere(basis.comm, velocity.any()):
+            return advected_solver(basis, self.matrices, self.shift, velocity)
+        return shifted_solver(basis, self.matrices, self.shift)
 
     def advect(self, velocity: Array) -> None:
         """From now on `solver` has the term b·grad, for b in each cell, (cells, gdim)."""

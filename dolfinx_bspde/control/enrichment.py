@@ -26,7 +26,7 @@ def enriched(iterate: Iterate, least: float) -> BasisData | None:
     loads = np.hstack([*_residuals(iterate, shift)])
     loads -= basis.dual_modes @ total(basis.comm, modes.T @ loads)
     space = Subspace(matrices, modes, basis.dual_modes, basis.eigenvalues)
-    solver = shifted_solver(matrices, shift, basis.factorise)
+    solver = shifted_solver(basis, matrices, shift)
     try:
         space.add_responses(solver, shift, loads, least, _DEPTH, _MOST)
     finally:

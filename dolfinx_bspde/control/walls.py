@@ -56,7 +56,7 @@ class Walls:
     def _liftings(self) -> Array | None:
         basis, equation, V = self._basis, self._equation, self._basis.V
         matrices, operator, columns = basis.matrices, basis.operator, [basis.modes[:, :0]]
-        solver = stiffness_solver(matrices, basis.eigenvalues[0] == 0, basis.factorise)
+        solver = stiffness_solver(basis)
         try:
             if equation.boundary:
                 shapes = self._shapes(equation.boundary, matrices.fixed, "Dirichlet")

@@ -25,6 +25,9 @@ DEFAULT_DEGREE = 2
 
 _COARSE = 1e-2  # an eigenvalue that the mesh moves by more than this share draws a warning
 _ZERO = 1e-14  # of the highest eigenvalue: a lower one is rounding
+# For each entry of the cells' matrices. Five sparse matrices take 12 bytes an entry, and cells
+# share about half of theirs.
+_MATRIX_BYTES = 30
 
 
 @dataclass(eq=False)
@@ -33,7 +36,7 @@ class BasisData:
 
     Attributes:
         modes: (local degrees of freedom with ghosts, n).
-        factorise: Whether the stiffness matrix is small enough for that.
+        factorise: False if the user chose an eigensolver that needs no factorisation.
         is_adapted: Whether they were made for a problem, and are not eigenfunctions.
         has_default_degree: Whether the user left the elements' degree open.
     """
@@ -161,13 +164,15 @@ def compute_basis(
     return basis
 
 
-def memory_needs(V: fem.FunctionSpace, n: int, factorise: bool) -> dict[str, float]:
-    """Roughly the bytes that a rank needs, by the setting that would lower them."""
+def memory_needs(V: fem.FunctionSpace, n: int, factors: int) -> dict[str, float]:
+    """Roughly a rank's bytes for n modes and so many Cholesky factors, by what would lower them."""
     size, mesh = V.dofmap.index_map.size_global, V.mesh
     # The fill of nested dissection.
     entries = size * (3, 3 * np.log2(size + 1), 12 * size ** (1 / 3))[mesh.topology.dim - 1]
-    factor = 8 * entries * factorise / mesh.comm.size
+    factor = 8 * entries * factors / mesh.comm.size
+    couplings = V.dofmap.list.size * V.dofmap.list.shape[1]
     return {
+        "Use a coarser mesh, or more nodes": _MATRIX_BYTES * couplings,
         "Lower n, or use more nodes": 8 * (4 * n * V.dofmap.index_map.size_local + 6 * n**2),
         "Pass petsc_options={'eps_type': 'lobpcg'}, or use more nodes": factor,
     }
@@ -186,10 +191,10 @@ def _require_unknowns(mesh: Mesh, unknowns: int, n: int) -> None:
         )
 
 
-def fits_in_memory(V: fem.FunctionSpace, n: int, factorise: bool) -> bool:
+def fits_in_memory(V: fem.FunctionSpace, n: int, factors: int) -> bool:
     """Whether such a basis would. Collective."""
     try:
-        require_memory(V.mesh.comm, memory_needs(V, n, factorise))
+        require_memory(V.mesh.comm, memory_needs(V, n, factors))
     except TooLargeError:
         return False
     return True

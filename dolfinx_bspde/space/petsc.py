@@ -84,13 +84,15 @@ def cholesky_options(matrix: PETSc.Mat, dim: int, many_solves: bool) -> dict[str
 
 
 class LinearSolver:
-    """Solves with one matrix for many right-hand sides."""
+    """Solves with one matrix for many right-hand sides. A `similar` one may precondition it."""
 
-    def __init__(self, matrix: PETSc.Mat, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, options: Mapping[str, Any], similar: PETSc.Mat | None = None
+    ) -> None:
         self.ksp = PETSc.KSP().create(matrix.comm)
         with options_prefix(options) as prefix:
             self.ksp.setOptionsPrefix(prefix)
-            self.ksp.setOperators(matrix)
+            self.ksp.setOperators(matrix, similar)
             self.ksp.setFromOptions()
             self.ksp.setUp()
         self._matrix, self._is_direct = matrix, options["ksp_type"] == "preonly"

@@ -1,40 +1,63 @@
 """Finite-element solves with the operator, for what lies outside the span of the modes."""
 
+from typing import Any
+
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from ..support.arrays import Array
+from .basis import BasisData, fits_in_memory
 from .operator import Matrices, with_ghosts
 from .petsc import LinearSolver, cholesky_options
 
-_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02, "ksp_rtol": 1e-10}
+# New modes need only point in the right direction. The next round's residual holds what they miss.
+_ROUGH_MULTIGRID = _MULTIGRID | {"ksp_rtol": 1e-4}
+# In 3-D a factorisation's time grows with the square of the unknowns. From so many on it exceeds
+# that of the 50 multigrid solves which an adaptive solve typically makes.
+_MOST_FACTORISED = 100_000
+_LU = 2  # times the memory of a Cholesky factor
 # The iterations end at that number, whatever their residual.
 _SMOOTHER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 16, "ksp_converged_maxits": None}
 _SHIFT = 1e-6  # of a low eigenvalue: the error that it causes in the other modes
 
 
-def shifted_solver(matrices: Matrices, shift: float, factorise: bool) -> LinearSolver:
-    """Solves with the stiffness matrix plus `shift` times the mass matrix."""
-    matrix, dim = _shifted(matrices, shift), matrices.V.mesh.topology.dim
-    return LinearSolver(matrix, cholesky_options(matrix, dim, False) if factorise else _MULTIGRID)
+def shifted_solver(basis: BasisData, matrices: Matrices, shift: float) -> LinearSolver:
+    """Solves with K + σ M, for stiffness K, mass M and shift σ, closely enough for new modes."""
+    matrix = _shifted(matrices, shift)
+    return LinearSolver(matrix, _direct(basis, matrix) or _ROUGH_MULTIGRID)
 
 
-def advected_solver(matrices: Matrices, shift: float, velocity: Array) -> LinearSolver:
-    """The same by a factorisation, with b·grad added for b in each owned cell, (cells, gdim)."""
+def advected_solver(
+    basis: BasisData, matrices: Matrices, shift: float, velocity: Array
+) -> LinearSolver:
+    """The same with b·grad added, for b in each owned cell, (cells, gdim)."""
     V = matrices.V
     b = fem.Function(fem.functionspace(V.mesh, ("DG", 0, (velocity.shape[1],))))
     b.x.array.reshape(-1, velocity.shape[1])[b.function_space.dofmap.list[: len(velocity), 0]] = (
         velocity
     )
-    advection = matrices.of_form(
+    matrix = matrices.of_form(
         ufl.dot(b, ufl.grad(ufl.TrialFunction(V))) * ufl.TestFunction(V) * ufl.dx
     )
     symmetric = _shifted(matrices, shift)
-    advection.axpy(1.0, symmetric, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    symmetric.destroy()
-    options = cholesky_options(advection, V.mesh.topology.dim, False)
-    return LinearSolver(advection, options | {"pc_type": "lu"})
+    matrix.axpy(1.0, symmetric, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    if options := _direct(basis, matrix, _LU):
+        symmetric.destroy()
+        return LinearSolver(matrix, options | {"pc_type": "lu"})
+    # Multigrid's smoothers are unstable for strong advection, so it gets the symmetric part.
+    options = _ROUGH_MULTIGRID | {"ksp_type": "gmres", "pc_use_amat": False}
+    return LinearSolver(matrix, options, symmetric)
+
+
+def _direct(basis: BasisData, matrix: PETSc.Mat, copies: int = 1) -> dict[str, Any] | None:
+    """The options of a factorisation, unless multigrid is quicker or the factors do not fit."""
+    dim = basis.V.mesh.topology.dim
+    is_quicker = dim < 3 or matrix.size[0] < _MOST_FACTORISED
+    if basis.factorise and is_quicker and fits_in_memory(basis.V, 1, copies):
+        return cholesky_options(matrix, dim, False)
+    return None
 
 
 def smoother(matrices: Matrices, shift: float) -> LinearSolver:
@@ -49,9 +72,11 @@ def _shifted(matrices: Matrices, shift: float) -> PETSc.Mat:
     return matrix
 
 
-def stiffness_solver(matrices: Matrices, singular: bool, factorise: bool) -> LinearSolver:
+def stiffness_solver(basis: BasisData) -> LinearSolver:
     """Solves with the stiffness matrix, which is shifted slightly if it has a zero eigenvalue."""
-    return shifted_solver(matrices, singular * _SHIFT * matrices.typical_eigenvalue(), factorise)
+    matrices, is_singular = basis.matrices, basis.eigenvalues[0] == 0
+    matrix = _shifted(matrices, is_singular * _SHIFT * matrices.typical_eigenvalue())
+    return LinearSolver(matrix, _direct(basis, matrix) or _MULTIGRID)
 
 
 def mass_solve(matrices: Matrices, loads: Array) -> Array:

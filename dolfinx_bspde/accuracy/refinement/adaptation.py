@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 
 from ...backward.exponential import ExponentialTrapezoid
-from ...space.basis import DEFAULT_DEGREE, BasisData, adapted_basis, assembled, fits_in_memory
+from ...space.basis import DEFAULT_DEGREE, BasisData, adapted_basis, assembled
 from ...space.operator import Operator
 from ...space.petsc import multiply
 from ...space.subspace import Subspace
@@ -103,7 +103,7 @@ class Adapter:
         is_open = self.given is None or (self.given.has_default_degree and basis is not self.given)
         if is_open and basis.V.ufl_element().degree < DEGREES[1]:
             with suppress(TooLargeError):
-                higher = in_higher_degree(basis.leading(1) if is_nodal else basis, basis.factorise)
+                higher = in_higher_degree(basis.leading(1) if is_nodal else basis, is_nodal)
                 self.given, self._errors = None, []
                 return higher
         return None
@@ -129,8 +129,7 @@ def bare_basis(data: MeshData, make_operator: Callable[[], Operator]) -> BasisDa
     space = Subspace.empty(matrices)
     space.add(np.ones((len(matrices.free), 1)), 0.0)
     values, vectors = space.diagonalised()
-    factorise = fits_in_memory(matrices.V, 1, True)
-    return adapted_basis(data, operator, matrices, values, space.functions(vectors), factorise)
+    return adapted_basis(data, operator, matrices, values, space.functions(vectors), True)
 
 
 def seeded(source: Discretisation) -> Discretisation:
