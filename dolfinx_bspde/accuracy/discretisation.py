@@ -130,10 +130,8 @@ class Discretisation:
 
     def run(self, settings: Settings, watch: Stopwatch, limit: float = np.inf) -> Run:
         """A sweep that is yet to be made."""
-        run = Run(self.space(settings), settings, watch, limit, self._processes, self.guide)
-        if self.basis.is_adapted or self.guide is not None:
-            run.quadrature.use_least_squares()
-        return run
+        space, is_fitted = self.space(settings), self.basis.is_adapted or self.guide is not None
+        return Run(space, settings, watch, limit, self._processes, self.guide, is_fitted)
 
     def forget_tables(self) -> None:
         """Free the tables, which are several times the size of the basis."""

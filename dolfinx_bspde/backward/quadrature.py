@@ -75,7 +75,7 @@ class Quadrature:
         rule: The rule in use.
         screen: A cheap rule that stands in for the full one in most checks, while it will do.
         size: The number of points that the next reduced rule may have.
-        patience: How often that rule is enriched before the full one takes over.
+        patience: How often that rule is enriched before the full one takes over, with no `work`.
         snapshots: The calls on which that rule is trained, the same on all ranks.
         is_checked: False keeps a rule as it is.
         fits_integrand: Whether that rule is a `LeastSquaresRule`, or else has positive weights.
@@ -131,13 +131,16 @@ class Quadrature:
     def _worth_reducing(self, evaluations: int, steps: int) -> bool:
         """Whether a reduced rule saves time in a sweep that projects so many samples in all."""
         seconds_a_point = _POINT_SECONDS + _MODE_SECONDS * len(self._response)
-        saved = (
-            evaluations * (self.points - self.size) - _TRAINING_PASSES * self.points
-        ) * seconds_a_point
+        saved = evaluations * (self.points - self.size) * seconds_a_point
         checking = steps * (_CHECK_SECONDS + 4 * self.points * seconds_a_point)
         fit = _LEAST_SQUARES_SECONDS if self.fits_integrand else _FIT_SECONDS
-        training = (1 + self.enrichments) * (_SETUP_SECONDS + fit * self.size**3)
-        return self.size <= _MOST_POINTS and saved > checking + training
+        passes = _SETUP_SECONDS + _TRAINING_PASSES * self.points * seconds_a_point
+        sizes = self.size / _GROWTH ** np.arange(1 + self.enrichments)  # of all rules so far
+        return not self._is_too_large and saved > checking + np.sum(passes + fit * sizes**3)
+
+    @property
+    def _is_too_large(self) -> bool:
+        return self.size > _MOST_POINTS and not self.fits_integrand
 
     def use_least_squares(self) -> None:
         """Fit the integrand, not the weights. That suits modes made from its snapshots."""
@@ -186,8 +189,11 @@ class Quadrature:
             return True
         self.enrichments += 1
         self.size = int(_GROWTH * self.size)
-        is_wasted = self.work is not None and not self._worth_reducing(*self.work)
-        if self.enrichments > self.patience or self.size > _MOST_POINTS or is_wasted:
+        if self.work is None:
+            is_wasted = self.enrichments > self.patience or self._is_too_large
+        else:
+            is_wasted = not self._worth_reducing(*self.work)
+        if is_wasted:
             reason = f"it misses by {error:.1e} at t = {level.t:.6g}"
             self._fall_back(reason, warn if self.requested else info)
         else:

@@ -48,7 +48,8 @@ class Run:
     """One sweep of a problem in a space.
 
     See `StabilityCheck` for `limit`. Of the `known` processes it takes one that suits, or adds its
-    own. The rule is trained on the `guide`, an earlier result, if there is one.
+    own. The rule is trained on the `guide`, an earlier result, if there is one. It is a
+    least-squares rule if `is_fitted`.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Run:
         limit: float,
         known: deque[Process],
         guide: Trajectory | None,
+        is_fitted: bool,
     ) -> None:
         self.problem, self.tables = problem, tables = space.problem, space.tables
         self.space, self.settings, self.watch = space, settings, watch
@@ -69,7 +71,8 @@ class Run:
         self.quadrature.starts_at = problem.T
         self.quadrature.requested = settings.quadrature == "reduced"
         self._work = CALLS_EACH * settings.samples * settings.steps, settings.steps
-        if guide is not None:
+        if is_fitted:
+            self.quadrature.use_least_squares()
             self.quadrature.work = self._work if settings.quadrature == "auto" else None
         self.driver = ProjectedDriver(problem, self.quadrature)
 

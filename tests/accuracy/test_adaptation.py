@@ -228,3 +228,18 @@ def test_bad_arguments(disc, sines):
         bspde.solve(problem, disc, adapt=False)
     with pytest.raises(TypeError, match="True or False"):
         bspde.solve(problem, sines, adapt=1e-3)
+
+
+@long
+def test_a_rule_for_adapted_modes_stays_while_it_saves_time(disc, caplog):
+    """No earlier solution guides its training, so it must learn q³ step by step."""
+    problem = bspde.Problem(*LOCAL_FEATURES["torch"])
+    basis = bspde.solve(problem, disc, tol=1e-2, space="modes").basis
+    settings = {"scheme": "exponential", "steps": 64, "regression": bspde.Polynomials(4)}
+    with caplog.at_level("INFO", "dolfinx_bspde"):
+        caplog.clear()
+        reduced = bspde.solve(problem, basis, samples=128, quadrature_tolerance=4e-5, **settings)
+    assert caplog.text.count("enriching") > 6
+    assert reduced._data.rule is not None
+    full = bspde.solve(problem, basis, samples=128, quadrature="full", **settings)
+    assert gaps(reduced, full) < 1e-4
