@@ -2,9 +2,9 @@
 
 from itertools import chain, count, repeat
 
-from ..space.basis import BasisData
 from ..support.reporting import Stopwatch
 from .advice import POOR_MODES, weighted
+from .discretisation import Discretisation
 from .estimate import ErrorEstimate
 from .estimator import Estimator
 from .estimators.comparison import FEWEST_STEPS
@@ -30,7 +30,7 @@ class Review:
 
     Attributes:
         has_layer: Whether the mesh cannot hold the terminal value.
-        better: After `judge`, the basis for the next sweep, if it should have another.
+        better: After `judge`, the problem in the next sweep's basis, if it should have another.
     """
 
     def __init__(self, tol: float | None, adapter: Adapter | None, watch: Stopwatch) -> None:
@@ -39,7 +39,7 @@ class Review:
         self._slacks, self._streams = chain(_CHECK_SLACK, repeat(_CHECK_SLACK[-1])), count(1)
         self._earlier: tuple[SolutionData, ErrorEstimate] | None = None
         self._has_seen_terminal = self.has_layer = False
-        self.better: BasisData | None = None
+        self.better: Discretisation | None = None
 
     def judge(self, solution: SolutionData, causes: set[str], is_sound: bool) -> ErrorEstimate:
         """The errors to act on: with `tol` the estimate's, unless the self-check's are large.
@@ -56,7 +56,7 @@ class Review:
             if self._adapter and is_sound and "modes" not in solution.known:
                 solution.known |= estimator.of_modes("modes")
                 if solution.settings.space == "modes":
-                    self.better = self._adapter.next_basis(solution, estimator.truncation)
+                    self.better = self._adapter.enriched(solution, estimator.truncation)
                 if self.better is None:  # other modes get another rule
                     solution.known |= estimator.of_modes("quadrature")
         errors = ErrorEstimate({**check.errors, **solution.known}, check.until, check.has_layer)

@@ -180,8 +180,8 @@ class Search:
                 break
             if (better := self._review.better) is not None:
                 self._source.forget_tables()
-                sources.append(self._source.in_basis(better, solution.trajectory))
-                self._source, attempts, errors = sources[-1], attempts - 1, []
+                sources.append(better)
+                self._source, attempts, errors = better, attempts - 1, []
                 settings = self._next(attempt, self._planner.causes - {"quadrature"})
                 if diverged and max(judged.total({"modes"})) > SIMILAR:
                     # Such poor modes were the likely cause, and the rescue may have been costly.

@@ -23,7 +23,7 @@ from .cost import modal_seconds, nodal_seconds, nodal_steps
 from .degree import in_higher_degree
 
 ROUNDS = 12
-"""Smooth data need one or two, and strong advection about seven."""
+"""Smooth data need one or two, and a moving source or strong advection about four."""
 
 DEGREES = DEFAULT_DEGREE, 4
 """The first and last of the elements that `solve` chooses. Higher ones gain little at corners."""
@@ -62,8 +62,8 @@ class Adapter:
         self._errors: list[float] = []
         self._spent = 0.0
 
-    def next_basis(self, solution: SolutionData, truncation: Truncation) -> BasisData | None:
-        """The modes for the next sweep, unless the present ones suffice or no round would help."""
+    def enriched(self, solution: SolutionData, truncation: Truncation) -> Discretisation | None:
+        """In the next sweep's modes, unless the present ones suffice or no round would help."""
         error, earlier = max(solution.known["modes"]), self._errors
         if error <= self.goal:  # should finer settings show more, the rounds start anew
             self._errors, self._spent = [], 0.0
@@ -87,14 +87,15 @@ class Adapter:
         ):
             self.wants_nodes = True
             return None
-        precision = _CUT * self.goal / truncation.amplification
+        kept, precision = self.given, _CUT * self.goal / truncation.amplification
         if len(earlier) > 1 and _SLOW_GAIN * error > earlier[-2]:
             # At a singularity or with strong advection, functions that add little to the solution
             # still matter to its equation. Dropping them would stall the rounds.
-            return compressed_basis(truncation.best, solution.basis, precision / _SLOW_GAIN**2)
-        return compressed_basis(truncation.best, self.given, precision)
+            kept, precision = solution.basis, precision / _SLOW_GAIN**2
+        basis, richer = compressed_basis(truncation.best, kept, precision), truncation.richer
+        return richer.source.in_basis(basis, richer.trajectory)
 
-    def raised(self, solution: SolutionData) -> BasisData | None:
+    def raised(self, solution: SolutionData) -> Discretisation | None:
         """The same space in elements of one degree more, if that is up to the solve and fits.
 
         A degree that the user chose stays, and so does a given basis whose modes suffice.
@@ -105,7 +106,7 @@ class Adapter:
             with suppress(TooLargeError):
                 higher = in_higher_degree(basis.leading(1) if is_nodal else basis, is_nodal)
                 self.given, self._errors = None, []
-                return higher
+                return solution.require_source("").in_basis(higher)
         return None
 
     def _rounds(self) -> int:
