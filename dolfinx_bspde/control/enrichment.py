@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..accuracy.elements import SHIFT
+from ..accuracy.refinement.compression import ritz_basis, subspace_of
 from ..backward.kernel import Call, evaluate
 from ..space.basis import BasisData
 from ..space.resolvent import shifted_solver
 from ..space.rule import Rule
-from ..space.subspace import Subspace
 from ..support.arrays import Array, flatten_rows
 from ..support.parallel import collective, total
 from .iteration import Iterate
@@ -25,16 +25,12 @@ def enriched(iterate: Iterate, least: float) -> BasisData | None:
     matrices, modes = basis.matrices, basis.modes[basis.matrices.free]
     loads = np.hstack([*_residuals(iterate, shift)])
     loads -= basis.dual_modes @ total(basis.comm, modes.T @ loads)
-    space = Subspace(matrices, modes, basis.dual_modes, basis.eigenvalues)
-    solver = shifted_solver(basis, matrices, shift)
+    space, solver = subspace_of(basis), shifted_solver(basis, matrices, shift)
     try:
         space.add_responses(solver, shift, loads, least, _DEPTH, _MOST)
     finally:
         solver.destroy()
-    if len(space) == len(basis):
-        return None
-    values, vectors = space.diagonalised()
-    return basis.adapted(matrices, values, space.functions(vectors))
+    return ritz_basis(basis, space) if len(space) > len(basis) else None
 
 
 def _residuals(iterate: Iterate, shift: float) -> Iterator[Array]:
