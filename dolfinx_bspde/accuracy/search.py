@@ -280,7 +280,7 @@ class Search:
         return self._planner.refined(settings, errors, solution.estimate is not None)
 
     def _note_obstacle(self, attempt: _Attempt, tol: float) -> None:
-        """Say early what the search cannot change. The steps are not blamed for a poor fit."""
+        """Say early what the search cannot change, unless a poor fit may have inflated it."""
         self._obstacle = ""
         if not self._planner.is_blocked(attempt.errors):
             return
@@ -288,8 +288,9 @@ class Search:
         fixed = {cause: size for cause, size in error.items() if cause not in self._planner.causes}
         upper_half = Estimator(attempt.solution).upper_half()
         self._obstacle = obstacles(attempt.solution.basis, fixed, tol, upper_half, self._adapts)
-        is_doubtful = max(fixed.values()) == fixed.get("time", -1) < error["regression"]
-        is_doubtful |= self._adapts and max(fixed.values()) == fixed.get("modes")
+        worst = max(fixed, key=fixed.__getitem__)
+        is_doubtful = worst in ("time", "mesh") and error[worst] < error["regression"]
+        is_doubtful |= self._adapts and worst == "modes"
         if not (self._has_warned or is_doubtful):
             self._has_warned = True
             warn(self._comm, f"tol = {tol:g} cannot be met. {self._obstacle}")

@@ -189,6 +189,16 @@ def test_a_hard_field_of_the_study(seed):
     assert isinstance(solution.settings.regression, bspde.Polynomials)
 
 
+@long
+def test_a_poor_fit_is_not_blamed_on_the_mesh(monkeypatch, caplog):
+    """The third sweep's splines inflate the mesh's error to 1.6 tol. Finer ones show 0.1 tol."""
+    monkeypatch.setattr("dolfinx_bspde.accuracy.search._ATTEMPTS", 3)
+    case = random_fields.RandomField(5087)
+    with pytest.raises(bspde.ToleranceError, match="mesh alone"):
+        bspde.solve(case.problem, case.space(COMM), tol=TOL)
+    assert "cannot be met" not in caplog.text
+
+
 def test_modes_go_on_if_the_nodes_do_not_fit(monkeypatch):
     def refuse(source):
         raise TooLargeError("no room")
