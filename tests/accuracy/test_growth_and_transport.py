@@ -191,8 +191,8 @@ def test_a_hard_field_of_the_study(seed):
 
 @long
 def test_a_poor_fit_is_not_blamed_on_the_mesh(monkeypatch, caplog):
-    """The third sweep's splines inflate the mesh's error to 1.6 tol. Finer ones show 0.1 tol."""
-    monkeypatch.setattr("dolfinx_bspde.accuracy.search._ATTEMPTS", 3)
+    """In degree 4, the first splines inflate the mesh's error from 0.1 tol to 1.6 tol."""
+    monkeypatch.setattr("dolfinx_bspde.accuracy.search._ATTEMPTS", 1)  # a new degree is free
     case = random_fields.RandomField(5087)
     with pytest.raises(bspde.ToleranceError, match="mesh alone"):
         bspde.solve(case.problem, case.space(COMM), tol=TOL)
