@@ -15,11 +15,11 @@ from ...space.resolvent import mass_solve
 from ...support.arrays import Array
 from ..norms import Errors
 from ..result import SweepResult
-from .advection import shared_velocity
 from .compression import ritz_basis, subspace_of
 from .growth import growth_factors
 from .residual import Residual
 from .snapshots import Snapshots
+from .velocity import shared_velocity
 
 _FINEST = 1e-10  # of the solution's size: a smaller residual is rounding, whatever may amplify it
 _ROUGH = 0.01  # of the largest response; a round seldom gains more
