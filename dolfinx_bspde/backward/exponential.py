@@ -74,9 +74,9 @@ class ExponentialTrapezoid:
             level, frozen, weights, Later(mean, mean_f, image if varies else None)
         )
         predicted = cache(lambda: propagator.field(mean_f))
-        operator = space.operator(level) if self._operator_drifts else propagator.image
-        remainder = np.zeros_like(mean)
+        operator, remainder = propagator.image, np.zeros_like(mean)
         if self._operator_drifts:
+            operator = space.operator(level)
             remainder = operator(predicted()) - propagator.image(predicted())
 
         def solved(beta: Array, guess: Callable[[], Array], rough: bool) -> tuple[Array, Array]:
