@@ -74,7 +74,8 @@ class ExponentialTrapezoid:
             level, frozen, weights, Later(mean, mean_f, image if varies else None)
         )
         predicted = cache(lambda: propagator.field(mean_f))
-        operator, remainder = propagator.image, np.zeros_like(mean)
+        operator: Callable[[Array], Array] = propagator.image
+        remainder = np.zeros_like(mean)
         if self._operator_drifts:
             operator = space.operator(level)
             remainder = operator(predicted()) - propagator.image(predicted())
