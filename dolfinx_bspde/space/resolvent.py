@@ -15,7 +15,8 @@ _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02, "k
 # New modes need only point in the right direction. The next round's residual holds what they miss.
 _ROUGH_MULTIGRID = _MULTIGRID | {"ksp_rtol": 1e-4}
 # In 3-D a factorisation's time grows with the square of the unknowns. From so many on it exceeds
-# that of the 50 multigrid solves which an adaptive solve typically makes.
+# that of the 50 multigrid solves which an adaptive solve typically makes. In degrees above 2 both
+# take about as long for a while, but multigrid needs less memory.
 _MOST_FACTORISED = 100_000
 _LU = 2  # times the memory of a Cholesky factor
 # The iterations end at that number, whatever their residual.
