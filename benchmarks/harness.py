@@ -2,12 +2,16 @@
 
 import re
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import check_output
+from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
 
 import dolfinx_bspde as bspde
+from tests.helpers.launch import ROOT
 
 COMM = MPI.COMM_WORLD
 OUTPUT = Path("out/benchmarks")
@@ -42,6 +46,17 @@ def timed(action, repeats=1):
         result = action()
         seconds.append(time.perf_counter() - start)
     return min(seconds), result
+
+
+@contextmanager
+def released(commit):
+    """A folder in which Python finds that commit's package, and today's benchmarks."""
+    with TemporaryDirectory() as folder:
+        package = check_output(["git", "archive", commit, "dolfinx_bspde"], cwd=ROOT)
+        check_output(["tar", "x"], input=package, cwd=folder)
+        for name in ("benchmarks", "demos", "tests"):
+            Path(folder, name).symlink_to(ROOT / name)
+        yield folder
 
 
 def sweep_seconds(solution):

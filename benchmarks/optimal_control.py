@@ -1,15 +1,13 @@
 """The regulator's time against an earlier release and on 2 ranks, and white noise's memory."""
 
 import json
-import tempfile
 from pathlib import Path
-from subprocess import check_output
 
 from dolfinx_bspde import control
 from tests.helpers.launch import ROOT, on_ranks, run
 from tests.reference import Regulator, plants
 
-from .harness import Row, disc_basis, peak_megabytes, timed
+from .harness import Row, disc_basis, peak_megabytes, released, timed
 
 FIRST_ORDER = "a5a188c"  # a release whose control is constant over each step
 
@@ -33,11 +31,7 @@ def time_to_one_percent(folder):
 
 
 def rows():
-    with tempfile.TemporaryDirectory() as folder:
-        package = check_output(["git", "archive", FIRST_ORDER, "dolfinx_bspde"], cwd=ROOT)
-        check_output(["tar", "x"], input=package, cwd=folder)
-        for name in ("benchmarks", "demos"):
-            Path(folder, name).symlink_to(ROOT / name)
+    with released(FIRST_ORDER) as folder:
         old, new = time_to_one_percent(folder), time_to_one_percent(ROOT)
     detail = " against ".join(f"{seconds:.1f} s ({what})" for seconds, what in (old, new))
     yield Row(f"regulator to 1%, {FIRST_ORDER} over now", old[0] / new[0], detail, at_least=8)
