@@ -30,7 +30,7 @@ bench: .venv/installed
 	$(BENCH) $(ONLY)
 
 bench-large: .venv/installed
-	$(BENCH) large reading slow
+	$(BENCH) large solids reading slow
 
 docs: .venv/installed
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/docs

@@ -1,4 +1,4 @@
-"""How the whole adaptive solve of *spot* scales with the mesh and the ranks."""
+"""How the adaptive solve of *spot* scales with the mesh and the ranks, and the memory of *wind*."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ from dolfinx_bspde.space.resolvent import shifted_solver
 from tests.helpers.launch import on_ranks
 from tests.reference.local_features import LOCAL_FEATURES
 
-from .harness import Row, timed
+from .harness import Row, peak_megabytes, timed
 from .versus_direct import DISC, TOL
 
 
@@ -21,12 +21,19 @@ def seconds(comm, h, repeats):
     matrices = solution.basis._data.matrices
     return (
         whole,
-        timed(partial(shifted_solver, matrices, 1.0, True), repeats)[0],
+        timed(partial(shifted_solver, solution.basis._data, matrices, 1.0), repeats)[0],
         matrices.mass.size[0],
     )
 
 
+def wind_megabytes(comm):
+    bspde.solve(bspde.Problem(*LOCAL_FEATURES["wind"]), bspde.domains.disk(comm, h=DISC), tol=TOL)
+    return peak_megabytes()
+
+
 def rows():
+    megabytes = on_ranks(1, wind_megabytes)[0]
+    yield Row("wind: peak memory over 1 GB", megabytes / 1024, "", at_most=0.9)
     small, large = on_ranks(1, seconds, DISC, 2)[0], on_ranks(1, seconds, DISC / 10**0.5, 1)[0]
     detail = "; ".join(
         f"{size:,} unknowns: {whole:.1f} s and {one:.2f} s" for whole, one, size in (small, large)

@@ -9,6 +9,7 @@ DEFAULT = [
     "versus_direct",
     "transport",
     "adaptive_scaling",
+    "field_family",
     "accuracy",
     "stages",
     "scaling",
@@ -21,7 +22,7 @@ DEFAULT = [
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "names", nargs="*", default=DEFAULT, help=f"some of {DEFAULT}, large, reading, slow"
+    "names", nargs="*", default=DEFAULT, help=f"some of {DEFAULT}, large, solids, reading, slow"
 )
 names = parser.parse_args().names
 

@@ -1,8 +1,10 @@
 """The time to a true error of 1e-3, against the direct method in all finite-element unknowns.
 
-Errors are relative to a finer direct solve on the same mesh. All but meshing is timed.
+The direct method gets the degree of the elements that our solve chose. Errors are relative to a
+finer direct solve in those elements. All but meshing is timed.
 """
 
+from contextlib import suppress
 from functools import cache, partial
 from itertools import product
 
@@ -18,6 +20,7 @@ from .harness import Row, timed
 
 TOL = 1e-3
 DISC, BALL = 0.0125, 0.094  # cell sizes, for about 90,000 and 30,000 unknowns
+THREE_NOISES_DISC = 0.025  # on which the direct method's grid of 7³ states fits in memory
 COARSE = {2: 0.07, 3: 0.3}  # on which the direct method's settings are searched
 NODES, STEPS, HALVINGS = (3, 5, 7, 9, 11, 13, 15), (16, 32, 48, 64, 96, 128, 192), range(5)
 FACTORISATION = {2: 15, 3: 30}  # its cost on the fine mesh, in steps of one node
@@ -28,8 +31,8 @@ def mesh_of(dim, h):
     return (bspde.domains.disk if dim == 2 else bspde.domains.ball)(MPI.COMM_SELF, h=h)
 
 
-def direct(mesh, data, nodes, steps, halvings, noises=1):
-    return Direct(Elements(mesh), Periodic(nodes, noises), *data, steps, halvings)
+def direct(mesh, data, nodes, steps, halvings, noises=1, degree=2):
+    return Direct(Elements(mesh, degree), Periodic(nodes, noises), *data, steps, halvings)
 
 
 def finer(nodes, steps, halvings):
@@ -60,14 +63,7 @@ def best_settings(dim, data):
 
 
 def ours(mesh, problem):
-    """With the estimate. In the ball, `tol` would see the mesh's own error and raise the degree."""
-    if mesh.topology.dim == 2:
-        return bspde.solve(problem, mesh, tol=TOL)
-    solution = bspde.solve(
-        problem, bspde.eigenbasis(mesh, 1), adapt=True, scheme="exponential", steps=16
-    )
-    solution.estimate_error()
-    return solution
+    return bspde.solve(problem, mesh, tol=TOL)
 
 
 def profile(solution):
@@ -77,18 +73,22 @@ def profile(solution):
     )
 
 
+@cache
+def warm_up(dim):
+    """Compile the forms of every degree, on a mesh too coarse for any."""
+    with suppress(bspde.ToleranceError):
+        ours(mesh_of(dim, 0.7), bspde.Problem(*LOCAL_FEATURES["wind"]))
+
+
 def compared(name, dim, target):
     data, mesh = LOCAL_FEATURES[name], mesh_of(dim, DISC if dim == 2 else BALL)
     settings, problem = best_settings(dim, data), bspde.Problem(*data)
-    ours(
-        mesh_of(dim, COARSE[dim] / (1.5 if dim == 2 else 1)),
-        bspde.Problem(*LOCAL_FEATURES["source"]),
-    )  # compiles the forms
-    (seconds, solution), (theirs, rival) = (
-        timed(partial(ours, mesh, problem)),
-        timed(partial(direct, mesh, data, *settings)),
-    )
-    exact = direct(mesh, data, *finer(*settings))
+    warm_up(dim)
+    seconds, solution = timed(partial(ours, mesh, problem))
+    degree = solution.basis.V.ufl_element().degree
+    direct(mesh_of(dim, COARSE[dim]), data, 3, 16, 0, degree=degree)  # compiles its forms
+    theirs, rival = timed(partial(direct, mesh, data, *settings, degree=degree))
+    exact = direct(mesh, data, *finer(*settings), degree=degree)
     errors = [exact.errors(fields).max() for fields in (rival.fields, exact.read(solution))]
     detail = (
         f"{theirs:.1f} s for {errors[0]:.1e} with {settings[0]} nodes and {settings[1]} +"
@@ -96,35 +96,32 @@ def compared(name, dim, target):
         f" {len(solution.basis)} modes ({profile(solution)})"
     )
     what = (
-        f"{name}, {dim}-D, {len(exact.elements.free):,} unknowns: speed-up over the direct method"
+        f"{name}, {dim}-D, {len(exact.elements.free):,} unknowns of degree {degree}:"
+        " speed-up over the direct method"
     )
     return Row(what, theirs / seconds, detail, target)
 
 
 def three_noises():
-    """A tensor grid. Its time is that of *spot*, with the work for each node scaled to the grid."""
-    coarse, mesh, spot = mesh_of(2, 0.2), mesh_of(2, DISC), LOCAL_FEATURES["spot"]
-    exact = direct(coarse, THREE_NOISES, 9, 16, 0, noises=3)
+    """Against a tensor grid, with the cheapest steps for *spot*."""
+    coarse, mesh = mesh_of(2, 0.2), mesh_of(2, THREE_NOISES_DISC)
+    fine = direct(coarse, THREE_NOISES, 9, 16, 0, noises=3)
     grids = (direct(coarse, THREE_NOISES, count, 16, 0, noises=3) for count in NODES)
     nodes = next(
-        n for n, grid in zip(NODES, grids, strict=True) if exact.errors(grid.fields).max() < TOL / 2
+        n for n, grid in zip(NODES, grids, strict=True) if fine.errors(grid.fields).max() < TOL / 2
     )
-    _, steps, halvings = best_settings(2, spot)
-    few, more = (timed(partial(direct, mesh, spot, count, steps, halvings))[0] for count in (3, 9))
-    theirs = few + (more - few) * (nodes**3 - 3) / (9 - 3)
-
+    _, steps, halvings = best_settings(2, LOCAL_FEATURES["spot"])
+    warm_up(2)
     problem = bspde.Problem(*THREE_NOISES, state=bspde.Brownian(3))
-    exact = direct(coarse, THREE_NOISES, 7, 96, 1, noises=3)
-    adapted = bspde.solve(problem, bspde.eigenbasis(coarse, 1), adapt=True, scheme="exponential")
     seconds, solution = timed(partial(ours, mesh, problem))
+    theirs, rival = timed(partial(direct, mesh, THREE_NOISES, nodes, steps, halvings, noises=3))
+    gap = rival.errors(rival.read(solution)).max()
     detail = (
-        f"{theirs:.0f} s (extrapolated) with {nodes}³ nodes, against {seconds:.1f} s with"
-        f" {len(solution.basis)} modes ({profile(solution)}); on a coarse mesh, adapt=True errs by"
-        f" {exact.errors(exact.read(adapted)).max():.1e}"
+        f"{theirs:.0f} s with {nodes}³ nodes, against {seconds:.1f} s with {len(solution.basis)}"
+        f" modes ({profile(solution)}); they differ by {gap:.1e}"
     )
-    return Row(
-        "spot with three noises: speed-up over the direct method", theirs / seconds, detail, 100
-    )
+    what = f"spot with three noises, {len(rival.elements.free):,} unknowns: speed-up"
+    return Row(f"{what} over the direct method", theirs / seconds, detail, 100)
 
 
 def in_2d():
@@ -132,12 +129,6 @@ def in_2d():
         yield compared(name, 2, {"wind": 1.5, "torch": 2.5}.get(name, 4))
 
 
-def in_3d():
-    for name in ("spot", "source", "flat"):
-        yield compared(name, 3, 3)
-
-
 def rows():
     yield from in_2d()
-    yield from in_3d()
     yield three_noises()
