@@ -84,7 +84,7 @@ def cholesky_options(matrix: PETSc.Mat, dim: int, many_solves: bool) -> dict[str
 
 
 class LinearSolver:
-    """Solves with one matrix for many right-hand sides. A `similar` one may precondition it."""
+    """Solves A x = b for many b. The preconditioner is built from A, or from a `similar` matrix."""
 
     def __init__(
         self, matrix: PETSc.Mat, options: Mapping[str, Any], similar: PETSc.Mat | None = None
@@ -100,7 +100,7 @@ class LinearSolver:
     def __call__(self, loads: Array) -> Array:
         """The solution for each column."""
         if not (self._is_direct and loads.shape[1]):
-            return _column_by_column(self._matrix, self._solve, loads)
+            return self._column_by_column(loads)
         # One pass over the factor serves all columns, which is five times faster.
         solutions = _all_columns(self._matrix, self.ksp.matSolve, loads)
         self._require_convergence()
@@ -110,9 +110,17 @@ class LinearSolver:
         """Free the factor and its communicators now. Collective."""
         self.ksp.destroy()
 
-    def _solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        self.ksp.solve(load, solution)
-        self._require_convergence()
+    def _column_by_column(self, loads: Array) -> Array:
+        load, solution = self._matrix.createVecs()
+        results = np.empty((loads.shape[1], solution.local_size))
+        for column, result in zip(np.ascontiguousarray(loads.T), results, strict=True):
+            load.array[:] = column
+            self.ksp.solve(load, solution)
+            self._require_convergence()
+            result[:] = solution.array_r
+        load.destroy()
+        solution.destroy()
+        return results.T
 
     def _require_convergence(self) -> None:
         if self.ksp.getConvergedReason() < 0:
@@ -132,7 +140,7 @@ def multiply(matrix: PETSc.Mat, columns: Array) -> Array:
 def _all_columns(
     matrix: PETSc.Mat, action: Callable[[PETSc.Mat, PETSc.Mat], object], columns: Array
 ) -> Array:
-    """An action from a dense matrix with these local rows to one with those of `matrix`."""
+    """Y, after `action(X, Y)` for X with these columns. X and Y are laid out as in Y = A X."""
     count = columns.shape[1]
     arrays = np.empty((matrix.sizes[0][0], count), order="F"), np.asfortranarray(columns, float)
     found, given = (
@@ -143,17 +151,3 @@ def _all_columns(
     found.destroy()
     given.destroy()
     return arrays[0]
-
-
-def _column_by_column(
-    matrix: PETSc.Mat, action: Callable[[PETSc.Vec, PETSc.Vec], None], columns: Array
-) -> Array:
-    x, y = matrix.createVecs()
-    results = np.empty((columns.shape[1], y.local_size))
-    for column, result in zip(np.ascontiguousarray(columns.T), results, strict=True):
-        x.array[:] = column
-        action(x, y)
-        result[:] = y.array_r
-    x.destroy()
-    y.destroy()
-    return results.T

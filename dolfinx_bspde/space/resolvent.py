@@ -25,7 +25,10 @@ _SHIFT = 1e-6  # of a low eigenvalue: the error that it causes in the other mode
 
 
 def shifted_solver(basis: BasisData, matrices: Matrices, shift: float) -> LinearSolver:
-    """Solves with K + σ M, for stiffness K, mass M and shift σ, closely enough for new modes."""
+    """Solves (K + σ M) x = f, with the stiffness matrix K, the mass matrix M and the shift σ.
+
+    If it takes multigrid, the relative residual is only `_ROUGH_MULTIGRID`'s.
+    """
     matrix = _shifted(matrices, shift)
     return LinearSolver(matrix, _direct(basis, matrix) or _ROUGH_MULTIGRID)
 
@@ -33,7 +36,10 @@ def shifted_solver(basis: BasisData, matrices: Matrices, shift: float) -> Linear
 def advected_solver(
     basis: BasisData, matrices: Matrices, shift: float, velocity: Array
 ) -> LinearSolver:
-    """The same with b·grad added, for b in each owned cell, (cells, gdim)."""
+    """As `shifted_solver`, for K + B + σ M with B_ij = ∫ (b·∇φ_j) φ_i dx.
+
+    The velocity b is constant in each owned cell, and has the shape (cells, gdim).
+    """
     V = matrices.V
     b = fem.Function(fem.functionspace(V.mesh, ("DG", 0, (velocity.shape[1],))))
     b.x.array.reshape(-1, velocity.shape[1])[b.function_space.dofmap.list[: len(velocity), 0]] = (
@@ -52,11 +58,11 @@ def advected_solver(
     return LinearSolver(matrix, options, symmetric)
 
 
-def _direct(basis: BasisData, matrix: PETSc.Mat, copies: int = 1) -> dict[str, Any] | None:
+def _direct(basis: BasisData, matrix: PETSc.Mat, factors: int = 1) -> dict[str, Any] | None:
     """The options of a factorisation, unless multigrid is quicker or the factors do not fit."""
     dim = basis.V.mesh.topology.dim
     is_quicker = dim < 3 or matrix.size[0] < _MOST_FACTORISED
-    if basis.factorise and is_quicker and fits_in_memory(basis.V, 1, copies):
+    if basis.factorise and is_quicker and fits_in_memory(basis.V, 1, factors):
         return cholesky_options(matrix, dim, False)
     return None
 

@@ -63,7 +63,7 @@ class Adapter:
         self._spent = 0.0
 
     def enriched(self, solution: SolutionData, truncation: Truncation) -> Discretisation | None:
-        """In the next sweep's modes, unless the present ones suffice or no round would help."""
+        """The problem in better modes, or None if these suffice or no further round would help."""
         error, earlier = max(solution.known["modes"]), self._errors
         if error <= self.goal:  # should finer settings show more, the rounds start anew
             self._errors, self._spent = [], 0.0
