@@ -7,17 +7,16 @@ is a lower bound if most solves of the release do.
 import json
 import signal
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 
 import dolfinx_bspde as bspde
-from tests.helpers.launch import ROOT, run
+from tests.helpers.launch import ROOT
 from tests.reference.random_fields import RandomField
 
-from .harness import Row, released, timed
+from .harness import Row, measured_in, released, timed
 
 RELEASE, SEEDS, TOL = "1819518", range(5000, 5021), 1e-2
 LIMIT = 20  # seconds
@@ -36,17 +35,11 @@ def seconds(seed):
     return taken if case.errors(solution).max() <= TOL else LIMIT
 
 
-def all_seconds(folder):
-    output = run(1, "-m", "benchmarks.field_family", cwd=folder)
-    source, times = json.loads(output.splitlines()[-1])
-    assert Path(source).is_relative_to(folder), f"{source} was measured, not {folder}"
-    return np.array(times)
-
-
 def rows():
-    new = all_seconds(ROOT)  # first, so that the compilation of the forms is held against it
+    # Today's code runs first, so that the compilation of the forms is held against it.
+    new = np.array(measured_in(ROOT, __name__))
     with released(RELEASE) as folder:
-        old = all_seconds(folder)
+        old = np.array(measured_in(folder, __name__))
     detail = " against ".join(
         f"{np.median(times):.1f} s ({np.sum(times < LIMIT)} of {len(times)} met in {LIMIT} s)"
         for times in (old, new)
@@ -57,4 +50,4 @@ def rows():
 
 if __name__ == "__main__":
     signal.signal(signal.SIGALRM, signal.default_int_handler)
-    json.dump([bspde.__file__, [seconds(seed) for seed in SEEDS]], sys.stdout)
+    json.dump([bspde.__file__, *map(seconds, SEEDS)], sys.stdout)

@@ -1,5 +1,6 @@
 """What the benchmarks share: rows of the table, timers, and the wave problem's basis."""
 
+import json
 import re
 import time
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from tempfile import TemporaryDirectory
 from mpi4py import MPI
 
 import dolfinx_bspde as bspde
-from tests.helpers.launch import ROOT
+from tests.helpers.launch import ROOT, run
 
 COMM = MPI.COMM_WORLD
 OUTPUT = Path("out/benchmarks")
@@ -57,6 +58,13 @@ def released(commit):
         for name in ("benchmarks", "demos", "tests"):
             Path(folder, name).symlink_to(ROOT / name)
         yield folder
+
+
+def measured_in(folder, module):
+    """The results of a module that prints the JSON list [the package's file, *results]."""
+    source, *results = json.loads(run(1, "-m", module, cwd=folder).splitlines()[-1])
+    assert Path(source).is_relative_to(folder), f"{source} was measured, not {folder}"
+    return results
 
 
 def sweep_seconds(solution):

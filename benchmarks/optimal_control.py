@@ -1,13 +1,10 @@
 """The regulator's time against an earlier release and on 2 ranks, and white noise's memory."""
 
-import json
-from pathlib import Path
-
 from dolfinx_bspde import control
-from tests.helpers.launch import ROOT, on_ranks, run
+from tests.helpers.launch import ROOT, on_ranks
 from tests.reference import Regulator, plants
 
-from .harness import Row, disc_basis, peak_megabytes, released, timed
+from .harness import Row, disc_basis, measured_in, peak_megabytes, released, timed
 
 FIRST_ORDER = "a5a188c"  # a release whose control is constant over each step
 
@@ -24,15 +21,9 @@ def white_noise(comm, n):
     return seconds, peak_megabytes(), optimum.cost / plants.WHITE_REGULATOR[n] - 1
 
 
-def time_to_one_percent(folder):
-    source, *result = json.loads(run(1, "-m", "benchmarks.regulator", cwd=folder).splitlines()[-1])
-    assert Path(source).is_relative_to(folder), f"{source} was measured, not {folder}"
-    return result
-
-
 def rows():
     with released(FIRST_ORDER) as folder:
-        old, new = time_to_one_percent(folder), time_to_one_percent(ROOT)
+        old, new = (measured_in(each, "benchmarks.regulator") for each in (folder, ROOT))
     detail = " against ".join(f"{seconds:.1f} s ({what})" for seconds, what in (old, new))
     yield Row(f"regulator to 1%, {FIRST_ORDER} over now", old[0] / new[0], detail, at_least=8)
 

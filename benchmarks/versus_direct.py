@@ -20,7 +20,7 @@ from .harness import Row, timed
 
 TOL = 1e-3
 DISC, BALL = 0.0125, 0.094  # cell sizes, for about 90,000 and 30,000 unknowns
-THREE_NOISES_DISC = 0.025  # on which the direct method's grid of 7³ states fits in memory
+THREE_NOISES_DISC = 0.025  # coarser, as the direct method takes minutes for its 7³ states
 COARSE = {2: 0.07, 3: 0.3}  # on which the direct method's settings are searched
 NODES, STEPS, HALVINGS = (3, 5, 7, 9, 11, 13, 15), (16, 32, 48, 64, 96, 128, 192), range(5)
 FACTORISATION = {2: 15, 3: 30}  # its cost on the fine mesh, in steps of one node
