@@ -62,7 +62,7 @@ class Discretisation:
                 modes = prolonged(self.basis.V, basis.V, modes)
             other.elements = Elements(elements.problem, basis, elements.coefficients, modes)
         elif found is not None:
-            other.guide = found.in_modes(self.span.onto(other.span, self.basis.overlap(basis)))
+            other.guide = found.in_modes(other.coefficients(self.span.columns))
         return other
 
     @cached_property
@@ -70,13 +70,19 @@ class Discretisation:
         """The modes with the boundary modes."""
         return Span.of(self.basis, self.elements.liftings, self.elements.points[0])
 
+    def coefficients(self, functions: Array) -> Array:
+        """The coefficients (count, n + p) of the L² projections of functions onto the span."""
+        basis, boundary_modes = self.basis, self.span.columns[:, len(self.basis) :]
+        inner = total(basis.comm, functions[: len(basis.loads)].T @ basis.loads)
+        return np.c_[inner, self.elements.products(functions, boundary_modes)]
+
     @cached_property
     def problem(self) -> ProblemData:
         """The problem, whose callables find any field of the state in this span."""
         problem, modes = self.elements.problem, self.elements.state_modes
         if modes is None:
             return problem
-        return replace(problem, embedding=self.elements.products(modes, self.span.columns))
+        return replace(problem, embedding=self.coefficients(modes))
 
     @cached_property
     def system(self) -> ModalSpace:

@@ -52,11 +52,10 @@ class SweepResult:
 
     def projected(self, source: Discretisation) -> "SweepResult":
         """The L² projection onto the span of a source of no lower degree. Collective."""
-        modes = source.span.columns
-        overlap = source.elements.products(
-            source.elements.raised(self.source.basis.V, self.modes), modes
-        )
-        return self._turned(source, modes, overlap)
+        if self.modes is source.span.columns:
+            return self
+        overlap = source.coefficients(source.elements.raised(self.source.basis.V, self.modes))
+        return self._turned(source, source.span.columns, overlap)
 
     def _turned(self, source: Discretisation, modes: Array, overlap: Array) -> "SweepResult":
         held = {j: in_modes(fit, overlap) for j, fit in self.held.items()}

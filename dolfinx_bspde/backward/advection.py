@@ -18,7 +18,8 @@ def advection_matrix(problem: ProblemData, rule: Rule, call: Call, scale: float)
     with collective(rule.comm):
         found = slopes(problem, rule, call, "grad_q", scale)
     b = np.clip(0.0, found.min(axis=1), found.max(axis=1))
-    trials = np.einsum("p,piaj,apl->pijl", rule.weights, b, rule.gradients, optimize=True)
+    weighted = rule.weights[:, None, None, None] * b.mT
+    trials = weighted @ rule.gradients.swapaxes(0, 1)[:, None]
     return total(rule.comm, np.tensordot(rule.tests, trials, (0, 0))).swapaxes(0, 1)
 
 

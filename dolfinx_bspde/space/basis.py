@@ -13,12 +13,12 @@ from ..geometry.quality import check_cells
 from ..support.arrays import Array
 from ..support.errors import InputError, MeshError, TooLargeError
 from ..support.memory import require_memory
-from ..support.parallel import Comm, total
+from ..support.parallel import Comm
 from ..support.reporting import Stopwatch, info, warn
 from .eigensolver import lowest_eigenpairs
 from .operator import Matrices, Operator, describe
 from .orientation import orient
-from .petsc import free_dropped, multiply
+from .petsc import free_dropped
 
 DEFAULT_DEGREE = 2
 """That of the Lagrange elements, unless the user or a tolerance asks for another."""
@@ -73,13 +73,14 @@ class BasisData:
         return self.operator.assemble(self.V)
 
     @cached_property
-    def dual_modes(self) -> Array:
-        """The mass matrix times the modes: what takes free unknowns to coefficients."""
-        return multiply(self.matrices.mass, self.modes[self.matrices.free])
+    def loads(self) -> Array:
+        """The mass matrix times the modes, (owned degrees of freedom, n)."""
+        return self.matrices.loads(self.modes)
 
-    def overlap(self, other: "BasisData") -> Array:
-        """The L² products (n, others) with the modes of a basis in the same space. Collective."""
-        return total(self.comm, self.dual_modes.T @ other.modes[other.matrices.free])
+    @property
+    def dual_modes(self) -> Array:
+        """The rows of `loads` that belong to the free unknowns."""
+        return self.loads[self.matrices.free]
 
     def leading(self, count: int) -> "BasisData":
         """The basis of the first modes."""

@@ -114,10 +114,14 @@ class Matrices:
         whole.destroy()
         return block
 
+    def loads(self, functions: Array) -> Array:
+        """The owned rows of the mass matrix times columns of all degrees of freedom. Collective."""
+        return multiply(self.whole_mass, functions[: self.V.dofmap.index_map.size_local])
+
     def products(self, first: Array, second: Array) -> Array:
         """The L² products of two sets of columns of all degrees of freedom. Collective."""
-        count = self.V.dofmap.index_map.size_local
-        return total(self.V.mesh.comm, first[:count].T @ multiply(self.whole_mass, second[:count]))
+        loads = self.loads(second)
+        return total(self.V.mesh.comm, first[: len(loads)].T @ loads)
 
     @cached_property
     def mass_diagonal(self) -> Array:
@@ -155,6 +159,10 @@ def local_matrix(form: ufl.Form) -> sparse.csr_array:
 
 def with_ghosts(V: fem.FunctionSpace, owned: Array, columns: Array) -> Array:
     """The functions that have these values at some owned degrees of freedom, and else 0."""
+    if V.mesh.comm.size == 1:  # NumPy allocates large arrays several times faster.
+        values = np.zeros((V.dofmap.index_map.size_local, columns.shape[1]))
+        values[owned] = columns
+        return values
     vector = dolfinx.la.vector(V.dofmap.index_map, bs=columns.shape[1])
     values = vector.array.reshape(-1, columns.shape[1])
     values[owned] = columns
@@ -164,6 +172,8 @@ def with_ghosts(V: fem.FunctionSpace, owned: Array, columns: Array) -> Array:
 
 def owned_sums(V: fem.FunctionSpace, columns: Array) -> Array:
     """The owned rows of local columns, with what their ghosts hold on other ranks added."""
+    if V.mesh.comm.size == 1:
+        return columns
     vector = dolfinx.la.vector(V.dofmap.index_map, bs=columns.shape[1])
     vector.array[:] = columns.ravel()
     vector.scatter_reverse(dolfinx.la.InsertMode.add)

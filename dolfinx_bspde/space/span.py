@@ -44,8 +44,3 @@ class Span:
         split = block_diag(np.eye(n), inverse)
         split[n:, :n] = -inverse @ overlap.T
         return cls(np.c_[modes, rest @ inverse.T], split)
-
-    def onto(self, other: "Span", overlap: Array) -> Array:
-        """Takes coefficients to a span of the same liftings, whose modes have this overlap."""
-        liftings = np.eye(len(self.split) - len(overlap))
-        return self.split @ block_diag(overlap, liftings) @ np.linalg.inv(other.split)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ..support.arrays import Array, slices
 from ..support.parallel import Comm, on_root, total
@@ -67,7 +68,8 @@ class Subspace:
     def add_all(self, columns: Array, least: float) -> None:
         """As `add`, for any number of directions of any strengths."""
         for some in slices(columns.shape[1], WIDEST):
-            while len(self.add(columns[:, some], least)[1]):
+            # One pass misses the directions that are lost in the rounding of far stronger ones.
+            while _RESOLVED * self.add(columns[:, some], least)[1].max(initial=0.0) > least:
                 pass
 
     def add_responses(
@@ -121,6 +123,14 @@ class Subspace:
         for block, rows in pieces:
             result += block[part] @ rows
         return result
+
+
+def ritz_pairs(matrices: Matrices, columns: Array) -> tuple[Array, Array]:
+    """The Ritz values and vectors in the span of nearly orthogonal free unknowns. Collective."""
+    comm, pencil = matrices.V.mesh.comm, (matrices.stiffness, matrices.mass)
+    stiffness, mass = (total(comm, columns.T @ multiply(matrix, columns)) for matrix in pencil)
+    values, vectors = on_root(comm, lambda: eigh(stiffness, mass))
+    return values.clip(0), columns @ vectors
 
 
 def principal(comm: Comm, gram: Array, least: float, most: int = WIDEST) -> tuple[Array, Array]:

@@ -86,7 +86,8 @@ def _in_modes(comparison: Comparison, truncation: Truncation) -> Errors:
             if basis is not higher.basis:
                 richer = higher.in_basis(basis, start.trajectory)
                 finer = comparison.sweep(richer, truncation.tightened(truncation.settings))
-                errors = comparison.distance(truncation.reference, finer).times(_BEYOND)
+                coarser = truncation.reference.projected(richer)
+                errors = comparison.distance(coarser, finer).times(_BEYOND)
             if effort.settles(max(errors), left_out):
                 break
         return errors

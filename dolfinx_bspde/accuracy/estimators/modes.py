@@ -80,7 +80,7 @@ class Truncation:
         basis, bound = self.enrichment
         if basis is self._solution.basis:
             return Errors(*[bound] * 4)
-        return self._comparison.distance(self.reference, self.richer)
+        return self._comparison.distance(self.reference.projected(self.richer.source), self.richer)
 
     def quadrature_error(self) -> Errors:
         """The error of the solution's reduced rule, against the richer sweep's rule."""
@@ -210,6 +210,5 @@ class Truncation:
         if rule is None and self._solution.rule is None:
             return comparison.own(self.settings)
         if rule is not None:
-            overlap = comparison.source.elements.products(richer.modes, self._solution.modes)
-            rule = rule.in_modes(overlap)
+            rule = rule.in_modes(richer.source.coefficients(self._solution.modes).T)
         return comparison.sweep_with(rule, self.settings)

@@ -11,7 +11,7 @@ from ...backward.exponential import ExponentialTrapezoid
 from ...space.basis import DEFAULT_DEGREE, BasisData, adapted_basis, assembled
 from ...space.operator import Operator
 from ...space.petsc import multiply
-from ...space.subspace import Subspace
+from ...space.subspace import Subspace, ritz_pairs
 from ...support.errors import TooLargeError
 from ...support.parallel import total
 from ..discretisation import Discretisation
@@ -127,10 +127,8 @@ class Adapter:
 def bare_basis(data: MeshData, make_operator: Callable[[], Operator]) -> BasisData:
     """A basis that costs no solve: the one function that is constant inside. Collective."""
     operator, matrices = assembled(data, make_operator, DEGREES[0])
-    space = Subspace.empty(matrices)
-    space.add(np.ones((len(matrices.free), 1)), 0.0)
-    values, vectors = space.diagonalised()
-    return adapted_basis(data, operator, matrices, values, space.functions(vectors), True)
+    values, vectors = ritz_pairs(matrices, np.ones((len(matrices.free), 1)))
+    return adapted_basis(data, operator, matrices, values, vectors, True)
 
 
 def seeded(source: Discretisation) -> Discretisation:

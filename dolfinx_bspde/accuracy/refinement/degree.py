@@ -3,16 +3,15 @@
 from dolfinx import fem
 
 from ...space.basis import BasisData, memory_needs
-from ...space.subspace import Subspace
-from ...space.transfer import prolonged
+from ...space.subspace import ritz_pairs
+from ...space.transfer import prolongation
 from ...support.memory import require_memory
-from .compression import ritz_basis
 
 
 def in_higher_degree(basis: BasisData, factorise: bool) -> BasisData:
     """Raises if those elements do not fit in memory, with or without a factor. Collective."""
     V = fem.functionspace(basis.V.mesh, ("Lagrange", basis.V.ufl_element().degree + 1))
     require_memory(basis.comm, memory_needs(V, len(basis), factorise))
-    space = Subspace.empty(basis.operator.assemble(V))
-    space.add_all(prolonged(basis.V, V, basis.modes)[space.matrices.free], 1 / 2)
-    return ritz_basis(basis, space)
+    matrices = basis.operator.assemble(V)
+    columns = prolongation(basis.V, V)[matrices.free] @ basis.modes
+    return basis.adapted(matrices, *ritz_pairs(matrices, columns))
