@@ -1,6 +1,7 @@
 """The elliptic operator -div(κ grad) + c with its boundary conditions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -65,17 +66,19 @@ class Operator:
         index_map = V.dofmap.index_map
         is_fixed = np.isin(np.arange(index_map.size_local), self.fixed_dofs(V))
         free, fixed = np.flatnonzero(~is_fixed), np.flatnonzero(is_fixed)
-        whole = dolfinx.fem.petsc.assemble_matrix(fem.form(self.form(u, v)))
-        whole.assemble()
-        stiffness, coupling = _block(whole, free, free), _block(whole, free, fixed)
-        # Finding the places of the entries takes as long as computing them, so it is done once.
-        whole.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(whole, fem.form(u * v * ufl.dx))
-        whole.assemble()
+        with _assembled(self.form(u, v)) as matrix:
+            whole = detached(matrix)
+            stiffness, coupling = _block(whole, free, free), _block(whole, free, fixed)
+            whole.destroy()
+            # Finding the places of the entries takes as long as computing them, so it is done once.
+            matrix.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(matrix, fem.form(u * v * ufl.dx))
+            matrix.assemble()
+            whole = detached(matrix)
         mass = _block(whole, free, free)
         for matrix in (stiffness, mass):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        return Matrices(V, free, fixed, stiffness, coupling, mass, detached(whole))
+        return Matrices(V, free, fixed, stiffness, coupling, mass, whole)
 
 
 @dataclass(frozen=True)
@@ -108,8 +111,8 @@ class Matrices:
 
     def of_form(self, form: ufl.Form) -> PETSc.Mat:
         """The matrix of another bilinear form on the free unknowns."""
-        whole = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
-        whole.assemble()
+        with _assembled(form) as matrix:
+            whole = detached(matrix)
         block = _block(whole, self.free, self.free)
         whole.destroy()
         return block
@@ -137,6 +140,17 @@ class Matrices:
         return self.mass.size[0] ** (2 / self.V.mesh.topology.dim)
 
 
+@contextmanager
+def _assembled(form: ufl.Form) -> Iterator[PETSc.Mat]:
+    """A form's matrix on the mesh's own communicator, which it must not outlast."""
+    matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
+    matrix.assemble()
+    try:
+        yield matrix
+    finally:
+        matrix.destroy()
+
+
 def _block(whole: PETSc.Mat, rows: Array, columns: Array) -> PETSc.Mat:
     """The part of a matrix at some owned degrees of freedom."""
     first = whole.getOwnershipRange()[0]
@@ -144,7 +158,7 @@ def _block(whole: PETSc.Mat, rows: Array, columns: Array) -> PETSc.Mat:
         PETSc.IS().createGeneral((first + dofs).astype(PETSc.IntType), comm=whole.comm)
         for dofs in (rows, columns)
     ]
-    block = detached(whole.createSubMatrix(*sets))
+    block = whole.createSubMatrix(*sets)
     for each in sets:
         each.destroy()
     return block

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 from mpi4py import MPI
@@ -34,17 +35,15 @@ def options_prefix(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def detached(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix, moved from its mesh's communicator to one that all meshes on its ranks share.
+    """A new handle of the matrix, on a communicator that all meshes on its ranks share.
 
     On several ranks a dropped object lives until `free_dropped` is called on its communicator.
     Nobody would call it on that of a dropped mesh, and MPI has only some thousands.
     """
     if matrix.comm.size == 1:
-        return matrix
+        return copy(matrix)
     shared = _shared(matrix.comm.tompi4py())
-    moved = PETSc.Mat().createAIJ(matrix.sizes, csr=matrix.getValuesCSR(), comm=shared)
-    matrix.destroy()
-    return moved
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=matrix.getValuesCSR(), comm=shared)
 
 
 def free_dropped(comm: Comm) -> None:
