@@ -6,12 +6,13 @@ import numpy as np
 
 from ..accuracy.elements import SHIFT
 from ..accuracy.refinement.compression import ritz_basis, subspace_of
+from ..accuracy.refinement.residual import strongest_loads
 from ..backward.kernel import Call, evaluate
 from ..space.basis import BasisData
 from ..space.resolvent import shifted_solver
 from ..space.rule import Rule
 from ..support.arrays import Array, flatten_rows
-from ..support.parallel import collective, total
+from ..support.parallel import collective
 from .iteration import Iterate
 
 _TIMES, _PATHS = 12, 4
@@ -19,18 +20,26 @@ _DEPTH, _MOST = 2, 8  # blocks of a Krylov sequence, and functions in each
 _DATA = 0.1  # the weight of y(0) and of q(T), of which stiff modes soon forget what is missed
 
 
-def enriched(iterate: Iterate, least: float) -> BasisData | None:
-    """With the functions that change y or q by more than this share, if any do. Collective."""
-    basis, shift = iterate.idle.plant.basis, SHIFT / iterate.idle.equation.T
-    matrices, modes = basis.matrices, basis.modes[basis.matrices.free]
-    loads = np.hstack([*_residuals(iterate, shift)])
-    loads -= basis.dual_modes @ total(basis.comm, modes.T @ loads)
-    space, solver = subspace_of(basis), shifted_solver(basis, matrices, shift)
-    try:
-        space.add_responses(solver, shift, loads, least, _DEPTH, _MOST)
-    finally:
-        solver.destroy()
-    return ritz_basis(basis, space) if len(space) > len(basis) else None
+class Enrichment:
+    """Extends bases of one mesh, with one factorisation for all rounds. Collective."""
+
+    def __init__(self, basis: BasisData, T: float) -> None:
+        self._shift = SHIFT / T
+        self._solver = shifted_solver(basis, basis.matrices, self._shift)
+
+    def __call__(self, iterate: Iterate, least: float) -> BasisData | None:
+        """The iterate's basis, with any functions that change y or q by more than this share."""
+        basis, shift = iterate.idle.plant.basis, self._shift
+        residuals = np.hstack([*_residuals(iterate, shift)])
+        # No response is larger than its load over the shift.
+        loads, _ = strongest_loads(basis, residuals, least * shift)
+        space = subspace_of(basis)
+        space.add_responses(self._solver, shift, loads, least, _DEPTH, _MOST)
+        return ritz_basis(basis, space) if len(space) > len(basis) else None
+
+    def close(self) -> None:
+        """Free the factor."""
+        self._solver.destroy()
 
 
 def _residuals(iterate: Iterate, shift: float) -> Iterator[Array]:

@@ -1,6 +1,7 @@
 """How far a feedback and its cost are from the optimum, by cause."""
 
 import math
+from contextlib import closing
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..support.errors import ConvergenceError, NonFiniteError
 from ..support.parallel import collective, total
 from .actuation import AMOUNTS
 from .costs import final_costs, midpoint_cost
-from .enrichment import enriched
+from .enrichment import Enrichment
 from .feedback import Control
 from .forward import Paths, run_forward
 from .galerkin import Galerkin
@@ -121,7 +122,9 @@ def error_of_modes(iterate: Iterate, final: Paths) -> Gaps:
     """From a sweep in more modes, and from the noise that a covariance has beyond them."""
     (value, shares), size = _value(iterate), _size(iterate, final)
     cut = _cost_of_cut_noise(iterate.idle, shares)
-    if (basis := enriched(iterate, _RESOLVED)) is None:
+    with closing(Enrichment(iterate.idle.plant.basis, iterate.idle.equation.T)) as enriched:
+        basis = enriched(iterate, _RESOLVED)
+    if basis is None:
         return Gaps(abs(cut) / size, 0.0)
     other, _ = in_basis(iterate, basis).improved()
     gap, _ = distance(iterate, iterate.model, other.model)

@@ -1,6 +1,7 @@
 """The loop of `optimize`: iterate, adapt the modes, and refine the steps."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..interface.types import Steps
 from ..support.errors import ConvergenceError, NonFiniteError
 from ..support.reporting import info, warn
 from ..support.validation import partition
-from .enrichment import enriched
+from .enrichment import Enrichment
 from .ensemble import Ensemble, run_simulation
 from .grading import Grading
 from .iteration import Iterate, Iteration
@@ -60,7 +61,9 @@ class ControlSearch:
         """The result, and why it has not converged, if it has not."""
         shortfall = self._converge(resimulate=True)
         if self._adapts and not shortfall:
-            shortfall = self._adapt()
+            idle = self._iterate.idle
+            with closing(Enrichment(idle.plant.basis, idle.equation.T)) as enriched:
+                shortfall = self._adapt(enriched)
         while True:
             ensemble, gaps = self._judged(is_sound=not shortfall)
             if ensemble is not None and (shortfall or not self._wants_steps(max(gaps))):
@@ -75,7 +78,7 @@ class ControlSearch:
             )
         return OptimumData(ensemble, self._history, self._iterate, gaps), shortfall
 
-    def _adapt(self) -> str:
+    def _adapt(self, enriched: Enrichment) -> str:
         """Add modes until the feedback stays. Where it is strong, q is small and needs more."""
         for k in range(_ROUNDS):
             old = self._iterate

@@ -15,6 +15,7 @@ import numpy as np
 from ...backward.kernel import Call, Integrand, evaluate
 from ...backward.obstacle import Shortfall
 from ...backward.skeleton import find_skeleton
+from ...space.basis import BasisData
 from ...space.propagator import LAG
 from ...space.subspace import principal
 from ...support.arrays import Array, flatten_rows
@@ -61,7 +62,7 @@ class Residual:
         lifting = self._source.system.lifting(problem.T, states)
         calls, allowed = [problem.terminal_call(states)], least * self._scales[-1:]
         term = self._expanded(calls, allowed, lifting if lifting.any() else None)
-        return self._strongest(self._spanning([term], self._weights[-1:]), least)
+        return strongest_loads(self._basis, self._spanning([term], self._weights[-1:]), least)
 
     def of_equation(self, least: float) -> tuple[Array, float]:
         """Loads (free, k) that stand for all snapshots before T, and the size of the strongest.
@@ -69,7 +70,7 @@ class Residual:
         They are orthogonal, in units of the scales, and have L² norms of at least `least`.
         """
         loads = self._spanning(list(self._terms(least)), self._weights[:-1])
-        return self._strongest(np.c_[loads, self._of_boundary_modes()], least)
+        return strongest_loads(self._basis, np.c_[loads, self._of_boundary_modes()], least)
 
     def _of_boundary_modes(self) -> Array:
         """Loads (free, k) that span the time derivative of q's part in the boundary modes.
@@ -178,8 +179,13 @@ class Residual:
         loads = np.hstack([term.loads for term in terms])
         return loads @ on_root(self._basis.comm, lambda: np.linalg.qr(rows, mode="r")).T
 
-    def _strongest(self, loads: Array, least: float) -> tuple[Array, float]:
-        basis, comm = self._basis, self._basis.comm
-        loads -= basis.dual_modes @ total(comm, basis.modes[self._free].T @ loads)
-        axes, strengths = principal(comm, (loads.T / basis.matrices.mass_diagonal) @ loads, 0.0)
-        return loads @ (axes * strengths)[:, strengths > least], float(strengths.max(initial=0.0))
+
+def strongest_loads(basis: BasisData, loads: Array, least: float) -> tuple[Array, float]:
+    """The principal components of what the modes cannot hold of loads (free, k). Collective.
+
+    They are orthogonal, and have L² norms of at least `least`. The largest norm is returned too.
+    """
+    comm, free = basis.comm, basis.matrices.free
+    loads = loads - basis.dual_modes @ total(comm, basis.modes[free].T @ loads)
+    axes, strengths = principal(comm, (loads.T / basis.matrices.mass_diagonal) @ loads, 0.0)
+    return loads @ (axes * strengths)[:, strengths > least], float(strengths.max(initial=0.0))
