@@ -13,6 +13,8 @@ from .petsc import multiply
 WIDEST = 64
 """No more functions are added at a time."""
 
+# A round costs far more than a few functions do. So if it adds any, it adds smaller ones too.
+_MORE = 4.0
 _DEPTH = 10  # of a Krylov sequence; the heat flow's error falls by 2.4 with each
 _GAIN = 2.0  # what is new in such a sequence falls by 4 with each, so it understates that error
 _RESOLVED = 1e-6  # of the strongest column: a Gram matrix does not tell weaker ones from rounding
@@ -94,7 +96,8 @@ class Subspace:
             if share and not block:
                 new = responses - self._from_coordinates(self._to_coordinates(responses, 1), 0)
                 squares = total(self._comm, self.matrices.mass_diagonal @ new**2)
-                least = max(least, share * self._comm.bcast(float(np.sqrt(squares.max()))))
+                largest = self._comm.bcast(float(np.sqrt(squares.max())))
+                least = max(least / (_MORE if largest > least else 1), share * largest)
             duals, strengths = self.add(responses, least, most)
             loads = duals * (_GAIN * shift * strengths)
         return least

@@ -22,7 +22,7 @@ from .snapshots import Snapshots
 from .velocity import shared_velocity
 
 _FINEST = 1e-10  # of the solution's size: a smaller residual is rounding, whatever may amplify it
-_ROUGH = 0.01  # of the largest response; a round seldom gains more
+_ROUGH = 3e-3  # of the largest response; a round seldom gains more
 _UNNOTICED = 0.3  # of an error: so much more would not change what is made of it
 
 
