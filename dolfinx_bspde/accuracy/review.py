@@ -114,9 +114,9 @@ class Review:
         earlier, estimate = self._earlier
         # Another regression, or many more times, may show parts of the solution that were not seen.
         before, now = earlier.settings, solution.settings
-        is_alike = before.regression == now.regression and (
-            before.steps >= 2 * FEWEST_STEPS or now.steps <= 2 * max(before.steps, FEWEST_STEPS)
-        )
+        is_alike = (
+            before.regression == now.regression or max(estimate.total({"regression"})) < self._aim
+        ) and (before.steps >= 2 * FEWEST_STEPS or now.steps <= 2 * max(before.steps, FEWEST_STEPS))
         stays = {
             "mesh": earlier.basis.V is solution.basis.V,
             "modes": earlier.basis is solution.basis and is_alike,
