@@ -1,9 +1,12 @@
 """Turns a sweep's result into a small basis in which the operator is diagonal."""
 
 import numpy as np
+from scipy.special import exprel
 
 from ...space.basis import BasisData
 from ...space.subspace import Subspace
+from ...stochastic.fit import Fit
+from ...stochastic.trajectory import in_modes
 from ...support.parallel import on_root, total
 from ..result import SweepResult
 from .pod import proper_modes
@@ -15,8 +18,9 @@ def compressed_basis(result: SweepResult, kept: BasisData | None, precision: flo
     If those suffice, the result is `kept` itself.
     """
     basis, liftings = result.source.basis, result.source.elements.liftings
+    others = result.held | _terminal_layer(result)
     mixes, strengths = on_root(
-        basis.comm, lambda: proper_modes(result.trajectory, result.held, np.asarray, precision)
+        basis.comm, lambda: proper_modes(result.trajectory, others, np.asarray, precision)
     )
     fields, free, fixed = (
         result.modes @ mixes.T * strengths,
@@ -31,6 +35,20 @@ def compressed_basis(result: SweepResult, kept: BasisData | None, precision: flo
     if kept is not None and len(space) == len(kept):
         return kept
     return ritz_basis(basis, space) if len(space) else basis.leading(1)
+
+
+def _terminal_layer(result: SweepResult) -> dict[int, Fit]:
+    """The mean of exp(-sA) q_T over the terminal layer, under the index of T, for a modal sweep.
+
+    A sweep in the compressed modes passes through that layer, of which the fits show only the ends.
+    If q_T does not fit the boundary values, modes that lack this mean lose too much of it there.
+    """
+    source, fits = result.source, result.trajectory.q
+    if result.modes is not source.span.columns:
+        return {}
+    factors, split = exprel(-source.typical_rates() / source.elements.shift), source.span.split
+    factors[len(source.basis) :] = 1.0
+    return {len(fits) - 1: in_modes(fits[-1], (split * factors) @ np.linalg.inv(split))}
 
 
 def subspace_of(basis: BasisData) -> Subspace:
