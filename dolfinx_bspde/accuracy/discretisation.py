@@ -11,6 +11,8 @@ from dolfinx import fem
 from ..backward.modal import ModalSpace
 from ..backward.nodal import NodalSpace
 from ..backward.problem import ProblemData
+from ..backward.projection import TerminalProjection
+from ..backward.reduced_rules import LeastSquares
 from ..backward.run import Run
 from ..backward.settings import Settings
 from ..backward.space import SweepSpace
@@ -35,6 +37,7 @@ class Discretisation:
 
     Attributes:
         guide: A solution in these modes on which reduced rules are trained, if there is one.
+        inherited_rule: The reduced rule of that solution, if it holds in these modes.
     """
 
     def __init__(self, problem: ProblemData, basis: BasisData) -> None:
@@ -45,6 +48,7 @@ class Discretisation:
         state_modes = basis.modes if "y" in problem.state.names else None
         self.elements = Elements(problem, basis, coefficients, state_modes)
         self.guide: Trajectory | None = None
+        self.inherited_rule: Rule | None = None
         self._processes: deque[Process] = deque(maxlen=_KEPT_PROCESSES)
 
     def in_basis(self, basis: BasisData, found: Trajectory | None = None) -> "Discretisation":
@@ -98,9 +102,10 @@ class Discretisation:
         tables = Tables(
             self._with_boundary_modes(rates), full, centres, self.basis.V.mesh.topology.dim
         )
-        return ModalSpace(
-            problem, tables, stiffness, elements.boundary, np.linalg.inv(self.span.split)[n:]
-        )
+        is_shared = "y" not in problem.terminal.names
+        terminal = elements.terminal_projection if is_shared else TerminalProjection()
+        liftings = np.linalg.inv(self.span.split)[n:]
+        return ModalSpace(problem, tables, stiffness, terminal, elements.boundary, liftings)
 
     @cached_property
     def nodal_space(self) -> NodalSpace:
@@ -136,11 +141,13 @@ class Discretisation:
 
     def run(self, settings: Settings, watch: Stopwatch, limit: float = np.inf) -> Run:
         """A sweep that is yet to be made."""
-        space, is_fitted = self.space(settings), self.basis.is_adapted or self.guide is not None
-        return Run(space, settings, watch, limit, self._processes, self.guide, is_fitted)
+        space, is_fitted = self.space(settings), self.basis.is_adapted and settings.space == "modes"
+        builder = LeastSquares(space.tables) if is_fitted else None
+        return Run(space, settings, watch, limit, self._processes, self.guide, builder)
 
     def forget_tables(self) -> None:
         """Free the tables, which are several times the size of the basis."""
+        self.inherited_rule = None
         for name in ("system", "nodal_space"):
             self.__dict__.pop(name, None)
 

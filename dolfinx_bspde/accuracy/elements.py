@@ -13,6 +13,7 @@ from ..backward.kernel import Integrand, require_pointwise
 from ..backward.parabolicity import OWN_DIFFUSION
 from ..backward.positivity import stays_positive
 from ..backward.problem import ProblemData
+from ..backward.projection import TerminalProjection
 from ..backward.survey import COVERED_TIMES, Survey, survey_of
 from ..space.basis import BasisData
 from ..space.nodal.gather import gather_tables
@@ -101,6 +102,11 @@ class Elements:
     def points(self) -> tuple[MeshQuadrature, MeshQuadrature]:
         """The full rule's points and the cells' centres."""
         return both_rules(self._basis.V)
+
+    @cached_property
+    def terminal_projection(self) -> TerminalProjection:
+        """It serves all sets of modes, unless the terminal value names a field in them."""
+        return TerminalProjection()
 
     @cached_property
     def operator(self) -> Operator:
@@ -218,7 +224,7 @@ class Elements:
 
     def release(self) -> None:
         """Free the factor, the points and the tables."""
-        for name in ("points", "matrices", "undiffused", "nodal"):
+        for name in ("points", "matrices", "undiffused", "nodal", "terminal_projection"):
             self.__dict__.pop(name, None)
         self._release_solver()
 

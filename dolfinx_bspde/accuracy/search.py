@@ -1,7 +1,7 @@
 """The one loop that chooses the open settings: sweep, measure what is wrong, change its cause."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from logging import LogRecord
 
@@ -82,24 +82,21 @@ class Search:
         It starts from the `stored` settings of a checkpoint, if there are any. Should it go on in
         all nodes, it starts from `nodal` there.
         """
-        sources = [self._source]
-        try:
-            best = self._in_either_space(settings, nodal, stored, sources)
+        with ExitStack() as stack:
+            stack.callback(lambda: self._source.release())
+            best = self._in_either_space(settings, nodal, stored)
+            stack.callback(best.source.release)
             release(best.warnings)
             if self._source.problem.obstacle is not None:
                 with self._watch.stage("exercise region"):
                     best.solution.exercise = record_exercise(best.solution)
             return best.solution, self._conclude(best.solution)
-        finally:
-            for source in sources:
-                source.release()
 
     def _in_either_space(
         self,
         settings: Settings,
         nodal: Settings,
         stored: Settings | None,
-        sources: list[Discretisation],
     ) -> _Attempt:
         """Search in the space of the settings; and if modes fail or cost more, in all nodes.
 
@@ -109,12 +106,12 @@ class Search:
         if adapter and first.space == "nodes":  # as after a checkpoint
             adapter.may_switch = False
         if adapter is None or not adapter.may_switch:
-            return self._search(first, stored is not None, sources)
+            return self._search(first, stored is not None)
         problem, is_complete = self._source.problem, self._source.basis.is_complete
         # Modes cannot follow a free boundary, and their ripples lift q.
         if stored or is_complete or not problem.has_varying_obstacle:
             try:
-                best = self._search(first, stored is not None, sources)
+                best = self._search(first, stored is not None)
             except (ConvergenceError, NonFiniteError):
                 if is_complete:
                     raise
@@ -124,20 +121,18 @@ class Search:
         self._source.forget_tables()
         adapter.may_switch = adapter.wants_nodes = False
         try:
-            return self._afresh(nodal, sources)
+            return self._afresh(nodal)
         except TooLargeError as error:
             info(self._comm, f"Going back to modes. {error}")
-        return self._afresh(settings, sources)
+        return self._afresh(settings)
 
-    def _afresh(self, settings: Settings, sources: list[Discretisation]) -> _Attempt:
+    def _afresh(self, settings: Settings) -> _Attempt:
         """Search with no memory of the earlier attempts."""
         self._planner, self._obstacle = self._make_planner(), ""
         self._review = Review(self._tol, self._adapter, self._watch)
-        return self._search(settings, False, sources)
+        return self._search(settings, False)
 
-    def _search(
-        self, settings: Settings, is_resumed: bool, sources: list[Discretisation]
-    ) -> _Attempt:
+    def _search(self, settings: Settings, is_resumed: bool) -> _Attempt:
         best, previous, failure, errors = None, None, None, list[float]()
         may_start_cheaply, attempts, diverged = not is_resumed, 0, None
         while (attempts := attempts + 1) <= _ATTEMPTS:
@@ -180,7 +175,8 @@ class Search:
                 break
             if (better := self._review.better) is not None:
                 self._source.forget_tables()
-                sources.append(better)
+                if better.elements is not self._source.elements:
+                    self._source.elements.release()
                 self._source, attempts, errors = better, attempts - 1, []
                 settings = self._next(attempt, self._planner.causes - {"quadrature"})
                 if diverged and max(judged.total({"modes"})) > SIMILAR:
@@ -237,7 +233,7 @@ class Search:
 
     def _sweep(self, run: Run, previous: SolutionData | None) -> tuple[SolutionData, Settings]:
         """The checked solution, and its settings with any drift that the samples lack."""
-        rule, basis = None, self._source.basis
+        rule, basis = self._source.inherited_rule, self._source.basis
         if previous and previous.basis is basis:
             is_same = previous.settings.quadrature_tolerance == run.settings.quadrature_tolerance
             rule = previous.rule if is_same else None

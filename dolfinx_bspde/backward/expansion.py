@@ -68,7 +68,7 @@ def columns_of(comm: Comm, calls: Sequence[Call]) -> Columns:
     starts = np.cumsum([0, *(call.samples for call in calls)])
 
     def columns(rule: Rule, which: Array) -> Array:
-        result = np.empty((len(rule), len(which)))
+        result = np.empty((len(rule), len(which)), order="F")
         index = np.searchsorted(starts, which // width, side="right") - 1
         with collective(comm):
             for k in np.unique(index).tolist():

@@ -38,13 +38,14 @@ class ModalSpace:
         problem: ProblemData,
         tables: Tables,
         stiffness: Stiffness,
+        terminal: TerminalProjection,
         boundary: BoundaryValues | None,
         liftings: Array,
     ) -> None:
         self.problem, self.tables, self.boundary = problem, tables, boundary
         self.comm, self.n = tables.full.comm, len(tables.rates) - len(liftings)
         self._stiffness, self._liftings = stiffness, liftings
-        self._project_terminal = TerminalProjection(tables)
+        self._project_terminal = terminal
         self._preconditioners = WeakKeyDictionary[ModalPropagator, Array | None]()
 
     @property
@@ -138,6 +139,6 @@ class ModalSpace:
             return self.boundary(t, states).factors @ self._liftings
 
     def terminal(self, states: Array, normals: Array | None = None) -> Array:
-        alpha = self._project_terminal(self.problem.terminal_call(states, normals))
+        alpha = self._project_terminal(self.tables, self.problem.terminal_call(states, normals))
         alpha[..., self.n :] = self.lifting(self.problem.T, states)[..., self.n :]
         return alpha

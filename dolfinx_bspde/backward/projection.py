@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..space.rule import Tables
+from ..space.rule import Rule, Tables
 from ..support.arrays import Array
 from ..support.parallel import anywhere, collective
 from .expansion import POINTS, WITNESSES, Expansion, norms_of, spread_over
@@ -17,48 +17,46 @@ _PRECISION = 1e-7  # of the typical terminal value; a decaying solution magnifie
 class TerminalProjection:
     """The terminal values of most problems are combinations of a few fields, which it learns.
 
-    A sample that they do not explain teaches it more, or else gets the full rule.
+    A sample that they do not explain teaches it more, or else gets the full rule. The fields do not
+    depend on the modes, so one object serves all modes of the same elements.
     """
 
-    def __init__(self, tables: Tables) -> None:
-        self._centres, self._full = tables.centres, tables.full
-        self._size = tables.full.comm.allreduce(len(tables.full))
+    def __init__(self) -> None:
         self._expansion: Expansion | None = None
         self._taught: Call | None = None
-        self._coefficients = np.empty(0)
-        self._is_hopeless = self._size < 2 * POINTS
+        self._is_hopeless = False
 
-    def __call__(self, call: Call) -> Array:
+    def __call__(self, tables: Tables, call: Call) -> Array:
         """The coefficients for this rank's samples. Collective."""
-        comm, n = self._full.comm, self._full.modes.shape[1]
+        full, comm, n = tables.full, tables.full.comm, tables.full.modes.shape[1]
         values, rows = np.empty((call.samples, call.integrand.width, n)), np.arange(call.samples)
         for attempt in range(2):
             if self._expansion is None or attempt:
-                if not self._is_worth_learning(call[rows]):
+                if not self._is_worth_learning(full, call[rows]):
                     break
-                self._learn(call[rows])
+                self._learn(tables, call[rows])
             if self._expansion is not None:
+                coefficients = integrate(full, self._expansion.fields)
                 with collective(comm), np.errstate(all="ignore"):
                     mix = self._expansion(call[rows])
-                    values[rows], rows = mix.factors @ self._coefficients, rows[~mix.is_explained]
+                    values[rows], rows = mix.factors @ coefficients, rows[~mix.is_explained]
         with collective(comm):
             if anywhere(comm, len(rows)):
-                values[rows] = project(self._full, call[rows])
+                values[rows] = project(full, call[rows])
             call.integrand.require_finite(values, call.t)
         return values
 
-    def _is_worth_learning(self, call: Call) -> bool:
-        count = self._full.comm.allreduce(call.samples)
-        is_costly = count > WITNESSES and count * self._size > _CHEAP
+    def _is_worth_learning(self, full: Rule, call: Call) -> bool:
+        count, size = full.comm.allreduce(call.samples), full.comm.allreduce(len(full))
+        is_costly = count > WITNESSES and size >= 2 * POINTS and count * size > _CHEAP
         return call.varies and is_costly and not self._is_hopeless
 
-    def _learn(self, call: Call) -> None:
-        comm = self._full.comm
+    def _learn(self, tables: Tables, call: Call) -> None:
+        comm = tables.full.comm
         some, _ = spread_over(comm, call, _CANDIDATES)
         self._taught = taught = some if self._taught is None else self._taught.joined(some)
         few = taught[np.linspace(0, taught.samples - 1, _TYPICAL).astype(int)]
-        size = float(np.median(norms_of(self._centres, comm, [few])))
-        expansion = Expansion(self._full, [taught], _PRECISION, size)
+        size = float(np.median(norms_of(tables.centres, comm, [few])))
+        expansion = Expansion(tables.full, [taught], _PRECISION, size)
         self._is_hopeless = not expansion.is_sound or expansion.fields.shape[1] == MOST_COLUMNS
         self._expansion = expansion if expansion.is_sound else None
-        self._coefficients = integrate(self._full, expansion.fields)

@@ -5,27 +5,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ..space.modal.least_squares import (
-    candidate_count,
-    least_squares_rules,
-    least_squares_size,
-    span_at,
-)
-from ..space.reduction import expected_size, reduce_rule, sampled
-from ..space.rule import Rule, Tables
-from ..support.arrays import GOLDEN, Array, flatten_rows, row_norms
-from ..support.parallel import Comm, anywhere, collective, concatenate, on_root
+from ..space.rule import LeastSquaresRule, Rule, Tables
+from ..support.arrays import GOLDEN, Array, row_norms
+from ..support.parallel import Comm, anywhere, collective, concatenate
 from ..support.reporting import Stopwatch, info, warn
-from .kernel import Call, evaluate, project, project_shared
-from .skeleton import pivots
+from .kernel import Call, project, project_shared
+from .reduced_rules import ErrorBound, RuleBuilder
 
-DEFAULT_TOLERANCE = 3e-4  # below the other errors of a default solve
 RULES = ("auto", "full", "reduced")
-_MOST_POINTS = 2500  # fitting the weights costs their cube
-_MOST_SNAPSHOTS = 96  # each is a column of the size of the full rule
 _MOST_PROBES = 8  # each costs a pass over the full rule
 _SCREENED_STEPS = 16  # so often the full rule checks the screen itself
-_SIZE_RATE = 0.15  # the points grow with this power of 1 / tolerance, as seen on the disc
 _PATIENCE = 6  # misses; more mean a driver whose features move, which no small rule follows
 _GROWTH = 1.2  # of the rule after a miss
 _CHECK_RATIO = 8  # a step may cost this many times its check
@@ -35,8 +24,6 @@ _EXACT = 1e-10  # the full rule's iterations go to this, so that the ranks agree
 _POINT_SECONDS = 2e-8  # measured: a typical driver at one point
 _MODE_SECONDS = 1.5e-10  # the products with one mode there
 _CHECK_SECONDS = 3e-4  # the overhead of one check
-_FIT_SECONDS = 1e-9  # fitting the weights, over the cube of their number
-_LEAST_SQUARES_SECONDS = 5e-11  # likewise for a least-squares rule
 _SETUP_SECONDS = 0.01  # the overhead of building a rule
 _TRAINING_PASSES = 40  # over the full rule, in building one
 
@@ -77,28 +64,27 @@ class Quadrature:
         size: The number of points that the next reduced rule may have.
         patience: How often that rule is enriched before the full one takes over, with no `work`.
         snapshots: The calls on which that rule is trained, the same on all ranks.
-        is_checked: False keeps a rule as it is.
-        fits_integrand: Whether that rule is a `LeastSquaresRule`, or else has positive weights.
+        check_every: The number of steps from one check to the next. None keeps a rule as it is.
         work: The samples that the sweep projects in all, and its steps, if a rule is to be given
             up once training it has cost more than it saves.
         least_swing: The swing that the solution is known to reach.
         starts_at: The time at which the sweep starts, if errors need time to build up from there.
     """
 
-    def __init__(self, space: Tables, T: float, tolerance: float, watch: Stopwatch) -> None:
+    def __init__(
+        self, space: Tables, builder: RuleBuilder, T: float, tolerance: float, watch: Stopwatch
+    ) -> None:
         self.full = self.rule = full = space.full
         self.screen: Rule | None = space.centres
         self.comm, self.tolerance, self.watch = full.comm, tolerance, watch
         self.points = self.comm.allreduce(len(full))
         # An error e in mode i of the driver moves q by about e / (λ_i + 1 / T).
         self._response = 1 / (space.rates + 1 / T)
-        scale = (DEFAULT_TOLERANCE / tolerance) ** _SIZE_RATE
-        self.size = int(scale * expected_size(len(space.rates), space.dim))
+        self.builder, self.size = builder, builder.size(tolerance)
         self.snapshots: list[Call] = []
         self.enrichments, self.patience = 0, _PATIENCE
-        self.is_checked = True
+        self.check_every: int | None = 1
         self.work: tuple[int, int] | None = None
-        self.fits_integrand = False
         self.requested, self.least_swing, self.starts_at = False, 0.0, np.inf
 
     @property
@@ -133,22 +119,20 @@ class Quadrature:
         seconds_a_point = _POINT_SECONDS + _MODE_SECONDS * len(self._response)
         saved = evaluations * (self.points - self.size) * seconds_a_point
         checking = steps * (_CHECK_SECONDS + 4 * self.points * seconds_a_point)
-        fit = _LEAST_SQUARES_SECONDS if self.fits_integrand else _FIT_SECONDS
         passes = _SETUP_SECONDS + _TRAINING_PASSES * self.points * seconds_a_point
         sizes = self.size / _GROWTH ** np.arange(1 + self.enrichments)  # of all rules so far
-        return not self._is_too_large and saved > checking + np.sum(passes + fit * sizes**3)
+        training = np.sum(passes + self.builder.fit_seconds * sizes**3)
+        return self.size <= self.builder.most_points and saved > checking + training
 
-    @property
-    def _is_too_large(self) -> bool:
-        return self.size > _MOST_POINTS and not self.fits_integrand
+    def adopt(self, rule: Rule, calls: Sequence[Call]) -> None:
+        """Use a reduced rule of an earlier sweep. Should it miss, train on these calls too."""
+        self.size, self.snapshots = max(self.size, len(rule)), [*calls]
+        self._use(rule)
 
-    def use_least_squares(self) -> None:
-        """Fit the integrand, not the weights. That suits modes made from its snapshots."""
-        self.fits_integrand, self.size = True, least_squares_size(self.full)
-
-    def adopt(self, rule: Rule) -> None:
-        """Use a reduced rule of an earlier sweep of the same problem."""
-        self.rule, self.size = rule, max(self.size, len(rule))
+    def _use(self, rule: Rule) -> None:
+        self.rule = rule
+        if isinstance(rule, LeastSquaresRule) and rule.screen is not None:
+            self.screen = rule.screen
 
     def train(self, calls: Sequence[Call]) -> None:
         """Build a reduced rule that also suits these calls, or fall back. Collective."""
@@ -157,21 +141,21 @@ class Quadrature:
             return
         with self.watch.stage("rule"):
             self.snapshots += calls
-            if self.fits_integrand:
-                self.rule, self.screen = least_squares_rules(self.full, self._skeleton(), self.size)
-            else:
-                while sum(call.samples for call in self.snapshots) > _MOST_SNAPSHOTS:
-                    del self.snapshots[len(self.snapshots) // 3]
-                values = _table(self.full, self.snapshots)
-                sensitivity = self._response / self._response[0]
-                self.rule = reduce_rule(self.full[:], sensitivity, values, self.size)
+            while sum(call.samples for call in self.snapshots) > self.builder.most_snapshots:
+                del self.snapshots[len(self.snapshots) // 3]
+            bound = ErrorBound(self._response, self.tolerance, self.least_swing)
+            missed = self.snapshots[len(self.snapshots) - self.enrichments :]
+            self._use(self.builder.build(self.snapshots, missed, self.size, bound))
 
     def verify(self, calls: Sequence[Call], level: Samples) -> bool:
         """Compare the rules at a few samples. On a miss improve the rule, and return False.
 
         Collective.
         """
-        if not (self.reduced and calls and self.is_checked):
+        if not (self.reduced and calls and self.check_every):
+            return True
+        count, skipped = divmod(level.j, self.check_every)
+        if skipped and not level.is_first:
             return True
         with self.watch.stage("checks"):
             affordable = level.count * len(self.rule) // (_CHECK_RATIO * self.points)
@@ -179,7 +163,7 @@ class Quadrature:
             fewest = 4 if level.is_first else 1
             picked = probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
             # One point a cell is enough to vouch for the rule on a fine mesh, where it counts.
-            screen = None if level.is_first or level.j % _SCREENED_STEPS == 0 else self.screen
+            screen = None if level.is_first or count % _SCREENED_STEPS == 0 else self.screen
             if screen is not None and self._error(screen, picked, level.swing) <= self.tolerance:
                 return True
             error = self._error(self.full, picked, level.swing)
@@ -190,7 +174,7 @@ class Quadrature:
         self.enrichments += 1
         self.size = int(_GROWTH * self.size)
         if self.work is None:
-            is_wasted = self.enrichments > self.patience or self._is_too_large
+            is_wasted = self.enrichments > self.patience or self.size > self.builder.most_points
         else:
             is_wasted = not self._worth_reducing(*self.work)
         if is_wasted:
@@ -203,26 +187,6 @@ class Quadrature:
             )
             self.train(probes(calls, level, _MOST_PROBES))
         return False
-
-    def _skeleton(self) -> Array:
-        """The values (Q, k) of a few snapshots, which span the others with the modes and gradients.
-
-        What they leave of a snapshot is sampled, so even if it is as large as the tolerance, its
-        error is some tens of times less. Calls that a rule has missed count at all points, since
-        the others are picked at a few, which need not meet a narrow feature.
-        """
-        missed = self.snapshots[len(self.snapshots) - self.enrichments :]
-        some = sampled(self.full, self.full.density, candidate_count(self.size))
-        roots = np.sqrt(some.weights)[:, None]
-        with collective(self.comm):
-            table, kept = (roots * _table(some, calls) for calls in (self.snapshots, missed))
-        responses = row_norms(table.T @ (roots * some.modes) * self._response)
-        allowed = self.tolerance * np.maximum(responses, self.least_swing)
-        table *= np.linalg.norm(self._response) / (allowed + 1e-300)
-        chosen = on_root(self.comm, lambda: pivots(table, np.c_[roots * span_at(some), kept]))
-        width = self.snapshots[0].integrand.width
-        samples = [call[k : k + 1] for call in self.snapshots for k in range(call.samples)]
-        return _table(self.full, [*missed, *(samples[k] for k in np.unique(chosen // width))])
 
     def _error(self, judge: Rule, picked: Sequence[Call], swing: float) -> float:
         errors = []
@@ -240,14 +204,6 @@ class Quadrature:
     def _fall_back(self, reason: str, log: Callable[[Comm, str], None]) -> None:
         self.rule = self.full
         log(self.comm, f"Falling back from the reduced quadrature to the full one: {reason}.")
-
-
-def _table(rule: Rule, calls: Sequence[Call]) -> Array:
-    """The calls' values side by side. A NaN counts as 0: if the sweep meets it, that reports it."""
-    parts = [flatten_rows(evaluate(rule, call)).T for call in calls]
-    for part in parts:
-        part[~np.isfinite(part)] = 0.0
-    return np.concatenate([np.empty((0, len(rule))), *parts]).T
 
 
 def probes(calls: Sequence[Call], level: Samples, count: int) -> list[Call]:

@@ -22,10 +22,11 @@ from ..support.reporting import Stopwatch
 from .boundary import BoundaryCheck
 from .driver import ProjectedDriver
 from .exercise import Exercising
-from .kernel import require_pointwise
+from .kernel import Call, require_pointwise
 from .linear_part import shared_slope
 from .parabolicity import ParabolicityCheck
 from .quadrature import Quadrature
+from .reduced_rules import PositiveWeights, RuleBuilder
 from .scheme import Fits
 from .settings import SCHEMES, Settings, has_gauss_nodes
 from .space import SweepSpace
@@ -37,8 +38,7 @@ CALLS_EACH = 3
 """About so often a step calls the driver."""
 
 _TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
-_TRAINING_TIMES = 6  # spread over the partition
-_FITTED_SNAPSHOTS = 96  # for a least-squares rule, which takes only a few to all Gauss points
+_TRAINING_SNAPSHOTS = 96  # on all of them together
 _PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
 _WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
 _STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
@@ -48,8 +48,8 @@ class Run:
     """One sweep of a problem in a space.
 
     See `StabilityCheck` for `limit`. Of the `known` processes it takes one that suits, or adds its
-    own. The rule is trained on the `guide`, an earlier result, if there is one. It is a
-    least-squares rule if `is_fitted`.
+    own. A reduced rule comes from the `builder`, by default with positive weights. It is trained
+    on the `guide`, an earlier result, if there is one.
     """
 
     def __init__(
@@ -60,20 +60,25 @@ class Run:
         limit: float,
         known: deque[Process],
         guide: Trajectory | None,
-        is_fitted: bool,
+        builder: RuleBuilder | None,
     ) -> None:
         self.problem, self.tables = problem, tables = space.problem, space.tables
         self.space, self.settings, self.watch = space, settings, watch
         self.comm, self._limit = space.comm, limit
         self._guide = guide
         require_memory(self.comm, _memory_needs(space, settings))
-        self.quadrature = Quadrature(tables, problem.T, settings.quadrature_tolerance, watch)
+        self.quadrature = Quadrature(
+            tables,
+            builder or PositiveWeights(tables),
+            problem.T,
+            settings.quadrature_tolerance,
+            watch,
+        )
         self.quadrature.starts_at = problem.T
         self.quadrature.requested = settings.quadrature == "reduced"
         self._work = CALLS_EACH * settings.samples * settings.steps, settings.steps
-        if is_fitted:
-            self.quadrature.use_least_squares()
-            self.quadrature.work = self._work if settings.quadrature == "auto" else None
+        if builder and settings.quadrature == "auto":
+            self.quadrature.work = self._work
         self.driver = ProjectedDriver(problem, self.quadrature)
 
         times = SCHEMES[settings.scheme].partition(settings.times, problem.breaks)
@@ -101,10 +106,14 @@ class Run:
         last, fits = int(self.outputs[-1]), self.terminal.fits
         state = Progress(last)
         state.record(last, fits, keep=True)
+        if (guide := self._guide) is not None:
+            scale = max(fit.magnitude() for fit in guide.q)
+            self.quadrature.least_swing = swing(guide.q[-1], guide.q, scale)
         if rule is not None:
-            self.quadrature.adopt(rule)
+            is_checked = self.quadrature.check_every is not None
+            self.quadrature.adopt(rule, self._snapshots(fits) if is_checked else [])
         elif self._wants_reduced_rule():
-            self._train(fits)
+            self.quadrature.train(self._snapshots(fits))
         return state
 
     def advance(self, state: Progress) -> Iterator[Progress]:
@@ -180,15 +189,15 @@ class Run:
         is_possible = self.problem.driver is not None and settings.space == "modes"
         return is_possible and self.quadrature.should_reduce(settings.quadrature, *self._work)
 
-    def _train(self, terminal: Fits) -> None:
-        """Train on the driver along a few paths, with the guide's or the terminal fields."""
+    def _snapshots(self, terminal: Fits) -> list[Call]:
+        """The driver along a few paths, with the guide's or the terminal fields."""
         paths = np.stack([self.law.sample(seed) for seed in range(_TRAINING_PATHS)], axis=1)
-        guide, calls, count = self._guide, [], _TRAINING_TIMES
+        guide, calls, count = self._guide, [], self.quadrature.builder.training_times
         times = self.settings.times[:-1]
-        if self.quadrature.fits_integrand:  # it knows a source only at the times that it has seen
-            times, count = np.union1d(times, self.levels.process.times[-2]), _FITTED_SNAPSHOTS
+        if count * _TRAINING_PATHS > _TRAINING_SNAPSHOTS:  # It wants the sweep's first time too.
+            times = np.union1d(times, self.levels.process.times[-2])
         levels = np.unique(np.linspace(0, len(times) - 1, count).round().astype(int))
-        each = min(_TRAINING_PATHS, _FITTED_SNAPSHOTS // len(levels))
+        each = min(_TRAINING_PATHS, _TRAINING_SNAPSHOTS // len(levels))
         for k, j in enumerate(levels.tolist()):
             rows = np.sort((k * each + np.arange(each)) % _TRAINING_PATHS)
             t, states = float(times[j]), paths[j, rows]
@@ -197,10 +206,7 @@ class Run:
             else:
                 alpha, beta = guide.at("q", t, states), guide.at("r", t, states)
             calls += self.driver.calls(t, states, alpha, beta)
-        if guide is not None:
-            scale = max(fit.magnitude() for fit in guide.q)
-            self.quadrature.least_swing = swing(guide.q[-1], guide.q, scale)
-        self.quadrature.train(calls)
+        return calls
 
 
 def _suits(process: Process, times: Array, sampling: Sampling) -> bool:

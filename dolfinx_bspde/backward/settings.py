@@ -14,7 +14,8 @@ from ..support.validation import instance, integer, one_of, partition, positive
 from .euler import BackwardEuler
 from .exponential import ExponentialTrapezoid
 from .problem import ProblemData
-from .quadrature import DEFAULT_TOLERANCE, RULES
+from .quadrature import RULES
+from .reduced_rules import DEFAULT_TOLERANCE
 
 SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
     "euler": BackwardEuler,

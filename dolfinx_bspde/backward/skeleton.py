@@ -62,7 +62,7 @@ def find_skeleton(
     """
     comm, everything = full.comm, np.arange(len(allowed))
     size, density = comm.allreduce(len(full)), full.density
-    count, known = max(points, _POINTS_EACH * (modes + MOST_COLUMNS)), _Cache(full, columns)
+    count = max(points, _POINTS_EACH * (modes + MOST_COLUMNS))
     for attempt in range(_TRIES):
         some = sampled(full, density, count)
         table, roots = columns(some, everything), np.sqrt(some.weights)[:, None]
@@ -70,14 +70,14 @@ def find_skeleton(
         free = roots * some.modes[:, :modes]
         chosen = on_root(comm, lambda: pivots(roots * table / least, free))  # noqa: B023
         factors = qr(np.c_[free, roots * table[:, chosen]], mode="economic", check_finite=False)
-        skeleton = Skeleton(known(chosen), some, factors)
+        skeleton = Skeleton(columns(full, chosen), some, factors)
         others = np.setdiff1d(everything, chosen)
         if len(some) == size or not len(others):
             break
         shares = (GOLDEN * (1 + attempt * witnesses + np.arange(witnesses))) % 1
         tests = np.unique(others[(shares * len(others)).astype(int)])
         modal, mix = skeleton.fit(table[:, tests])
-        gaps = known(tests) - (mix.T @ skeleton.values.T).T
+        gaps = columns(full, tests) - (mix.T @ skeleton.values.T).T
         if modes:
             gaps -= full.modes @ np.pad(modal, [(0, full.modes.shape[1] - modes), (0, 0)])
         misses = np.einsum("pk,pk,k->p", gaps, gaps, least[tests] ** -2 / len(tests))
@@ -89,19 +89,6 @@ def find_skeleton(
             break
         density, count = density + misses / missed, _GROWTH * count
     return skeleton, table
-
-
-class _Cache:
-    """Evaluates each integrand at all points once."""
-
-    def __init__(self, full: Rule, columns: Columns) -> None:
-        self._full, self._columns = full, columns
-        self._known: dict[int, Array] = {}
-
-    def __call__(self, which: Array) -> Array:
-        if new := [k for k in which.tolist() if k not in self._known]:
-            self._known.update(zip(new, self._columns(self._full, np.array(new)).T, strict=True))
-        return np.reshape([self._known[k] for k in which.tolist()], (len(which), len(self._full))).T
 
 
 def pivots(table: Array, free: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from ..backward.quadrature import DEFAULT_TOLERANCE
+from ..backward.reduced_rules import DEFAULT_TOLERANCE
 from ..interface.basis import Eigenbasis, unwrap_basis
 from ..stochastic.chart import Chart
 from ..stochastic.protocols import Design

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backward.kernel import Call, project, project_shared, require_pointwise
 from ..backward.quadrature import RULES, Quadrature
+from ..backward.reduced_rules import PositiveWeights
 from ..space.basis import BasisData
 from ..space.materials import as_expressions
 from ..space.rule import Rule, Tables
@@ -82,12 +83,8 @@ class Galerkin:
                     replace(r, data=r.data | {SHAPES: (r.modes[:, :n] * roots).T}) for r in rules
                 ]
         rates = np.pad(basis.eigenvalues, (0, plant.modes.shape[1] - n), mode="edge")
-        quadrature = Quadrature(
-            Tables(rates, rules[0], rules[1], basis.V.mesh.topology.dim),
-            equation.T,
-            tolerance,
-            watch,
-        )
+        tables = Tables(rates, rules[0], rules[1], basis.V.mesh.topology.dim)
+        quadrature = Quadrature(tables, PositiveWeights(tables), equation.T, tolerance, watch)
         quadrature.patience = _PATIENCE
         initial = project_shared(rules[0], Call(equation.initial, 0.0, 1, {}, {}))[0, 0]
         equation.initial.require_finite(initial, 0.0)

@@ -90,14 +90,20 @@ def scatter_of(x: Array, weights: Array, comm: Comm) -> Array:
 
 @dataclass(frozen=True)
 class LeastSquaresRule(Rule):
-    """A rule that integrates a fit of the integrand, so that its `tests` are not the modes."""
+    """A rule that integrates a fit of the integrand, so that its `tests` are not the modes.
+
+    Attributes:
+        screen: The same fit at many more points, which can check this one.
+    """
 
     fitted_tests: Array
+    screen: Rule | None
 
     @classmethod
-    def of(cls, points: Rule, tests: Array) -> "LeastSquaresRule":
+    def of(cls, points: Rule, tests: Array, screen: Rule | None = None) -> "LeastSquaresRule":
         """The rule of those points with these tests."""
-        return cls(points.weights, points.modes, points.gradients, points.data, points.comm, tests)
+        parts = points.weights, points.modes, points.gradients, points.data, points.comm
+        return cls(*parts, tests, screen)
 
     @property
     def tests(self) -> Array:
@@ -105,7 +111,8 @@ class LeastSquaresRule(Rule):
 
     def in_modes(self, overlap: Array) -> Rule:
         modes, gradients, tests = (a @ overlap for a in (self.modes, self.gradients, self.tests))
-        return replace(self, modes=modes, gradients=gradients, fitted_tests=tests)
+        screen = None if self.screen is None else self.screen.in_modes(overlap)
+        return replace(self, modes=modes, gradients=gradients, fitted_tests=tests, screen=screen)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,6 @@ class StoredQuadrature:
             run.start()
             return
         quadrature.rule = rule = replace(full[rows].gathered()[order], weights=self._weights)
-        quadrature.fits_integrand = self._tests is not None
         if self._tests is not None:
             quadrature.rule = LeastSquaresRule.of(rule, self._tests)
         quadrature.size = int(self._attributes["size"])

@@ -10,6 +10,7 @@ import ufl
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
+from dolfinx_bspde.backward.reduced_rules import LeastSquares
 from tests.reference.direct import Direct, Elements, Periodic
 from tests.reference.local_features import LOCAL_FEATURES, heater
 
@@ -220,6 +221,33 @@ def test_postprocessing_an_adapted_solution(rod):
         for p in (False, True)
     )
     assert better < plain / 5
+
+
+def test_compression_keeps_what_a_terminal_layer_needs(caplog):
+    """q_T misfits the walls. Modes that hold only the fits leave 3e-3, round after round."""
+    fine = bspde.domains.interval(MPI.COMM_WORLD, h=1 / 400)
+    with caplog.at_level("INFO", "dolfinx_bspde"):
+        bspde.solve(bspde.Problem(*LOCAL_FEATURES["flat"]), fine, tol=TOL, space="modes")
+    _, second, third, *_ = map(float, re.findall(r"^modes +(\S+)", caplog.text, re.MULTILINE))
+    assert second < TOL
+    assert third < TOL / 10
+
+
+def test_a_round_inherits_the_rule_of_the_richer_sweep(disc, monkeypatch, caplog):
+    sizes, build = [], LeastSquares.build
+
+    def recorded(self, snapshots, missed, *rest):
+        rule = build(self, snapshots, missed, *rest)
+        sizes.extend([rule.modes.shape[1]] * (not missed))
+        return rule
+
+    monkeypatch.setattr(LeastSquares, "build", recorded)
+    with caplog.at_level("INFO", "dolfinx_bspde"):
+        solution = bspde.solve(bspde.Problem(*SPOT), disc, tol=1e-2, quadrature="reduced")
+    first, second, *_ = map(int, re.findall(r"(\d+) modes, \d+ steps", caplog.text))
+    assert solution._data.rule is not None
+    assert sizes[0] == first
+    assert second not in sizes[:3]
 
 
 def test_bad_arguments(disc, sines):

@@ -29,7 +29,7 @@ def test_it_agrees_with_the_full_rule_at_a_fraction_of_the_cost(disc_basis, name
 
     tables = tabulate(disc_basis)
     call = bspde.Problem(1.0, terminal)._data.terminal_call(np.linspace(-3, 3, 2000)[:, None])
-    found, cost = TerminalProjection(tables)(call), sum(evaluated)
+    found, cost = TerminalProjection()(tables, call), sum(evaluated)
     exact = project(tables.full, call)
     assert_allclose(found, exact, atol=1e-6 * abs(exact).max())
     # No few fields hold a jump that moves, so it gets the full rule.

@@ -44,9 +44,14 @@ class Comparison:
         self._known = [(solution.settings, solution.result)]
 
     def sweep(self, source: Discretisation, settings: Settings) -> SweepResult:
-        """A sweep that logs no warning, with a quadrature rule of its own."""
+        """A sweep that logs no warning, with a quadrature rule of its own.
+
+        That rule is checked at some of the steps only. A miss in between would make the measured
+        error too large, and cannot reach the solution.
+        """
         with withheld():
             run = source.run(settings, Stopwatch())
+            run.quadrature.check_every = max(settings.steps // FEWEST_STEPS, 1)
             return SweepResult.of(source, run, run.sweep(), self.solution.precision)
 
     def sweep_with(
@@ -58,7 +63,7 @@ class Comparison:
         """
         with withheld():
             run = self.source.run(replace(settings, quadrature="full"), Stopwatch(), limit)
-            run.quadrature.is_checked = False
+            run.quadrature.check_every = None
             return SweepResult.of(self.source, run, run.sweep(rule), self.solution.precision)
 
     def own(self, settings: Settings, limit: float = np.inf) -> SweepResult:

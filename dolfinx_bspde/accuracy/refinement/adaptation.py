@@ -93,7 +93,10 @@ class Adapter:
             # still matter to its equation. Dropping them would stall the rounds.
             kept, precision = solution.basis, precision / _SLOW_GAIN**2
         basis, richer = compressed_basis(truncation.best, kept, precision), truncation.richer
-        return richer.source.in_basis(basis, richer.trajectory)
+        source = richer.source.in_basis(basis, richer.trajectory)
+        if truncation.best is richer and richer.rule is not None:  # its modes hold the new ones
+            source.inherited_rule = richer.rule.in_modes(source.coefficients(richer.modes))
+        return source
 
     def raised(self, solution: SolutionData) -> Discretisation | None:
         """The same space in elements of one degree more, if that is up to the solve and fits.

@@ -43,11 +43,10 @@ def span_at(rule: Rule) -> Array:
     return np.hstack([rule.modes, *rule.gradients])
 
 
-def least_squares_rules(full: Rule, snapshots: Array, size: int) -> tuple[Rule, Rule]:
-    """Two such rules for snapshots (Q, count). Collective.
+def least_squares_rule(full: Rule, snapshots: Array, size: int) -> Rule:
+    """Such a rule of about `size` points, for snapshots (Q, count). Collective.
 
-    The first has about `size` points, and is whole on every rank. The second has all candidates,
-    and stays distributed. It can check the first.
+    It is whole on every rank. Its `screen` has all candidates, and stays distributed.
     """
     comm, n = full.comm, full.modes.shape[1]
     share = max(_CANDIDATES, candidate_count(size) / comm.allreduce(len(full)))
@@ -68,7 +67,7 @@ def least_squares_rules(full: Rule, snapshots: Array, size: int) -> tuple[Rule, 
     roots = np.sqrt(points.weights)[:, None]
     fitted = roots * points.data.pop(FIELDS).T
     tests = on_root(comm, lambda: np.linalg.pinv(fitted, rtol=_UNSAMPLED).T @ integrals / roots)
-    return LeastSquaresRule.of(points, tests), LeastSquaresRule.of(candidates, basis @ integrals)
+    return LeastSquaresRule.of(points, tests, LeastSquaresRule.of(candidates, basis @ integrals))
 
 
 def _gradient_integrals(full: Rule) -> Array:
