@@ -6,10 +6,9 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 import dolfinx_bspde as bspde
+from benchmarks import textbook
+from benchmarks.harness import COMM, OUTPUT, Row, sweep_seconds, timed
 from tests import reference
-
-from . import textbook
-from .harness import COMM, OUTPUT, Row, sweep_seconds, timed
 
 WAVE = reference.wave()
 # Steps, samples and degree. The last is the best that `textbook.py` finds for two minutes.

@@ -3,12 +3,11 @@
 from functools import partial
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, peak_megabytes, timed
+from benchmarks.versus_direct import DISC, TOL
 from dolfinx_bspde.space.resolvent import shifted_solver
 from tests.helpers.launch import on_ranks
 from tests.reference.local_features import LOCAL_FEATURES
-
-from .harness import Row, peak_megabytes, timed
-from .versus_direct import DISC, TOL
 
 
 def seconds(comm, h, repeats):

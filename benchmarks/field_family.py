@@ -13,10 +13,9 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, measured_in, released, timed
 from tests.helpers.launch import ROOT
 from tests.reference.random_fields import RandomField
-
-from .harness import Row, measured_in, released, timed
 
 RELEASE, SEEDS, TOL = "1819518", range(5000, 5021), 1e-2
 LIMIT = 20  # seconds

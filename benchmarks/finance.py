@@ -6,9 +6,8 @@ import numpy as np
 from pystopt import regression
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import COMM, Row, timed
 from tests import reference
-
-from .harness import COMM, Row, timed
 
 BUDGET, SEEDS, T = 0.6, 6, 0.25
 REGRESSORS = {

@@ -1,10 +1,9 @@
 """Time and memory of each stage on large meshes, on 2 ranks. `make bench-large` runs it."""
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, peak_megabytes, timed
 from tests import reference
 from tests.helpers.launch import on_ranks
-
-from .harness import Row, peak_megabytes, timed
 
 
 def measure(comm, domain, h, n, options):

@@ -1,10 +1,9 @@
 """The regulator's time against an earlier release and on 2 ranks, and white noise's memory."""
 
+from benchmarks.harness import Row, disc_basis, measured_in, peak_megabytes, released, timed
 from dolfinx_bspde import control
 from tests.helpers.launch import ROOT, on_ranks
 from tests.reference import Regulator, plants
-
-from .harness import Row, disc_basis, measured_in, peak_megabytes, released, timed
 
 FIRST_ORDER = "a5a188c"  # a release whose control is constant over each step
 

@@ -7,10 +7,9 @@ import numpy as np
 import QuantLib as ql
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import COMM, Row, timed
 from demos.stochastic_volatility import BARRIER_MARKET, PUT_MARKET
 from tests.reference import options
-
-from .harness import COMM, Row, timed
 
 TODAY = ql.Date(4, 1, 2027)
 SCHEMES = {

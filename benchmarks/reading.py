@@ -8,10 +8,9 @@ from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 import dolfinx
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, peak_megabytes, timed
 from tests.helpers.launch import on_ranks
 from tests.helpers.meshfiles import grid, write_grid
-
-from .harness import Row, peak_megabytes, timed
 
 
 def write(comm, folder, cells):

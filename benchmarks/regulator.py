@@ -7,10 +7,9 @@ import json
 
 import numpy as np
 
+from benchmarks.harness import disc_basis, timed
 from demos.regulator import Regulator
 from dolfinx_bspde import control
-
-from .harness import disc_basis, timed
 
 PATHS = 2048  # for a standard error below half of the 1%
 STEPS = 16, 24, 28, 32, 64, 128, 192, 224, 256, 320, 384, 512

@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-from .harness import OUTPUT
+from benchmarks.harness import OUTPUT
 
 DEFAULT = [
     "versus_direct",

@@ -3,10 +3,9 @@
 from mpi4py import MPI
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, disc_basis, peak_megabytes, sweep_seconds, timed
 from tests import reference
 from tests.helpers.launch import on_ranks
-
-from .harness import Row, disc_basis, peak_megabytes, sweep_seconds, timed
 
 
 def measure(comm, h, steps, samples, repeats, alone):

@@ -6,11 +6,10 @@ from itertools import count, islice
 import numpy as np
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, disc_basis, timed
 from tests import reference
 from tests.reference.hard import constant_mode
 from tests.reference.random_problems import RandomProblem
-
-from .harness import Row, disc_basis, timed
 
 FIRST_SEED, PROBLEMS = 2000, 30
 

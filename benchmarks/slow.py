@@ -1,6 +1,6 @@
 """Backward Euler to a tolerance, which takes too long for `make bench`."""
 
-from .tolerance import row
+from benchmarks.tolerance import row
 
 
 def rows():

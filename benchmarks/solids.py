@@ -3,11 +3,10 @@
 from functools import partial
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, peak_megabytes, timed
+from benchmarks.versus_direct import compared, profile
 from tests.helpers.launch import on_ranks
 from tests.reference.local_features import LOCAL_FEATURES
-
-from .harness import Row, peak_megabytes, timed
-from .versus_direct import compared, profile
 
 SIZES = 0.0777, 0.0362  # of the cells, for about 50,000 and 500,000 unknowns
 TOL = 2e-2  # which both meshes meet in degree 2

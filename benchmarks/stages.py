@@ -7,11 +7,10 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.linalg import eigsh
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.backward.kernel import project
+from benchmarks.harness import COMM, Row, disc_basis, timed
+from dolfinx_bspde.backward.quadrature.kernel import project
 from tests import reference
 from tests.helpers.tables import tabulate
-
-from .harness import COMM, Row, disc_basis, timed
 
 
 def rows():

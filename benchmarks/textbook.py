@@ -13,11 +13,10 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.backward.kernel import project
+from benchmarks.harness import disc_basis
+from dolfinx_bspde.backward.quadrature.kernel import project
 from tests import reference
 from tests.helpers.tables import tabulate
-
-from .harness import disc_basis
 
 
 @dataclass

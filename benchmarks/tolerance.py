@@ -6,9 +6,8 @@ from functools import cache, partial
 import numpy as np
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, disc_basis, timed
 from tests import reference
-
-from .harness import Row, disc_basis, timed
 
 SEEDS = 10
 STEPS = sorted({round(2 ** (k / 3)) for k in range(3, 40)})

@@ -14,12 +14,11 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, timed
+from benchmarks.versus_direct import profile
 from tests.helpers.launch import on_ranks
 from tests.reference.direct import Direct, Periodic
 from tests.reference.transport import TOL, TRANSPORT, converged, direct_elements, insulated, square
-
-from .harness import Row, timed
-from .versus_direct import profile
 
 NODES, STEPS = (3, 5, 7, 9, 11, 13, 15), (16, 32, 48, 64, 96, 128, 192, 256)
 TARGET = 3

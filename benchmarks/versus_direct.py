@@ -13,10 +13,9 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_bspde as bspde
+from benchmarks.harness import Row, timed
 from tests.reference.direct import Direct, Elements, Periodic
 from tests.reference.local_features import LOCAL_FEATURES, THREE_NOISES
-
-from .harness import Row, timed
 
 TOL = 1e-3
 DISC, BALL = 0.0125, 0.094  # cell sizes, for about 90,000 and 30,000 unknowns

@@ -14,11 +14,11 @@ from .interface.loading import load
 from .interface.problem import Problem
 from .interface.solution import Solution
 from .interface.solver import solve
-from .stochastic.chaos import WienerChaos
-from .stochastic.diffusion import Diffusion
-from .stochastic.gaussian import Brownian
-from .stochastic.polynomials import Polynomials
-from .stochastic.splines import Splines
+from .stochastic.regression.polynomials import Polynomials
+from .stochastic.regression.splines import Splines
+from .stochastic.states.chaos import WienerChaos
+from .stochastic.states.diffusion import Diffusion
+from .stochastic.states.gaussian import Brownian
 from .support.errors import BSPDEError, ToleranceError
 
 __version__ = "0.2.0"

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backward.problem import ProblemData
-from ..backward.run import Run
-from ..backward.settings import SCHEMES, Settings, default_samples
+from ..backward.equation.problem import ProblemData
+from ..backward.result.estimate import ErrorEstimate
+from ..backward.sweep.run import Run
+from ..backward.sweep.settings import SCHEMES, Settings, default_samples
 from ..stochastic.protocols import Regression
 from ..support.errors import BSPDEError, LongStepError, NonFiniteError, TooLargeError
-from .advice import POOR, WORTHWHILE
-from .estimate import ErrorEstimate
-from .remedies import UNASKED, WITH_TOL, Remedies, partition
+from .messages import POOR, WORTHWHILE
+from .refinement.settings import UNASKED, WITH_TOL, Remedies, partition
 
 SAFETY = 0.8
 """The estimate must be this far below the tolerance."""

@@ -2,16 +2,16 @@
 
 from itertools import chain, count, repeat
 
+from ..backward.discretisation.discretisation import Discretisation
+from ..backward.result.estimate import ErrorEstimate
+from ..backward.result.norms import Errors
+from ..backward.result.solution import SolutionData
 from ..support.reporting import Stopwatch
-from .advice import POOR_MODES, weighted
-from .discretisation import Discretisation
-from .estimate import ErrorEstimate
-from .estimator import Estimator
 from .estimators.comparison import FEWEST_STEPS
-from .norms import Errors
+from .estimators.estimator import Estimator
+from .messages import POOR_MODES, weighted
 from .planning import NO_ROOM, SAFETY
 from .refinement.adaptation import Adapter
-from .solution import SolutionData
 
 SIMILAR = 0.1
 """A solution with a larger error tells nothing of the next one's errors from other causes."""

@@ -7,11 +7,15 @@ from logging import LogRecord
 
 import numpy as np
 
-from ..backward.roughness import is_rough
-from ..backward.run import Run
-from ..backward.settings import Settings
-from ..backward.stability import SAFE_STEP
-from ..backward.sweep import Progress
+from ..backward.diagnostics.roughness import is_rough
+from ..backward.diagnostics.stability import SAFE_STEP
+from ..backward.discretisation.discretisation import Discretisation
+from ..backward.result.estimate import CURES, ErrorEstimate
+from ..backward.result.recording import record_exercise
+from ..backward.result.solution import SolutionData
+from ..backward.sweep.run import Run
+from ..backward.sweep.settings import Settings
+from ..backward.sweep.stepping import Progress
 from ..space.basis import BasisData
 from ..space.rule import Rule
 from ..support.errors import (
@@ -21,17 +25,13 @@ from ..support.errors import (
     TooLargeError,
 )
 from ..support.reporting import Stopwatch, info, release, warn, withheld
-from .advice import doubts, doubts_of_modes, obstacles
-from .discretisation import Discretisation
-from .estimate import CURES, ErrorEstimate
-from .estimator import Estimator, glance_at_modes
-from .exercise import record_exercise
-from .fresh_paths import covering_drift
+from .estimators.estimator import Estimator, glance_at_modes
+from .messages import doubts, doubts_of_modes, obstacles
 from .planning import SAFETY, Planner
 from .refinement.adaptation import Adapter
 from .review import SIMILAR, Review
-from .self_check import self_check
-from .solution import SolutionData
+from .self_check.check import self_check
+from .self_check.fresh_paths import covering_drift
 
 type Sweeper = Callable[[Run, Rule | None, BasisData], Progress]
 

@@ -1,7 +1,7 @@
 """The stochastic heat equation: its simulation, BSPDEs driven by it, and its optimal control."""
 
-from .equation import HeatEquation
 from .field_state import ForwardField
+from .forward.equation import HeatEquation
 from .optimization import optimize
 from .problem import ControlProblem
 from .results import Optimum, Simulation

@@ -9,12 +9,12 @@ from ..support.errors import InputError, InputTypeError
 from ..support.parallel import anywhere
 from ..support.reporting import counted
 from ..support.validation import finite_array
-from .actuation import Actuation
-from .equation import HeatData
-from .feedback import Control
-from .galerkin import Galerkin
+from .forward.actuation import Actuation
+from .forward.equation import HeatData
+from .forward.feedback import Control
+from .forward.galerkin import Galerkin
+from .optimal.transfer import coefficients_on, transferred
 from .results import Optimum
-from .transfer import coefficients_on, transferred
 
 
 def driven(

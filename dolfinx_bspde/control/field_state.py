@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from ..backward.reduced_rules import DEFAULT_TOLERANCE
+from ..backward.quadrature.reduced_rules import DEFAULT_TOLERANCE
 from ..interface.basis import Eigenbasis, unwrap_basis
 from ..stochastic.chart import Chart
 from ..stochastic.protocols import Design
-from ..stochastic.recorded import RecordedLaw
 from ..stochastic.sampling import Sampling
-from ..stochastic.simulated import SavedPaths, within_reach
+from ..stochastic.states.recorded import RecordedLaw
+from ..stochastic.states.simulated import SavedPaths, within_reach
 from ..support.arrays import Array
 from ..support.callables import UserFunction
 from ..support.errors import InputError
@@ -19,11 +19,11 @@ from ..support.parallel import collective, total
 from ..support.reporting import counted
 from ..support.working import working
 from .driving import driven
-from .equation import HeatEquation, unwrap_equation
-from .forward import Paths, run_forward
-from .plant import coefficients_of
+from .forward.equation import HeatEquation, unwrap_equation
+from .forward.paths import Paths, run_forward
+from .forward.plant import coefficients_of
+from .forward.stepping import Explicit
 from .results import Optimum
-from .stepping import Explicit
 
 _LAW_PATHS = 1024  # they give deviations to a few percent
 _DESIGN_STREAM, _JITTER_STREAM = 100, 101

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from ..backward.settings import check_samples
+from ..backward.sweep.settings import check_samples
 from ..interface.basis import Eigenbasis, unwrap_basis
 from ..interface.types import Steps
-from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Regression
+from ..stochastic.regression.polynomials import Polynomials
 from ..support.errors import InputError, InputTypeError, ToleranceError
 from ..support.parallel import require_same
 from ..support.reporting import warn
 from ..support.validation import instance, integer, partition, positive
 from ..support.working import working
 from .field_state import ForwardField
-from .galerkin import Galerkin
-from .iteration import SAMPLES_EACH, Iterate
+from .forward.galerkin import Galerkin
+from .optimal.iteration import SAMPLES_EACH, Iterate
+from .optimal.search import ControlSearch
 from .problem import ControlProblem, unwrap_problem
 from .results import Optimum
-from .search import ControlSearch
 
 _CALLS_EACH = 30, 4  # of the drift in a step: for each sample in a few sweeps, and for each path
 _TYPICAL_STEPS = 50

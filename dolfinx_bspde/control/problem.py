@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..backward.terms import Pointwise
+from ..backward.equation.terms import Pointwise
 from ..interface.types import Facets
 from ..support.callables import NamedCallable, UserFunction, signatures
 from ..support.errors import InputError
 from ..support.validation import instance, positive
-from .actuation import Actuation
-from .equation import HeatData, HeatEquation, unwrap_equation
-from .objective import Objective
+from .forward.actuation import Actuation
+from .forward.equation import HeatData, HeatEquation, unwrap_equation
+from .forward.objective import Objective
 
 
 class ControlProblem:

@@ -22,12 +22,12 @@ from ..support.files import FileName, as_path
 from ..support.reporting import counted
 from ..support.validation import integer
 from ..support.working import working
-from .actuation import AMOUNTS
-from .ensemble import Ensemble
-from .judgement import ControlEstimate
-from .optimum import OptimumData
-from .plant import coefficients_of
-from .storing import read_optimum, save_optimum
+from .forward.actuation import AMOUNTS
+from .forward.ensemble import Ensemble
+from .forward.plant import coefficients_of
+from .optimal.estimators import ControlEstimate
+from .optimal.optimum import OptimumData
+from .optimal.storing import read_optimum, save_optimum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

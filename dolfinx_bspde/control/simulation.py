@@ -9,12 +9,12 @@ from ..support.errors import InputTypeError
 from ..support.validation import integer, one_of, partition
 from ..support.working import working
 from .driving import driven
-from .ensemble import run_simulation
-from .equation import HeatEquation, unwrap_equation
+from .forward.breakpoints import Timetable
+from .forward.ensemble import run_simulation
+from .forward.equation import HeatEquation, unwrap_equation
+from .forward.stepping import SCHEMES, Explicit, Trapezoid
 from .problem import ControlProblem, unwrap_problem
 from .results import Optimum, Simulation
-from .stepping import SCHEMES, Explicit, Trapezoid
-from .timetable import Timetable
 
 _DEFAULT_STEPS = 256  # nothing checks them, so they are generous
 _CALLS_EACH = 3  # of the drift and the noise in a step

@@ -13,13 +13,13 @@ from ..support.parallel import Comm, collective, on_root
 from ..support.reporting import warn
 from ..support.status import progress
 from ..support.validation import instance, positive
+from .conformity import modelling_slips
 from .distribute import distribute
 from .quality import check_cells
 from .readers.formats import XDMF, check_file, read_serial
 from .readers.xdmf import XdmfFile
 from .repair import repair, unused_nodes
 from .serial import SerialMesh, join
-from .slips import modelling_slips
 
 
 def read_mesh(

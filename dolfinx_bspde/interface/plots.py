@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..accuracy.solution import SolutionData
+from ..backward.result.solution import SolutionData
 from ..geometry.section import Plane, Section
 from ..stochastic.trajectory import locate
 from ..support.arrays import Array, Rows

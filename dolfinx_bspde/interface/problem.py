@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
-from ..backward.exercise import checked_dates
-from ..backward.problem import FIELDS, ProblemData, checked_coefficients
-from ..backward.terms import Diffusivity, Pointwise, Raised
-from ..stochastic.gaussian import Brownian
+from ..backward.equation.problem import FIELDS, ProblemData, checked_coefficients
+from ..backward.equation.terms import Diffusivity, Pointwise, Raised
+from ..backward.schemes.exercise import checked_dates
 from ..stochastic.protocols import State
+from ..stochastic.states.gaussian import Brownian
 from ..support.callables import NamedCallable, UserFunction, signatures
 from ..support.errors import InputError
 from ..support.validation import instance, integer, positive

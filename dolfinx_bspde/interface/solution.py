@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..accuracy.estimate import ErrorEstimate
-from ..accuracy.estimator import final_estimate, postprocessed
-from ..accuracy.norms import thinned
-from ..accuracy.reference import TrueErrors, true_errors
-from ..accuracy.solution import SolutionData
+from ..accuracy.estimators.estimator import final_estimate, postprocessed
+from ..accuracy.estimators.true_errors import TrueErrors, true_errors
+from ..backward.result.estimate import ErrorEstimate
+from ..backward.result.norms import thinned
+from ..backward.result.solution import SolutionData
 from ..geometry.section import Plane
 from ..space.probe import Probe
 from ..stochastic.cubature import Cubature

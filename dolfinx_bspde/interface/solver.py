@@ -12,14 +12,14 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
-from ..accuracy.discretisation import Discretisation
 from ..accuracy.planning import Planner
 from ..accuracy.refinement.adaptation import Adapter, bare_basis, seeded
 from ..accuracy.search import Search, Sweeper
-from ..accuracy.solution import SolutionData
-from ..backward.partition import through_breaks, with_breaks
-from ..backward.problem import ProblemData
-from ..backward.settings import SCHEMES, Settings, choose_settings
+from ..backward.discretisation.discretisation import Discretisation
+from ..backward.equation.problem import ProblemData
+from ..backward.equation.time_grid import through_breaks, with_breaks
+from ..backward.result.solution import SolutionData
+from ..backward.sweep.settings import SCHEMES, Settings, choose_settings
 from ..geometry.tags import as_mesh_data
 from ..space.basis import BasisData
 from ..space.operator import create_operator

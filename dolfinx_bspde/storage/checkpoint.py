@@ -12,10 +12,10 @@ from scipy import sparse
 from scipy.linalg import block_diag, orthogonal_procrustes
 from scipy.spatial import KDTree
 
-from ..backward.nodal import NodalSpace
-from ..backward.run import Run
-from ..backward.settings import Settings
-from ..backward.sweep import Progress
+from ..backward.spaces.nodal import NodalSpace
+from ..backward.sweep.run import Run
+from ..backward.sweep.settings import Settings
+from ..backward.sweep.stepping import Progress
 from ..space.basis import BasisData
 from ..space.orientation import signature
 from ..space.rule import Rule

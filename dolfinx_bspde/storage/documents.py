@@ -5,11 +5,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ..accuracy.estimate import CURES, ErrorEstimate
-from ..accuracy.norms import Errors
-from ..accuracy.region import ExerciseRegion
-from ..accuracy.solution import SolutionData
-from ..backward.settings import Settings
+from ..backward.result.estimate import CURES, ErrorEstimate
+from ..backward.result.exercise_region import ExerciseRegion
+from ..backward.result.norms import Errors
+from ..backward.result.solution import SolutionData
+from ..backward.sweep.settings import Settings
 from ..space.basis import BasisData
 from ..stochastic.trajectory import Trajectory
 from ..support.arrays import Array

@@ -7,11 +7,11 @@ import hashlib
 
 import numpy as np
 
-from ..accuracy.norms import NORM_STATES, thinned
-from ..backward.kernel import evaluate, project_shared
-from ..backward.nodal import NodalSpace
-from ..backward.run import Run
-from ..backward.sweep import Progress
+from ..backward.quadrature.kernel import evaluate, project_shared
+from ..backward.result.norms import NORM_STATES, thinned
+from ..backward.spaces.nodal import NodalSpace
+from ..backward.sweep.run import Run
+from ..backward.sweep.stepping import Progress
 from ..stochastic.fit import Fit
 from ..stochastic.protocols import Law
 from ..support.arrays import Array, row_norms

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import h5py
 import numpy as np
 
-from ..backward.run import Run
-from ..backward.scheme import Fits
-from ..backward.sweep import Progress
+from ..backward.schemes.protocol import Fits
+from ..backward.sweep.run import Run
+from ..backward.sweep.stepping import Progress
 from ..stochastic.fit import Fit
 from ..support.arrays import Array
 from .archive import Writer

@@ -6,9 +6,9 @@ import h5py
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..backward.kernel import Call
-from ..backward.quadrature import Quadrature
-from ..backward.run import Run
+from ..backward.quadrature.checked import Quadrature
+from ..backward.quadrature.kernel import Call
+from ..backward.sweep.run import Run
 from ..space.rule import LeastSquaresRule
 from ..support.arrays import Array
 from ..support.parallel import concatenate

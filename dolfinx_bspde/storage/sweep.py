@@ -6,16 +6,16 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
-from ..backward.settings import Settings
-from ..stochastic.chaos import WienerChaos
+from ..backward.sweep.settings import Settings
 from ..stochastic.chart import Chart
 from ..stochastic.fit import Fit
-from ..stochastic.gaussian import Brownian, GaussianLaw
-from ..stochastic.polynomials import Polynomials
 from ..stochastic.protocols import Law, Record, Regression
-from ..stochastic.recorded import RecordedLaw
+from ..stochastic.regression.polynomials import Polynomials
+from ..stochastic.regression.splines import Splines
 from ..stochastic.sampling import Drift
-from ..stochastic.splines import Splines
+from ..stochastic.states.chaos import WienerChaos
+from ..stochastic.states.gaussian import Brownian, GaussianLaw
+from ..stochastic.states.recorded import RecordedLaw
 from ..support.arrays import Array
 from ..support.errors import InputError
 from .archive import Writer

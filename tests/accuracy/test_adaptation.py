@@ -10,7 +10,7 @@ import ufl
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.backward.reduced_rules import LeastSquares
+from dolfinx_bspde.backward.quadrature.reduced_rules import LeastSquares
 from tests.reference.direct import Direct, Elements, Periodic
 from tests.reference.local_features import LOCAL_FEATURES, heater
 

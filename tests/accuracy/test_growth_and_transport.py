@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.accuracy.discretisation import Discretisation
+from dolfinx_bspde.backward.discretisation.discretisation import Discretisation
 from dolfinx_bspde.support.errors import TooLargeError
 from tests.helpers.launch import on_ranks
 from tests.reference import random_fields

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.accuracy import fresh_paths
-from dolfinx_bspde.accuracy.discretisation import Discretisation
+from dolfinx_bspde.accuracy.self_check import fresh_paths
+from dolfinx_bspde.backward.discretisation.discretisation import Discretisation
 from dolfinx_bspde.support.errors import NonFiniteError
 from tests import reference
 from tests.helpers.launch import on_ranks

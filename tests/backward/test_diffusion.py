@@ -9,7 +9,7 @@ import ufl
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.backward.stiffness import Scaled
+from dolfinx_bspde.backward.spaces.stiffness import Scaled
 from tests.reference import at_middle, manufactured, options, point_values
 
 COMM = MPI.COMM_WORLD

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.backward.kernel import project
-from dolfinx_bspde.backward.projection import TerminalProjection
+from dolfinx_bspde.backward.quadrature.kernel import project
+from dolfinx_bspde.backward.quadrature.terminal import TerminalProjection
 from tests.helpers.tables import tabulate
 from tests.reference.local_features import heater
 

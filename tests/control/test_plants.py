@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
-from dolfinx_bspde.control.forward import run_forward
-from dolfinx_bspde.control.stepping import Trapezoid
+from dolfinx_bspde.control.forward.paths import run_forward
+from dolfinx_bspde.control.forward.stepping import Trapezoid
 from tests.reference import plants, point_values
 from tests.reference.plants import Riccati, Rod
 

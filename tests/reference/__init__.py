@@ -1,8 +1,7 @@
 """Problems with known answers, and the error norms. Tests and benchmarks share them."""
 
 from demos.regulator import Regulator
-
-from .finance import (
+from tests.reference.finance import (
     ASIAN_CALL,
     CALL_SPREAD,
     HARD_SPREAD,
@@ -11,8 +10,8 @@ from .finance import (
     call_spread,
     spread_payoff,
 )
-from .norms import Norm, at_middle, point_values, relative_errors
-from .problems import (
+from tests.reference.norms import Norm, at_middle, point_values, relative_errors
+from tests.reference.problems import (
     J01,
     MIXING_POINTS,
     MIXING_Q,

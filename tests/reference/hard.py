@@ -12,8 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_bspde as bspde
-
-from .norms import point_values
+from tests.reference.norms import point_values
 
 
 @cache

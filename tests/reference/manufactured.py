@@ -8,9 +8,8 @@ import dolfinx
 import numpy as np
 
 import dolfinx_bspde as bspde
-
-from .norms import relative_errors
-from .problems import Reference
+from tests.reference.norms import relative_errors
+from tests.reference.problems import Reference
 
 
 def random_diffusion(dim, tensor=False):

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from scipy.special import roots_hermitenorm
 
-from .problems import Reference
+from tests.reference.problems import Reference
 
 
 def at_middle(solution) -> np.ndarray:

@@ -7,8 +7,7 @@ import numpy as np
 
 import dolfinx_bspde as bspde
 from demos.stochastic_volatility import BARRIER_MARKET, PUT_MARKET, prices
-
-from .norms import point_values
+from tests.reference.norms import point_values
 
 
 class Option(NamedTuple):

@@ -6,8 +6,7 @@ from scipy.linalg import solve_banded
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
-
-from .norms import Norm, point_values
+from tests.reference.norms import Norm, point_values
 
 
 class Riccati:

@@ -8,8 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import dolfinx_bspde as bspde
-
-from .differences import derivatives
+from tests.reference.differences import derivatives
 
 
 class RandomMarket:

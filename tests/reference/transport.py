@@ -8,8 +8,7 @@ import numpy as np
 import ufl
 
 import dolfinx_bspde as bspde
-
-from .direct import Direct, Elements, Periodic
+from tests.reference.direct import Direct, Elements, Periodic
 
 KAPPA, TOL = 1e-3, 1e-2
 

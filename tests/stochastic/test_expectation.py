@@ -9,8 +9,8 @@ import dolfinx_bspde as bspde
 from dolfinx_bspde.stochastic.chart import Chart
 from dolfinx_bspde.stochastic.expectation import expect
 from dolfinx_bspde.stochastic.fit import Fit
-from dolfinx_bspde.stochastic.gaussian import AdditiveStep
 from dolfinx_bspde.stochastic.sampling import Sampling
+from dolfinx_bspde.stochastic.states.gaussian import AdditiveStep
 
 
 class OpaqueStep:

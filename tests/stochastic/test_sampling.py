@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dolfinx_bspde as bspde
-from dolfinx_bspde.stochastic.box import box_states
-from dolfinx_bspde.stochastic.gaussian import GaussianLaw
 from dolfinx_bspde.stochastic.sampling import REACH, STRIDE, Sampling
+from dolfinx_bspde.stochastic.states.box import box_states
+from dolfinx_bspde.stochastic.states.gaussian import GaussianLaw
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 7])

@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ...backward.settings import SCHEMES, Settings, default_samples
+from ...backward.discretisation.discretisation import Discretisation
+from ...backward.result.fields import SweepResult
+from ...backward.result.norms import Errors, distance
+from ...backward.result.solution import SolutionData
+from ...backward.sweep.settings import SCHEMES, Settings, default_samples
 from ...space.rule import Rule
 from ...support.arrays import Array
 from ...support.errors import ConvergenceError, NonFiniteError, TooLargeError
 from ...support.reporting import Stopwatch, withheld
-from ..discretisation import Discretisation
-from ..norms import Errors, distance
-from ..result import SweepResult
-from ..solution import SolutionData
 
 FAILURES = NonFiniteError, ConvergenceError, TooLargeError
 """What a further sweep may raise, although the solution's own succeeded."""

@@ -5,8 +5,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...backward.kernel import evaluate
-from ...backward.settings import Settings
+from ...backward.discretisation.discretisation import Discretisation
+from ...backward.quadrature.kernel import evaluate
+from ...backward.result.fields import SweepResult
+from ...backward.result.norms import Errors, thinned
+from ...backward.sweep.settings import Settings
 from ...space.operator import owned_sums
 from ...space.petsc import multiply
 from ...space.resolvent import mass_solve, smoother
@@ -14,11 +17,8 @@ from ...space.transfer import prolongation
 from ...stochastic.trajectory import Trajectory
 from ...support.arrays import Array, flatten_rows
 from ...support.parallel import collective
-from ..discretisation import Discretisation
-from ..norms import Errors, thinned
-from ..refinement.degree import in_higher_degree
-from ..refinement.enrichment import Effort, Responses, enriched_basis
-from ..result import SweepResult
+from ..enrichment.degree import in_higher_degree
+from ..enrichment.responses import Effort, Responses, enriched_basis
 from .comparison import FAILURES, FEWEST_STEPS, Comparison
 from .modes import Truncation
 

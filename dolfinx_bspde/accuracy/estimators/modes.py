@@ -11,13 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...backward.settings import Settings, default_samples
+from ...backward.result.fields import SweepResult
+from ...backward.result.norms import Errors
+from ...backward.sweep.settings import Settings, default_samples
 from ...support.arrays import Array
-from ..norms import Errors
-from ..refinement.enrichment import Effort, Enrichment, Responses, enriched_basis, error_scales
-from ..refinement.growth import Growth, growth_factors, growth_rates
-from ..refinement.snapshots import Snapshots
-from ..result import SweepResult
+from ..enrichment.growth import Growth, growth_factors, growth_rates
+from ..enrichment.responses import Effort, Enrichment, Responses, enriched_basis, error_scales
+from ..enrichment.snapshots import Snapshots
 from .comparison import FAILURES, FEWEST_STEPS, Comparison
 
 _STEPS_EACH = 2, 256  # for each factor e of growth, up to a limit: longer ones would exaggerate it

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...backward.settings import default_polynomials, default_samples, default_splines
-from ..norms import Errors
+from ...backward.result.norms import Errors
+from ...backward.sweep.settings import default_polynomials, default_samples, default_splines
 from .comparison import FAILURES, Comparison
 
 _SAMPLES_EACH = 4  # for each function of the richer space

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import exprel
 
-from ...backward.settings import SCHEMES
+from ...backward.result.norms import Errors, fresh_states, last_level
+from ...backward.sweep.settings import SCHEMES
 from ...stochastic.trajectory import FieldName, Trajectory
 from ...support.arrays import Array, row_norms
-from ..norms import Errors, fresh_states, last_level
-from ..propagation import SATURATED, step_error
+from ..self_check.propagation import SATURATED, step_error
 from .comparison import FAILURES, Comparison, halved
 
 _CREDITED_ORDER = 1.7  # rough data and stiff modes lower a second-order scheme's order

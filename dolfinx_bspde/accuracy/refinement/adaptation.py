@@ -7,20 +7,20 @@ from contextlib import suppress
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
-from ...backward.exponential import ExponentialTrapezoid
+from ...backward.discretisation.discretisation import Discretisation
+from ...backward.result.compression import compressed_basis, ritz_basis
+from ...backward.result.fields import SweepResult
+from ...backward.result.solution import SolutionData
+from ...backward.schemes.exponential import ExponentialTrapezoid
 from ...space.basis import DEFAULT_DEGREE, BasisData, adapted_basis, assembled
 from ...space.operator import Operator
 from ...space.petsc import multiply
 from ...space.subspace import Subspace, ritz_pairs
 from ...support.errors import TooLargeError
 from ...support.parallel import total
-from ..discretisation import Discretisation
+from ..enrichment.degree import in_higher_degree
 from ..estimators.modes import Truncation
-from ..result import SweepResult
-from ..solution import SolutionData
-from .compression import compressed_basis, ritz_basis
 from .cost import modal_seconds, nodal_seconds, nodal_steps
-from .degree import in_higher_degree
 
 ROUNDS = 12
 """Smooth data need one or two, and a moving source or strong advection about four."""

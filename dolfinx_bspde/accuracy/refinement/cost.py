@@ -6,10 +6,10 @@ constants are seconds on one core of an AMD EPYC. Only their ratios matter.
 
 import numpy as np
 
-from ...backward.settings import default_samples
+from ...backward.result.fields import SweepResult
+from ...backward.result.solution import SolutionData
+from ...backward.sweep.settings import default_samples
 from ...support.arrays import row_norms
-from ..result import SweepResult
-from ..solution import SolutionData
 
 _STEP = 3e-3  # the overhead of a step
 _POINT = 2e-8  # a typical driver at one point

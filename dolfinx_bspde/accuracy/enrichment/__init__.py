@@ -1,0 +1,1 @@
+"""Richer spaces of functions of x, from the residual of a sweep."""

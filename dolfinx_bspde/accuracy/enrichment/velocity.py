@@ -1,0 +1,35 @@
+"""Finds the velocity b of a driver b(x)·grad q + (the rest).
+
+An error is carried along by b. So the solutions of (A + b·∇ + σ) e = ρ are far better new modes
+than those of (A + σ) e = ρ, of which each round would advect the error by only one more step.
+"""
+
+import numpy as np
+
+from ...backward.equation.linearisation import slopes
+from ...backward.result.fields import SweepResult
+from ...backward.result.norms import thinned
+from ...support.arrays import Array
+from ...support.parallel import collective
+
+_TIMES, _STATES = 5, 3  # a velocity that these miss stays in the rest, which costs rounds
+
+
+def shared_velocity(result: SweepResult) -> Array:
+    """In each cell, the part of ∂f/∂(grad q) that all times, states and components have.
+
+    So the rest of the driver is nowhere steeper than the whole. The shape is (cells, gdim).
+    Collective.
+    """
+    problem, trajectory = result.source.problem, result.trajectory
+    centres, law, found = result.source.tables.centres, trajectory.law, []
+    assert problem.driver is not None
+    scale = max(fit.magnitude() for fit in trajectory.q)
+    with collective(centres.comm):
+        for j in np.unique(np.linspace(0, len(law.times) - 2, _TIMES).astype(int)).tolist():
+            states = thinned(law.points(j), _STATES, j)[0]
+            q, r = trajectory.q[j](states), trajectory.r[j](states)
+            call = problem.call(problem.driver, float(law.times[j]), states, q=q, r=r)
+            found.append(np.einsum("pmiai->pami", slopes(problem, centres, call, "grad_q", scale)))
+    velocities = np.concatenate(found, axis=2)
+    return np.clip(0.0, velocities.min(axis=(2, 3)), velocities.max(axis=(2, 3)))

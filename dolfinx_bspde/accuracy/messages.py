@@ -1,0 +1,97 @@
+"""Tells the user what is wrong with a solution, and what stands in the way of a tolerance."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..backward.result.estimate import CURES, ErrorEstimate
+from ..backward.result.norms import Errors
+from ..backward.sweep.settings import SCHEMES, Settings
+from ..space.basis import BasisData
+from ..space.materials import mean_cell_size
+from .refinement.adaptation import DEGREES
+
+POOR = 6e-3
+"""An error that the search could not remove draws a warning from here on; it may be 1%."""
+
+POOR_MODES = 0.03
+"""So much draws a warning if the modes that the user gave miss it."""
+
+WORTHWHILE = 1.5
+"""Times the errors of fixed settings: bringing the others below it gains little."""
+
+# These draw a warning whatever their cause: just above what Euler's default steps usually leave.
+_ALWAYS_POOR = Errors(0.03, 0.1, 0.03, 0.1)
+_R_WEIGHT = 0.6  # of the self-check's figures for r, which are the more cautious
+_RATES = 0.25, 2  # of the error in the number of modes: the slowest and fastest that occur
+
+
+def obstacles(
+    basis: BasisData, error: dict[str, float], tol: float, upper_half: float, is_adapting: bool
+) -> str:
+    """What stands in the way, with the n or h that would do, by the rates that are seen."""
+    aim = 0.5 * tol
+    advice: list[str] = []
+    for cause in sorted(error, key=error.__getitem__, reverse=True):
+        if error[cause] < aim and advice:
+            break
+        cure = CURES[cause]
+        if cause == "modes" and is_adapting:
+            cure = "a looser tol, as further rounds of adapting them do not help"
+        elif cause == "modes" and math.isfinite(error[cause]) and not basis.is_adapted:
+            rate = np.clip(np.log2(np.hypot(upper_half, error[cause]) / error[cause]), *_RATES)
+            n = math.ceil(len(basis) * (error[cause] / aim) ** (1 / rate))
+            is_feasible = n < basis.V.dofmap.index_map.size_global
+            cure = f"adapt=True, or about n = {n}" if is_feasible else "adapt=True"
+        if cause == "mesh":
+            mesh, degree = basis.V.mesh, basis.V.ufl_element().degree
+            h = mean_cell_size(mesh) * (aim / error[cause]) ** (1 / (degree + 1))
+            cure = f"about h = {h:.2g}" + ", or a higher degree" * (degree < DEGREES[1])
+        advice.append(f"The error from {cause} alone is {error[cause]:.1e}: use {cure}.")
+    return " ".join(advice)
+
+
+def weighted(check: ErrorEstimate) -> ErrorEstimate:
+    """The self-check's errors, as far as they are acted on."""
+    weights = np.array([1, _R_WEIGHT, 1, _R_WEIGHT])
+    return replace(check, errors={cause: e.times(weights) for cause, e in check.errors.items()})
+
+
+def doubts(check: ErrorEstimate, settings: Settings, open_causes: set[str], had_steps: bool) -> str:
+    """The warning that a self-check deserves, if any. `had_steps` says that more were allowed."""
+    errors = weighted(check)
+    fixed = max(errors.total(errors.errors.keys() - open_causes))
+    is_stuck = max(errors.total(open_causes)) >= max(POOR, WORTHWHILE * fixed)
+    if not is_stuck and max(check.total().over(_ALWAYS_POOR)) < 1:
+        return ""
+    cause, cure = f"the regression on {settings.regression}", CURES[check.cause]
+    if check.cause == "time" and had_steps:
+        cause += ", which seems unstable, as more steps do not help"
+        cure = "a smaller space" if settings.regression.is_local else "Splines or a lower degree"
+    elif check.cause == "time":
+        cause = f"the {settings.steps} time steps"
+        cure += ', or scheme="exponential"' if SCHEMES[settings.scheme].order == 1 else ""
+    elif not settings.regression.is_local:
+        cure += "; Splines suit kinks, jumps and fronts in up to 2 dimensions"
+    q, r = map(_percent, check.total().by_field())
+    return (
+        f"The self-check finds that q may be off by {q} and r by {r}, mostly from {cause}."
+        f" Use {cure}. estimate_error() tells more."
+    )
+
+
+def doubts_of_modes(errors: Errors, n: int, is_adapted: bool) -> str:
+    """The warning that the modes' errors deserve, if any."""
+    if max(errors) < (POOR if is_adapted else POOR_MODES):
+        return ""
+    q, r = map(_percent, errors.by_field())
+    cure = "Use adapt=True, which adds the modes that this problem needs."
+    if is_adapted:
+        cure = "Adapting them further did not help; start from a larger n."
+    subject = f"The {n} modes miss" if n > 1 else "The one mode misses"
+    return f"{subject} about {q} of q and {r} of r. {cure}"
+
+
+def _percent(error: float) -> str:
+    return f"{error:.1%}" if error < 1 else "100% or more"

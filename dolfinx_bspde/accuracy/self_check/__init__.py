@@ -1,0 +1,1 @@
+"""The cheap check of the time steps and the regression that every solve makes of itself."""

@@ -1,0 +1,183 @@
+"""Paths that no fit has seen, under the law from which q(0) takes its value.
+
+Linearised, the driver is c q + b·r. It gives the noise the drift -b and discounts at the rate c.
+"""
+
+from collections.abc import Iterable
+from copy import copy
+
+import numpy as np
+
+from ...backward.result.norms import NEARBY
+from ...backward.sweep.run import Run
+from ...stochastic.chart import Chart
+from ...stochastic.sampling import SPREAD, Drift, Sampling
+from ...stochastic.trajectory import Trajectory
+from ...support.arrays import Array, flatten_rows, row_norms
+from ...support.parallel import collective, concatenate, owned, total
+from .coordinates import Coordinates
+
+_FEWEST, _MOST = 12, 512  # paths; in between, a quarter as many as samples
+_STREAM = 2**21  # beyond those of the samples
+_DIFFERENCE = 1e-6  # the relative size of a nudge
+_TWIN = 0.02  # of √T: the jump of the noise that sets a twin apart
+_FORGOTTEN = 1e8  # twins that are closer than this differ by rounding
+_FIRST_INTERVAL = 1 / 8  # of T, until the slopes are measured again; it doubles while they stay
+_CHANGE = 0.5  # of the noise's deviation, or of log q, that a change of slope may make meanwhile
+_COVERED = 1.5  # paths that drift by so many of the samples' deviations still have 4 to spare
+_DRIFTED = 1.5  # deviations of the paths' own drifts that count
+
+
+class FreshPaths:
+    """A rank's share of the paths, which only move forward. All methods are collective.
+
+    Attributes:
+        states: (m, dim), at the index `j` of the process's times.
+        discounts: ∫ c dt so far, (m,).
+        rate: The mean of c.
+    """
+
+    def __init__(self, run: Run, trajectory: Trajectory, coordinates: Coordinates) -> None:
+        self._run, self._trajectory, self._comm = run, trajectory, run.comm
+        self._coordinates = coordinates
+        self._process, noises = run.levels.process, run.problem.state.noises
+        self.count = int(np.clip(run.settings.samples // 4, _FEWEST, _MOST))
+        self._sampling = Sampling(run.settings.seed, self.count, owned(run.comm, self.count))
+        self.index = np.array(self._sampling.rows, dtype=np.int64)
+        jumps = NEARBY * np.sqrt(run.problem.T) * self._sampling.normals((_STREAM,), noises)
+        # Each path has a twin that starts a little off, to show how fast the state forgets.
+        self._lead = _TWIN * np.sqrt(run.problem.T) * np.eye(noises)[self.index % noises]
+        with collective(run.comm):
+            both = trajectory.law.nudge(
+                0.0, trajectory.law.initial[None], np.r_[jumps, jumps + self._lead]
+            )
+        self.j, (self.states, self._twins) = 0, np.split(both[0], 2)
+        self.discounts, self.rate = np.zeros(len(self.index)), 0.0
+        self._slopes = np.zeros((len(self.index), 1 + noises))  # c, then b
+        self._shifts = np.zeros((len(self.index), noises))
+        self._forgotten = 0.0
+        self._extents: list[tuple[float, Array, Array]] = []
+        self._due, self._interval = 0.0, _FIRST_INTERVAL * run.problem.T / 2
+
+    def advance(self, k: int) -> None:
+        """Move on to the k-th time."""
+        times = self._process.times
+        while self.j < k:
+            if times[self.j] >= self._due:
+                self._measure_slopes()
+            to = min(k, max(self.j + 1, int(np.searchsorted(times, self._due))))
+            self._step(self.j + 1 if self._run.problem.state.is_simulated else to)
+        if k and self._run.problem.depends_on("r"):
+            drifts = concatenate(self._comm, self._shifts) / times[k]
+            self._extents.append((times[k], drifts.mean(axis=0), _DRIFTED * drifts.std(axis=0)))
+
+    def first(self, count: int) -> "FreshPaths":
+        """The present states of no more than so many paths."""
+        some = copy(self)
+        some.count, rows = min(count, self.count), self.index < count
+        some.states, some.discounts = self.states[rows], self.discounts[rows]
+        return some
+
+    def mean(self, values: Array) -> Array:
+        """The mean over all paths."""
+        return total(self._comm, values.sum(axis=0)) / self.count
+
+    def mean_discount(self) -> float:
+        """The ∫ c dt that would discount all paths as much as their own do on average."""
+        typical = self.mean(self.discounts)
+        return float(typical - np.log(self.mean(np.exp(typical - self.discounts))))
+
+    def forgetting(self, chart: Chart) -> float:
+        """The logarithm of how much more the noise moves the state now than its jump at 0 does."""
+        with collective(self._comm):
+            jumps = self._process.volatility(self.j, self.states) @ self._lead[:, :, None]
+        then, now = chart(self._twins) - chart(self.states), chart.push(self.states, jumps)
+        sizes = self.mean(np.c_[row_norms(now), row_norms(then)])
+        if sizes[1] > 0:  # else the twins have met, or there is no noise
+            self._forgotten = float(np.log(np.clip(sizes[0] / sizes[1], 1, _FORGOTTEN)))
+        return self._forgotten
+
+    def missing_drift(self) -> Drift | None:
+        """A drift with which the samples cover these paths and the state's own, unless they do."""
+        return covering_drift(self._run, self._extents)
+
+    def _step(self, k: int) -> None:
+        h = self._process.times[k] - self._process.times[self.j]
+        with collective(self._comm):
+            step = self._process.transition(self.j, k)
+            normals = self._sampling.normals((_STREAM, self.j), step.normals)
+            normals[:, : self._process.noises] -= np.sqrt(h) * self._slopes[:, 1:]
+            both = step(np.r_[self.states, self._twins], np.r_[normals, normals][:, None])
+        self.states, self._twins = np.split(both[:, 0], 2)
+        self.discounts = self.discounts + h * self._slopes[:, 0]
+        self._shifts -= h * self._slopes[:, 1:]
+        self.j = k
+
+    def _measure_slopes(self) -> None:
+        problem, times = self._run.problem, self._process.times
+        if not (problem.depends_on("q") or problem.depends_on("r")):
+            self._due = np.inf
+            return
+        t, h = float(times[self.j]), times[self.j + 1] - times[self.j]
+        with collective(self._comm):
+            slopes = np.nan_to_num(self._slopes_at(t), posinf=0.0, neginf=0.0)
+        exact, steepest = -self._run.scheme.drift, h**-0.5  # no step can follow more of the rest
+        slopes[:, 1:] = slopes[:, 1:].clip(exact - steepest, exact + steepest)
+        change = slopes - self._slopes
+        self.rate, c, b = self.mean(
+            np.c_[slopes[:, 0], change[:, 0] ** 2, row_norms(change[:, 1:]) ** 2]
+        )
+        pace = max(np.sqrt(c) / _CHANGE, b / _CHANGE**2, 1 / (2 * self._interval))
+        self._slopes, self._interval, self._due = slopes, 1 / pace, t + 1 / pace
+
+    def _slopes_at(self, t: float) -> Array:
+        """The driver's response to nudges of q and of each r, all in the shape of q itself."""
+        run, m, noises = self._run, len(self.states), self._process.noises
+        j = int(np.searchsorted(self._trajectory.law.times, t, side="right")) - 1
+        alpha, beta = self._trajectory.q[j](self.states), self._trajectory.r[j](self.states)
+        shape = alpha.copy()
+        shape[:, 0, 0] += row_norms(shape) == 0
+        shape /= row_norms(shape)[:, None, None]
+        sizes = _DIFFERENCE * (row_norms(alpha) + row_norms(beta))
+        sizes[sizes == 0] = _DIFFERENCE
+        alphas, betas = (np.repeat(field[None], 3 + noises, axis=0) for field in (alpha, beta))
+        alphas[1] += sizes[:, None, None] * shape
+        lowest = np.zeros_like(shape)
+        lowest[:, :, 0] = shape.shape[1] ** -0.5
+        alphas[-1] += sizes[:, None, None] * lowest
+        betas[range(2, 2 + noises), :, :, range(noises)] += sizes[:, None, None] * shape
+        coordinates, states = self._coordinates, np.tile(self.states, (3 + noises, 1))
+        fields = (coordinates.fields(f.reshape(-1, *f.shape[2:])) for f in (alphas, betas))
+        values = flatten_rows(coordinates.tested(run.driver.loads(t, states, *fields)))
+        values = values.reshape(3 + noises, m, values.shape[1])
+        with np.errstate(all="ignore"):
+            *responses, along_lowest = (values[1:] - values[0]) / sizes[:, None]
+            slopes = np.einsum("kmi,mi->mk", responses, flatten_rows(shape))
+            # A slope that varies in x drives parts of the field either way.
+            swings = np.sqrt((np.sum(np.square(responses), axis=2).T - slopes**2).clip(0))
+            slopes[:, 1:] += swings[:, 1:] * (-1.0) ** self.index[:, None]
+            # A local reaction feeds q's own shape, which pays for it with a higher eigenvalue.
+            rates = coordinates.rates[: alpha.shape[2]] - coordinates.rates[0]
+            own = slopes[:, 0] + np.sum(shape**2 * rates, axis=(1, 2))
+            bound = np.minimum(own, np.sum(along_lowest * flatten_rows(lowest), axis=1))
+            slopes[:, 0] = np.maximum(slopes[:, 0], bound)
+        return slopes
+
+
+def covering_drift(run: Run, extents: Iterable[tuple[float, Array, Array]]) -> Drift | None:
+    """A drift with which the samples cover their present range and more, unless they do.
+
+    Each extent is a time, and the centre and half width of the noise's mean drifts up to then.
+    """
+    present, T = run.settings.drift, run.problem.T
+    mean, spread = (0.0, 0.0) if present is None else map(np.array, (present.mean, present.spread))
+    ends = []
+    for t, centre, width in extents:
+        deviation = np.sqrt(SPREAD * T + t + (spread * t) ** 2)
+        if (t * (abs(centre - mean) + width) > _COVERED * deviation).any():
+            ends += [centre - width, centre + width]
+    if not ends:
+        return None
+    ends += [0 * ends[0] + mean + sign * _COVERED * spread for sign in (-1, 1)]
+    low, high = np.min(ends, axis=0), np.max(ends, axis=0)
+    return Drift(tuple(((low + high) / 2).tolist()), tuple(((high - low) / 2 / _COVERED).tolist()))

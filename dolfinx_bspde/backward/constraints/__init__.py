@@ -1,0 +1,1 @@
+"""Keeps q above an obstacle, at all times or on given dates."""

@@ -1,0 +1,1 @@
+"""The equation as plain data, and what can be learnt from its callables alone."""

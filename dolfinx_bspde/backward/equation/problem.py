@@ -1,0 +1,147 @@
+"""The equation, with no discretisation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...stochastic.protocols import PATH_STEPS, State
+from ...support.arrays import Array
+from ...support.errors import InputError
+from ...support.validation import instance
+from ..quadrature.kernel import Call, Integrand
+from .terms import Diffusivity, Pointwise
+
+FIELDS = ("q", "r", "grad_q", "grad_r")
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemData:
+    """The checked parts of an equation. `Problem` wraps it, and tells what they mean.
+
+    Attributes:
+        terminal, boundary: Raised to the obstacle, where that binds them.
+        dates: The times at which the obstacle holds, if not at all.
+        has_boundary_values: Whether the user gave any.
+        is_positive: Whether q is known to stay at or above 0 even with no obstacle.
+        jumps: The times just after the data jump.
+        marks: Further times that a partition needs, to see what the data do briefly.
+        embedding: Takes the coefficients of a field `y` to the solution's modes.
+    """
+
+    T: float
+    state: State
+    components: int
+    coefficients: dict[str, object]
+    terminal: Integrand
+    driver: Pointwise | None
+    boundary: Integrand | None
+    diffusion: Diffusivity | None = None
+    obstacle: Pointwise | None = None
+    dates: Array | None = None
+    has_boundary_values: bool = False
+    is_positive: bool = False
+    jumps: Array = field(default_factory=lambda: np.empty(0))
+    marks: Array = field(default_factory=lambda: np.empty(0))
+    embedding: Array | None = None
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether no callable names the state."""
+        terms = self.terminal, self.driver, self.boundary, self.diffusion, self.obstacle
+        return not any(self.is_random(term) for term in terms if term)
+
+    @property
+    def is_american(self) -> bool:
+        """Whether there is an obstacle at all times."""
+        return self.obstacle is not None and self.dates is None
+
+    @property
+    def has_free_boundary(self) -> bool:
+        """Whether that obstacle varies in space."""
+        return self.is_american and self.has_varying_obstacle
+
+    @property
+    def has_varying_obstacle(self) -> bool:
+        """Whether there is an obstacle that varies in space, at all times or on dates."""
+        return self.obstacle is not None and self.varies_in_space(self.obstacle)
+
+    @property
+    def breaks(self) -> Array:
+        """The dates and the jumps before T. At each, a scheme starts afresh."""
+        return np.union1d(self.jumps, [] if self.dates is None else self.dates[self.dates < self.T])
+
+    @property
+    def is_advected(self) -> bool:
+        """Whether the driver names the gradient of q."""
+        return self.driver is not None and "grad_q" in self.driver.names
+
+    @property
+    def has_random_diffusion(self) -> bool:
+        """Whether the problem has a diffusion of its own that depends on the state."""
+        return self.diffusion is not None and self.is_random(self.diffusion)
+
+    @property
+    def has_random_matrices(self) -> bool:
+        """Whether each sample may need a matrix of its own for the diffusion."""
+        diffusion = self.diffusion
+        if diffusion is None or not self.has_random_diffusion:
+            return False
+        return diffusion.width > 1 or self.varies_in_space(diffusion)
+
+    def varies_in_space(self, term: Integrand) -> bool:
+        """Whether a term names x or a field."""
+        return bool({"x", "y", *self.coefficients} & {*term.names})
+
+    def is_random(self, term: Integrand) -> bool:
+        """Whether a term names the state."""
+        return bool({*self.state.names, "path"} & {*term.names})
+
+    @property
+    def couples_gradients(self) -> bool:
+        """Whether the driver of one component may depend on the gradient of another."""
+        return self.components > 1 and self.driver is not None and "grad_q" in self.driver.names
+
+    @property
+    def needs_gradients(self) -> bool:
+        """Whether the driver names a gradient."""
+        return self.driver is not None and any(n.startswith("grad_") for n in self.driver.names)
+
+    def depends_on(self, name: str) -> bool:
+        """Whether the driver depends on a field or its gradient."""
+        return self.driver is not None and bool({name, f"grad_{name}"} & {*self.driver.names})
+
+    def call(self, integrand: Integrand, t: float, states: Array, **fields: Array) -> Call:
+        """A call at some states, with fields (m, components[, noises], n) as users see them."""
+        modal = {
+            name: values.squeeze(
+                tuple(a for a in range(1, values.ndim - 1) if values.shape[a] == 1)
+            )
+            for name, values in fields.items()
+        }
+        plain = self.state.arguments(states, self.T)
+        if "y" in plain:
+            y = plain.pop("y")
+            modal["y"] = y if self.embedding is None else y @ self.embedding
+        return Call.of(integrand, t, len(states), modal, plain)
+
+    def terminal_call(self, states: Array, normals: Array | None = None) -> Call:
+        """The terminal value at some states. Normals (m, PATH_STEPS) complete them to paths."""
+        call = self.call(self.terminal, self.T, states)
+        if self.state.paths is None or "path" not in self.terminal.names:
+            return call
+        normals = np.zeros((len(states), PATH_STEPS)) if normals is None else normals
+        return replace(call, plain=call.plain | {"path": self.state.paths(states, normals, self.T)})
+
+
+def checked_coefficients(coefficients: Mapping[str, object] | None) -> dict[str, object]:
+    """A copy of the user's coefficients, whose names must not hide an argument."""
+    given = dict(instance("coefficients", coefficients or {}, Mapping, "a dict"))
+    reserved = {"t", "x", "w", "state", "path", "y", "grad_y", "u", *FIELDS}
+    for name in given:
+        if not isinstance(name, str) or not name.isidentifier() or name in reserved:
+            raise InputError(
+                f"A key of coefficients must be a Python name other than"
+                f" {', '.join(sorted(reserved))}, not {name!r}."
+            )
+    return given

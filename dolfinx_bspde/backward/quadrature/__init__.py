@@ -1,0 +1,1 @@
+"""Integrals of users' callables against the functions of a sweep, by full and reduced rules."""

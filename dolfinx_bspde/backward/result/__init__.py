@@ -1,0 +1,1 @@
+"""What a sweep leaves: its fields in orthonormal modes, their norms and their errors."""

@@ -1,0 +1,65 @@
+"""The result of a sweep in either space, written in orthonormal modes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...space.rule import Rule
+from ...stochastic.fit import Fit
+from ...stochastic.trajectory import Trajectory, in_modes
+from ...support.arrays import Array
+from ...support.parallel import on_root
+from ..discretisation.discretisation import Discretisation
+from ..sweep.run import Run
+from ..sweep.stepping import Progress
+from .pod import proper_modes
+
+
+@dataclass(frozen=True, eq=False)
+class SweepResult:
+    """q and r as functions of time, state and x.
+
+    Attributes:
+        source: The problem, in the finite elements of the sweep.
+        modes: L²-orthonormal functions, (local degrees of freedom with ghosts, count).
+        trajectory: The coefficients of q and r in them.
+        held: By the index of each time before T with an obstacle, q if it is not exercised.
+        rule: The reduced rule, if one ended the sweep.
+    """
+
+    source: Discretisation
+    modes: Array
+    trajectory: Trajectory
+    held: dict[int, Fit]
+    rule: Rule | None = None
+
+    @classmethod
+    def of(
+        cls, source: Discretisation, run: Run, state: Progress, precision: float
+    ) -> "SweepResult":
+        """A nodal sweep is compressed, to this relative error at each time. Collective."""
+        trajectory, held = run.trajectory(state), run.held(state)
+        if run.settings.space == "modes":
+            rule = run.quadrature.rule if run.quadrature.reduced else None
+            return cls(source, source.span.columns, trajectory, held, rule)
+        tables = source.nodal_space.nodal
+        modes, _ = on_root(
+            run.comm,
+            lambda: proper_modes(trajectory, held, tables.sparsity.mass_product, precision),
+        )
+        nodal = cls(source, np.empty(0), trajectory, held)
+        return nodal._turned(source, modes.T[tables.local], tables.sparsity.mass_product(modes).T)
+
+    def projected(self, source: Discretisation) -> "SweepResult":
+        """The L² projection onto the span of a source of no lower degree. Collective."""
+        if self.modes is source.span.columns:
+            return self
+        overlap = source.coefficients(source.elements.raised(self.source.basis.V, self.modes))
+        return self._turned(source, source.span.columns, overlap)
+
+    def _turned(self, source: Discretisation, modes: Array, overlap: Array) -> "SweepResult":
+        held = {j: in_modes(fit, overlap) for j, fit in self.held.items()}
+        trajectory = self.trajectory.in_modes(overlap)
+        return replace(
+            self, source=source, modes=modes, trajectory=trajectory, held=held, rule=None
+        )

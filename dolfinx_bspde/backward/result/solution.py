@@ -1,0 +1,129 @@
+"""A solution as plain data."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...space.basis import BasisData
+from ...space.rule import Rule
+from ...stochastic.fit import Fit
+from ...stochastic.trajectory import FieldName, Trajectory
+from ...support.arrays import Array, Rows
+from ...support.errors import InputError
+from ..discretisation.discretisation import Discretisation
+from ..sweep.run import Run
+from ..sweep.settings import Settings
+from ..sweep.stepping import Progress
+from .compression import compressed_basis
+from .estimate import ErrorEstimate
+from .exercise_region import ExerciseRegion
+from .fields import SweepResult
+from .norms import HORIZON, Errors
+
+
+@dataclass(eq=False)
+class SolutionData:
+    """A finished sweep with all that belongs to it. `Solution` wraps it.
+
+    Attributes:
+        modes: Those of the basis and then any boundary modes, (dofs, n + p).
+        source, rule: The problem, and the reduced rule if one ended the sweep. A file has neither.
+        check: What the self-check found. A file of version 1 has none.
+        estimate: The error estimate, once it is made.
+        sizes: What the self-check's errors are relative to.
+        has_layer: Whether its errors count up to 15T/16 only.
+        known: The parts of the estimate that the solve has measured.
+        resolution: The error of the modes below which the solve did not look.
+        missed_boundary: The share of the boundary values that their shapes miss.
+        held: By the index of each time before T with an obstacle, q if it is not exercised.
+        exercise: Where it is exercised.
+        richer: More modes and a sweep in them, once post-processing has needed those.
+        rates: How fast each of the `modes` decays, typically. A file has none.
+        precision: The relative error to which a nodal sweep is compressed.
+    """
+
+    basis: BasisData
+    trajectory: Trajectory
+    settings: Settings
+    modes: Array
+    quadrature_points: int
+    missed_variance: float
+    timings: dict[str, float]
+    source: Discretisation | None = None
+    rule: Rule | None = None
+    check: ErrorEstimate | None = None
+    estimate: ErrorEstimate | None = None
+    sizes: Errors | None = None
+    has_layer: bool = False
+    known: dict[str, Errors] = field(default_factory=dict)
+    resolution: float = 0.0
+    missed_boundary: float = 0.0
+    held: dict[int, Fit] = field(default_factory=dict)
+    exercise: ExerciseRegion | None = None
+    richer: tuple[Array, Trajectory] | None = None
+    rates: Array = field(default_factory=lambda: np.empty(0))
+    precision: float = 0.0
+
+    @property
+    def until(self) -> float:
+        """The last time at which errors count."""
+        return float(self.settings.times[-1] * (HORIZON if self.has_layer else 1))
+
+    @property
+    def result(self) -> SweepResult:
+        """The fields, for a comparison with those of another sweep."""
+        source = self.require_source("estimate_error")
+        return SweepResult(source, self.modes, self.trajectory, self.held, self.rule)
+
+    @classmethod
+    def of(
+        cls,
+        source: Discretisation,
+        run: Run,
+        state: Progress,
+        kept: BasisData | None,
+        precision: float,
+    ) -> "SolutionData":
+        """The result of a run; a nodal one in the `kept` modes and as few more. Collective."""
+        result, rates = SweepResult.of(source, run, state, precision), run.tables.rates
+        if run.settings.space == "nodes":
+            source = source.in_basis(compressed_basis(result, kept, precision))
+            result, rates = result.projected(source), source.typical_rates()
+        return cls(
+            source.basis,
+            replace(result.trajectory, rates=rates if run.scheme.order > 1 else None),
+            run.settings,
+            result.modes,
+            run.quadrature.points if result.rule is None else len(result.rule),
+            run.terminal.missed_variance,
+            run.watch.seconds,
+            source,
+            result.rule,
+            missed_boundary=run.boundary.missed,
+            held=result.held,
+            rates=rates,
+            precision=precision,
+        )
+
+    def dofs(
+        self,
+        field: FieldName,
+        t: float,
+        states: Array,
+        rows: Rows = slice(None),
+        missed: Array | float = 0.0,
+    ) -> Array:
+        """A field (m, components[, noises], rows), with any part that the modes have `missed`."""
+        dofs = self.trajectory.at(field, t, states) @ self.modes[rows].T + missed
+        if field == "q" and self.exercise is not None:
+            return self.exercise.corrected(dofs, self.modes, t, states, rows)
+        return dofs
+
+    def require_source(self, action: str) -> Discretisation:
+        """The problem, which the named action needs."""
+        if self.source is None:
+            raise InputError(
+                f"{action} needs the problem's callables, which a loaded solution does not have."
+                " Call it before saving."
+            )
+        return self.source

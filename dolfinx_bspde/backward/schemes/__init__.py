@@ -1,0 +1,1 @@
+"""The time schemes. Each takes one step, in any space and for any state."""

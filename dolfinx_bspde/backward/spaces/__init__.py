@@ -1,0 +1,1 @@
+"""The two spaces of functions of x, modes and nodes, with their implicit solvers."""

@@ -1,0 +1,191 @@
+"""The operator's matrix in the modes, at any time and state, and diagonalised."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ...space.modal.factored import FactoredTable
+from ...space.modal.propagator import Spectrum
+from ...space.reduction import scattered
+from ...space.rule import Rule
+from ...support.arrays import Array, flatten_rows, row_norms, slices
+from ...support.parallel import anywhere, collective, total
+from ..equation.pilot_paths import Survey
+from ..equation.problem import ProblemData
+from ..quadrature.empirical import Expansion, norms_of, spread_over
+from ..quadrature.interpolative import MOST_COLUMNS
+from ..quadrature.kernel import Call, evaluate
+
+_PRECISION = 1e-9  # of the least diffusion among the samples, which may be far below the others
+_ROUNDING = 1e-11  # matrices that are multiples of each other but for this share have the same axes
+_CHUNK = 8192  # Gauss points at a time, so that their gradients stay in the cache
+_LESSONS = 16  # samples that teach at first; most diffusions are a mix of fewer fields
+
+
+class Stiffness(Protocol):
+    """A source of spectra."""
+
+    def __call__(self, t: float, states: Array) -> Spectrum:
+        """At this rank's states. Collective."""
+
+    def product(self, t: float, states: Array) -> Callable[[Array], Array]:
+        """Takes fields (m, components, n + p) to their loads (m, components, n). Collective."""
+
+
+class Fixed:
+    """The basis's own operator, whose matrix (n + p, n) is diagonal but for the boundary modes."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.spectrum = Spectrum(matrix.diagonal()[None], None, matrix[None, matrix.shape[1] :])
+
+    def __call__(self, t: float, states: Array) -> Spectrum:
+        return self.spectrum
+
+    def product(self, t: float, states: Array) -> Callable[[Array], Array]:
+        return _diagonal_product(self.spectrum)
+
+
+class Scaled:
+    """A diffusion that is one number at all points, times `unit`, plus a constant potential."""
+
+    def __init__(self, problem: ProblemData, centres: Rule, unit: Fixed, potential: float) -> None:
+        self._problem, self._unit, self._potential = problem, unit.spectrum, potential
+        self._comm, self._point = centres.comm, scattered(centres, 1)[:1]
+
+    def __call__(self, t: float, states: Array) -> Spectrum:
+        call = diffusion_call(self._problem, t, states)
+        with collective(self._comm):
+            (factors,) = evaluate(self._point, call)
+            call.integrand.require_finite(factors, t)
+        rates = factors.clip(0) * self._unit.rates + self._potential
+        return Spectrum(rates, None, factors[:, :, None] * self._unit.coupling)
+
+    def product(self, t: float, states: Array) -> Callable[[Array], Array]:
+        return _diagonal_product(self(t, states))
+
+
+class Assembled:
+    """Any diffusion. It is a mix of a few fields, whose matrices are assembled once.
+
+    Args:
+        gradients: Those of the modes at the full rule's points, a table (Q, n + p) a direction.
+        rest: The matrix (n + p, n) of the potential and the Robin conditions.
+    """
+
+    def __init__(
+        self,
+        problem: ProblemData,
+        full: Rule,
+        centres: Rule,
+        gradients: Sequence[FactoredTable],
+        rest: Array,
+    ) -> None:
+        self._problem, self._full, self._centres = problem, full, centres
+        self._gradients, self._rest, self._n = gradients, rest, rest.shape[1]
+        self._expansion: Expansion | None = None
+        self._taught: list[Call] = []
+        self._matrices = np.empty((0, *rest.shape))
+        size = abs(rest).max()
+        self._shift = float(rest[0, 0])
+        self._commutes = abs(rest - self._shift * np.eye(*rest.shape)).max() <= _ROUNDING * size
+
+    def __call__(self, t: float, states: Array) -> Spectrum:
+        call = diffusion_call(self._problem, t, states)
+        parts = list(self._mixes(call))
+        if len(parts) == 1 and (shared := self._shared(*parts[0][1:])) is not None:
+            return shared
+        return _diagonalised(self._summed(call.samples, parts))
+
+    def product(self, t: float, states: Array) -> Callable[[Array], Array]:
+        call = diffusion_call(self._problem, t, states)
+        matrices = self._summed(call.samples, list(self._mixes(call)))
+        return lambda fields: fields @ matrices
+
+    def _summed(self, samples: int, parts: list[tuple[Array, Array, Array]]) -> Array:
+        matrices = np.empty((samples, *self._rest.shape))
+        for rows, mix, terms in parts:
+            matrices[rows] = np.tensordot(mix, terms, 1) + self._rest
+        return matrices
+
+    def _mixes(self, call: Call) -> Iterator[tuple[Array, Array, Array]]:
+        """Samples with their mix of some matrices. What is not explained teaches new fields."""
+        comm, rows = self._full.comm, np.arange(call.samples)
+        count, taught = _LESSONS, rows[:0]
+        while True:
+            if self._expansion is not None:
+                with collective(comm):
+                    mix = self._expansion(call[rows])
+                    call.integrand.require_finite(mix.misfits, call.t)
+                is_done = mix.is_explained | np.isin(rows, taught)
+                if is_done.any():
+                    yield rows[is_done], flatten_rows(mix.factors[is_done]), self._matrices
+                rows = rows[~is_done]
+            if not anywhere(comm, len(rows)):
+                return
+            most = MOST_COLUMNS // call.integrand.width
+            lesson, picks = spread_over(comm, call[rows], min(count, most))
+            self._learn(lesson, most)
+            count, taught = most, rows[picks]
+
+    def _learn(self, lesson: Call, most: int) -> None:
+        """With no more than `most` samples, the fields can hold every one of them."""
+        full, gradients, n = self._full, self._gradients, self._n
+        self._taught.append(lesson)
+        while sum(call.samples for call in self._taught) > most:
+            del self._taught[0]
+        norms = norms_of(self._centres, full.comm, [lesson]).reshape(lesson.samples, -1)
+        self._expansion = Expansion(full, self._taught, _PRECISION, float(row_norms(norms).min()))
+        fields, directions = self._expansion.fields.T * full.weights, range(len(gradients))
+        pairs = [[(a, b)] for a in directions for b in directions]
+        if lesson.integrand.width == 1:
+            pairs = [[(a, a) for a in directions]]
+        matrices = np.zeros((len(pairs), len(fields), *self._rest.shape))
+        for some in slices(len(full), _CHUNK):
+            slopes = [table[some] for table in gradients]
+            for entry, terms in zip(matrices, pairs, strict=True):
+                for matrix, field in zip(entry, fields[:, some], strict=True):
+                    for a, b in terms:
+                        matrix += (slopes[a].T * field) @ slopes[b][:, :n]
+        self._matrices = total(full.comm, matrices).reshape(-1, *self._rest.shape)
+
+    def _shared(self, mix: Array, terms: Array) -> Spectrum | None:
+        """The spectra from one decomposition, if all samples have multiples of one diffusion."""
+        largest = mix[row_norms(mix).argmax()]
+        factors = mix @ largest / (largest @ largest + 1e-300)
+        is_multiple = row_norms(mix - np.outer(factors, largest)) <= _ROUNDING * row_norms(mix)
+        if not (self._commutes and is_multiple.all()):
+            return None
+        rates, axes, coupling = _diagonalised(np.tensordot(largest, terms, 1)[None])
+        return Spectrum(
+            factors[:, None] * rates + self._shift, axes, factors[:, None, None] * coupling
+        )
+
+
+def typical_rates(stiffness: Stiffness, survey: Survey) -> Array:
+    """The constant rates that would damp each mode as much from T to 0, on average. Collective."""
+    (times, paths, weights), T = survey.thinned(), survey.times[-1]
+    pairs = zip(times.tolist(), paths, strict=True)
+    rates = np.mean([stiffness(t, states).rates for t, states in pairs], axis=0)
+    least = rates.min(axis=0)
+    return least - np.log(np.sum(weights[:, None] * np.exp(T * (least - rates)), axis=0)) / T
+
+
+def diffusion_call(problem: ProblemData, t: float, states: Array) -> Call:
+    """The diffusion at some states; with a single sample, if it stands for all."""
+    diffusion = problem.diffusion
+    assert diffusion is not None
+    is_random = problem.is_random(diffusion)
+    return problem.call(diffusion, t, states if is_random else np.zeros((1, problem.state.dim)))
+
+
+def _diagonal_product(spectrum: Spectrum) -> Callable[[Array], Array]:
+    """For a spectrum whose eigenvectors are the modes."""
+    rates, n = spectrum.rates[:, None], spectrum.rates.shape[1]
+    return lambda fields: rates * fields[..., :n] + fields[..., n:] @ spectrum.coupling
+
+
+def _diagonalised(matrices: Array) -> Spectrum:
+    n = matrices.shape[2]
+    rates, axes = np.linalg.eigh(matrices[:, :n])
+    return Spectrum(rates.clip(0), axes, matrices[:, n:] @ axes)

@@ -1,0 +1,195 @@
+"""The settings of one sweep, with their checks and defaults."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...stochastic.protocols import Regression, State
+from ...stochastic.regression.polynomials import Polynomials
+from ...stochastic.regression.splines import Splines
+from ...stochastic.sampling import Drift
+from ...support.arrays import Array
+from ...support.errors import InputError
+from ...support.validation import instance, integer, one_of, partition, positive
+from ..equation.problem import ProblemData
+from ..quadrature.checked import RULES
+from ..quadrature.reduced_rules import DEFAULT_TOLERANCE
+from ..schemes.euler import BackwardEuler
+from ..schemes.exponential import ExponentialTrapezoid
+
+SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
+    "euler": BackwardEuler,
+    "exponential": ExponentialTrapezoid,
+}
+# By the state's dimension: the highest degrees with at most a few hundred functions.
+_DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
+MOST_FUNCTIONS = 1000  # in a global space that the user did not choose; a fit costs their cube
+_LARGEST_BLOCK = 2048  # of samples; rounding up to a larger one would waste too many
+_LOCAL_SAMPLES_EACH = 4  # a local fit's samples are spread evenly over its cells
+_SAMPLES_EACH = 8  # for each function: the fit is then as good as the best one
+_SIMULATED_SAMPLES_EACH = 32  # in one dimension, where they are cheap and the tails need them
+# A space that is not the user's leaves this many of the user's samples to each function.
+LEAST_EACH = 2.4
+_KNOTS = (96, 28)  # in 1 and 2 dimensions: a kink's error is then about that of the default steps
+_LEAN_KNOTS = (24, 14)  # to start with, where samples are costly; the diffusion in x smooths kinks
+_SPLINE_SAMPLES_EACH = 6  # fewer leave cells empty
+_FEWEST_KNOTS = 12  # fewer are no better than polynomials
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """All that was chosen for a solve, by the user or by default. See `solve`.
+
+    Attributes:
+        drift: What the samples' noise gets, to follow the driver.
+        terminal_samples: For a rough terminal value, the size of each of two fits of it; else 0.
+        space: "modes", or "nodes" for all finite-element unknowns.
+    """
+
+    times: Array
+    samples: int
+    seed: int
+    scheme: str
+    regression: Regression
+    quadrature: str
+    quadrature_tolerance: float
+    drift: Drift | None = None
+    terminal_samples: int = 0
+    space: str = "modes"
+
+    def __repr__(self) -> str:
+        names = "steps", "samples", "seed", "scheme", "regression", "space", "quadrature"
+        listed = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"Settings({listed}, quadrature_tolerance={self.quadrature_tolerance:.2g})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and all(
+            np.array_equal(value, getattr(other, name)) for name, value in vars(self).items()
+        )
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps."""
+        return len(self.times) - 1
+
+
+def choose_settings(
+    problem: ProblemData,
+    *,
+    steps: object = None,
+    samples: int | None = None,
+    seed: int = 0,
+    scheme: str = "euler",
+    regression: Regression | None = None,
+    quadrature: str = "auto",
+    quadrature_tolerance: float | None = None,
+    space: str = "modes",
+) -> Settings:
+    """Check what the user gave, and fill in the rest."""
+    state = problem.state
+    scheme = one_of("scheme", scheme, SCHEMES)
+    times = partition(SCHEMES[scheme].default_steps if steps is None else steps, problem.T)
+    samples = None if samples is None else integer("samples", samples)
+    if regression is None and problem.is_deterministic:
+        regression, samples = Polynomials(0), samples or least_samples(1)
+    elif regression is None:
+        regression = default_regression(problem, samples, space)
+    instance("regression", regression, Regression, "a space such as Polynomials(8)")
+    samples = samples or default_samples(state, regression, space)
+    check_samples(samples, regression, state.dim)
+    if quadrature_tolerance is None:
+        quadrature_tolerance = DEFAULT_TOLERANCE
+    return Settings(
+        times,
+        samples,
+        integer("seed", seed, minimum=0),
+        scheme,
+        regression,
+        one_of("quadrature", quadrature, RULES),
+        positive("quadrature_tolerance", quadrature_tolerance),
+        space=space,
+    )
+
+
+def has_gauss_nodes(state: State, settings: Settings) -> bool:
+    """Whether the samples are the nodes of Gauss's rule. Where there are many, they are random."""
+    is_few = settings.samples < _SAMPLES_EACH * settings.regression.size(state.dim)
+    return is_few and _gauss_pays(state, settings.regression, settings.space)
+
+
+def default_samples(state: State, regression: Regression, space: str) -> int:
+    """The number with which a fit is as good as the best one."""
+    if _gauss_pays(state, regression, space):
+        return least_samples(regression.size(state.dim))
+    if regression.is_local:
+        return check_samples(None, regression, state.dim, _LOCAL_SAMPLES_EACH)
+    # Samples on paths are spread less evenly than those of a Gaussian state.
+    each = _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
+    return check_samples(None, regression, state.dim, each)
+
+
+def _gauss_pays(state: State, regression: Regression, space: str) -> bool:
+    """A fit needs far fewer of Gauss's nodes, and in all nodes each sample costs sparse solves.
+
+    With two entries, a product rule would have about as many nodes as there are random samples.
+    """
+    is_normal = not state.is_simulated and state.paths is None
+    return space == "nodes" and is_normal and state.dim == 1 and not regression.is_local
+
+
+def least_samples(size: int) -> int:
+    """The fewest samples for a space of this size: least squares needs more than interpolation."""
+    return size + (size + 1) // 2
+
+
+def default_regression(problem: ProblemData, samples: int | None, space: str) -> Regression:
+    """Polynomials; but on paths their tails are free, and for one entry splines cost no more."""
+    state = problem.state
+    is_single = state.is_simulated and state.dim == 1 and state.leading is None
+    return (is_single and default_splines(problem, samples, space)) or default_polynomials(
+        state, samples
+    )
+
+
+def default_polynomials(state: State, samples: int | None) -> Polynomials:
+    """The highest degree that is cheap in the state's dimension and that the samples support."""
+    degree = 3 if state.leading else _DEGREES.get(state.dim, 2)
+    space = Polynomials(degree, leading=state.leading)
+    while samples and space.degree > 2 and LEAST_EACH * space.size(state.dim) > samples:
+        space = replace(space, degree=space.degree - 1)
+    while space.size(state.dim) > MOST_FUNCTIONS and space.leading != 1:
+        space = replace(space, leading=(space.leading or state.dim) - 1)
+    return space
+
+
+def has_costly_samples(problem: ProblemData, space: str) -> bool:
+    """Whether each needs sparse solves, its own operator, or an obstacle at all Gauss points."""
+    return space == "nodes" or problem.has_random_diffusion or problem.has_varying_obstacle
+
+
+def default_splines(problem: ProblemData, samples: int | None, space: str) -> Splines | None:
+    """The splines to try on a rough terminal value, if the state and the samples allow any."""
+    state = problem.state
+    if state.dim > 2 or state.paths is not None:
+        return None
+    knots = (_LEAN_KNOTS if has_costly_samples(problem, space) else _KNOTS)[state.dim - 1]
+    if samples is not None:
+        knots = min(knots, int((samples / _SPLINE_SAMPLES_EACH) ** (1 / state.dim)) - 2)
+    return Splines(knots) if knots >= _FEWEST_KNOTS else None
+
+
+def check_samples(
+    samples: int | None, regression: Regression, dim: int, each: int = _SAMPLES_EACH
+) -> int:
+    """The user's number if it is enough, or a round one with `each` for each function."""
+    size = regression.size(dim)
+    if samples is None:
+        # Sobol points are balanced in blocks of a power of two.
+        block = min(1 << (each * size - 1).bit_length(), _LARGEST_BLOCK)
+        return -(-each * size // block) * block
+    if integer("samples", samples) < least_samples(size):
+        raise InputError(
+            f"samples = {samples} is too few for the regression on {regression}, which has {size}"
+            f" functions. Use at least {least_samples(size)} samples, or a smaller space."
+        )
+    return int(samples)

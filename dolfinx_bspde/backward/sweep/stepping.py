@@ -1,0 +1,99 @@
+"""The one sweep from T back to 0, which every scheme, state and regression space goes through."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from ...stochastic.fit import Fit
+from ...stochastic.level import Level, Levels
+from ...support.arrays import Array, row_norms
+from ...support.errors import NonFiniteError
+from ...support.status import progress
+from ..quadrature.kernel import Call
+from ..schemes.protocol import Fits, Scheme
+
+_LARGEST = 1e150  # the square of a larger number overflows
+_SWINGS = 4.0  # a q below so many times its changes has no offset to speak of
+_LEAST_SWING = 1e-3  # of q's size, for a q that is at rest
+
+
+class Check(Protocol):
+    """Looks at each step before it is accepted."""
+
+    def verify(self, calls: Sequence[Call], level: Level) -> bool:
+        """Whether the step stands; if not, it is taken again. Collective."""
+
+
+@dataclass
+class Progress:
+    """How far a sweep has come.
+
+    Attributes:
+        j: The index, in the process's partition, of the earliest time that is done.
+        scale: The largest size of q so far.
+        q, r: The fits at the output times that are done, the last time first.
+        history: The fits at every time that is done, by its index, for the self-check.
+    """
+
+    j: int
+    scale: float = 0.0
+    q: list[Fit] = field(default_factory=list)
+    r: list[Fit] = field(default_factory=list)
+    history: dict[int, Fits] = field(default_factory=dict)
+
+    @property
+    def latest(self) -> Fits:
+        """The fits at the earliest time that is done."""
+        return self.history[self.j]
+
+    @property
+    def swing(self) -> float:
+        """That of q so far."""
+        return swing(self.history[max(self.history)].q, [self.latest.q], self.scale)
+
+    def record(self, j: int, fits: Fits, keep: bool) -> None:
+        """Move on to an earlier time."""
+        self.j, self.history[j] = j, fits
+        self.scale = max(self.scale, fits.q.magnitude())
+        if keep:
+            self.q.append(fits.q)
+            self.r.append(fits.r)
+
+
+def swing(final: Fit, others: Sequence[Fit], scale: float) -> float:
+    """q's size `scale`, but with little of any constant offset, as of a temperature in kelvin."""
+    values = np.vstack([fit.typical() for fit in (final, *others)])
+    return float(
+        np.clip(_SWINGS * row_norms(values - values[0]).max(), _LEAST_SWING * scale, scale)
+    )
+
+
+def sweep(
+    scheme: Scheme, levels: Levels, checks: Sequence[Check], outputs: Array, state: Progress
+) -> Iterator[Progress]:
+    """Advance `state` to t = 0, yielding after each step. `outputs` are the indices to keep."""
+    kept, steps = set(outputs.tolist()), len(levels.process.times) - 1
+    with progress("sweep", steps, steps - state.j) as task:
+        for j in reversed(range(state.j)):
+            level = levels[j]
+            level.scale, level.swing = state.scale, state.swing
+            while True:
+                fits, _, calls = scheme.step(level, state.latest)
+                _require_finite(fits, level.t)
+                if all(check.verify(calls, level) for check in checks):
+                    break
+            state.record(j, fits, j in kept)
+            task.done += 1
+            yield state
+
+
+def _require_finite(fits: Fits, t: float) -> None:
+    # The fits come out of a sum over the ranks, so all ranks see the same.
+    if not all(abs(fit.coefficients).max() < _LARGEST for fit in fits if fit):
+        raise NonFiniteError(
+            f"The solution overflowed to infinity or NaN at t = {t:.6g}. Use more steps. If the"
+            " driver grows faster than linearly, use Splines or a lower degree, as polynomials"
+            " overshoot far out. If this stays, the driver makes the solution blow up."
+        )

@@ -1,0 +1,56 @@
+"""Solves a step's equation at many samples with one Jacobian, which they nearly share."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ...backward.quadrature.checked import Quadrature
+from ...backward.spaces.implicit import ImplicitEquation, solve_implicit
+from ...support.arrays import Array
+
+_TOLERANCE, _FLOOR = 1e-4, 1e-7  # of a step's change, and of the scale: far below the step's error
+_NUDGE = 1e-2  # of the unknowns' scale: so wide a secant also spans a bound's kink
+
+
+class Checked(Protocol):
+    """What the solver needs of a projected equation."""
+
+    @property
+    def quadrature(self) -> Quadrature: ...
+
+    def require_finite(self, values: Array, t: float) -> None: ...
+
+
+def secants(function: Callable[[Array], Array], points: Array, scale: float = 1.0) -> Array:
+    """The mean Jacobian (results, d) at points (k, d), which `function` gets point by point."""
+    (count, d), size = points.shape, _NUDGE * scale
+    values = function((points[:, None] + size * np.eye(d + 1, d)).reshape(-1, d)).reshape(
+        count, d + 1, -1
+    )
+    return np.nan_to_num(
+        (values[:, :-1] - values[:, -1:]).mean(axis=0).T / size, posinf=0.0, neginf=0.0
+    )
+
+
+def solve_by_chords(
+    residual: Callable[[Array, Array], Array],
+    jacobian: Array,
+    guess: Array,
+    model: Checked,
+    t: float,
+) -> Array:
+    """The x, of a size about 1, with residual(x, rows) = 0. Run it inside `collective`."""
+    inverse = np.linalg.pinv(jacobian).T
+    equation = ImplicitEquation(
+        lambda x, rows: residual(x, rows) @ inverse - x,
+        np.ones_like(guess),
+        np.zeros_like(guess),
+        _TOLERANCE,
+        _FLOOR,
+        model.quadrature.agree,
+        lambda values: model.require_finite(values, t),
+        t,
+        may_fold=True,
+    )
+    return solve_implicit(equation, guess, guess)

@@ -1,0 +1,164 @@
+"""The time schemes of the forward equation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from ...support.arrays import Array
+from ...support.errors import LongStepError
+from ...support.parallel import collective
+from .chord import solve_by_chords
+from .galerkin import Galerkin
+
+SCHEMES = ("exponential", "semi-implicit")
+_OVERSHOOT = -0.5  # a step may turn a deviation into this multiple; at -1 it never decays
+_TINY = 1e-6  # of T: such a step moves y too little to tell the drift at its end
+
+
+class Factors(NamedTuple):
+    """For each mode: the decay over a step, and the gains of a unit drift and of a normal."""
+
+    decay: Array
+    drift: Array
+    noise: Array
+
+
+def factors(h: float, rates: Array, scheme: str = "exponential") -> Factors:
+    """The exponential ones give additive noise its exact variance."""
+    z = h * rates
+    if scheme == "semi-implicit":
+        return Factors(1 / (1 + z), h / (1 + z), np.sqrt(h) / (1 + z))
+    return Factors(np.exp(-z), h * exprel(-z), np.sqrt(h * exprel(-2 * z)))
+
+
+def coasted(model: Galerkin, t: float, h: float, states: Array, step: Factors) -> Array:
+    """Where the operator and the walls alone take states (m, n)."""
+    start, end = (model.walls(s)[: model.plant.n] for s in (t, t + h))
+    return end + step.decay * (states - start) - step.drift / h * (end - start)
+
+
+@dataclass(frozen=True)
+class Explicit:
+    """Grecksch and Kloeden's scheme, of first order. It is linear in ΔW, as a state must be."""
+
+    model: Galerkin
+    scheme: str
+    corrects_ito = False
+    order = normals = 1
+
+    @property
+    def initial(self) -> Array:
+        return self.model.initial[: self.model.plant.n]
+
+    @property
+    def noises(self) -> int:
+        return self.model.noises
+
+    def advance(
+        self, t: float, h: float, y: Array, normals: Array, centre: Array, scale: float
+    ) -> Array:
+        """The next states, for normals (m, 1, noises). `centre` is near y on all ranks."""
+        step = factors(h, self.model.rates, self.scheme)
+        slopes = self.model.slopes(t, centre[None], scale)
+        _require_decay(np.diag(step.decay) + step.drift[:, None] * slopes, t, h, self.model)
+        with collective(self.model.plant.comm):
+            return self.mean(t, h, y) + step.noise * self.model.kick(t, y, normals[:, 0])
+
+    def mean(self, t: float, h: float, y: Array) -> Array:
+        """The next states if there is no noise."""
+        model, step = self.model, factors(h, self.model.rates, self.scheme)
+        drift = model.drift(t, y)
+        with collective(model.quadrature.rule.comm):
+            model.require_finite(drift, t)
+        return coasted(model, t, h, y[:, : model.plant.n], step) + step.drift * drift
+
+    def loads(self, t: float, h: float, states: Array) -> Array:
+        """The factor of the normals, (m or 1, n, noises)."""
+        return factors(h, self.model.rates, self.scheme).noise[:, None] * self._g(t, states)
+
+    def step(self, t: float, h: float, x: Array, dw: Array, drift: Array | None = None) -> Array:
+        """One step from the states x, with a drift added to the noise."""
+        dw = dw if drift is None else dw + h * drift
+        return (
+            self.mean(t, h, self.model.field(t, x))[:, None]
+            + dw / np.sqrt(h) @ self.loads(t, h, x).mT
+        )
+
+    def volatility(self, t: float, states: Array) -> Array:
+        """The factor of dW, (m, n, noises)."""
+        return np.broadcast_to(self._g(t, states), (len(states), self.model.plant.n, self.noises))
+
+    def _g(self, t: float, states: Array) -> Array:
+        return self.model.volatility(t, self.model.field(t, states)).mT
+
+
+class Trapezoid:
+    """The drift is the mean of its values at both ends of the step, and so implicit.
+
+    That is of second order, and a linear feedback keeps its steady variance at any step. Noise that
+    is not additive is read at both ends too, each time with a normal of its own.
+    """
+
+    order = 2
+
+    def __init__(self, model: Galerkin) -> None:
+        self.model, self.normals = model, 1 if model.is_additive else 2
+        self._last: tuple[Array, Array] | None = None  # the last step's result, and the drift there
+
+    def advance(
+        self, t: float, h: float, y: Array, normals: Array, centre: Array, scale: float
+    ) -> Array:
+        """The next states, for normals (m, 1 or 2, noises). `centre` is near y on all ranks."""
+        model, n = self.model, self.model.plant.n
+        step, start = factors(h, model.rates), y[:, :n]
+        half = step.drift / 2
+        slopes = half[:, None] * model.slopes(t + h, centre[None], scale)
+        jacobian = np.eye(n) - slopes
+        if model.control.adjoint is None:  # an optimal feedback is made for such steps
+            _require_decay(np.linalg.pinv(jacobian) @ (np.diag(step.decay) + slopes), t, h, model)
+
+        with collective(model.plant.comm):
+            is_known = self._last is not None and np.array_equal(self._last[0], start)
+            drift = (
+                self._last[1]
+                if self._last and not model.quadrature.agree(not is_known)
+                else model.drift(t, y)
+            )
+            known = coasted(model, t, h, start, step) + half * drift
+            kick = step.noise * model.kick(t + h / 2 * model.is_additive, y, normals[:, 0])
+            inverse = np.linalg.pinv(jacobian).T
+
+            def guessed(kick: Array) -> Array:
+                return start + (known + kick + half * drift - start) @ inverse
+
+            if not model.is_additive:
+                trial = model.field(t + h, guessed(kick))
+                kick = (kick + step.noise * model.kick(t + h, trial, normals[:, 1])) / np.sqrt(2)
+
+            def residual(x: Array, rows: Array) -> Array:
+                end = start[rows] + scale * x
+                later = model.drift(t + h, model.field(t + h, end))
+                return (end - half * later - known[rows] - kick[rows]) / scale
+
+            end = start + scale * solve_by_chords(
+                residual, jacobian, (guessed(kick) - start) / scale, model, t + h
+            )
+        is_tiny = h < _TINY * model.equation.T
+        self._last = None if is_tiny else (end, (end - known - kick) / half)
+        return end
+
+
+def _require_decay(matrix: Array, t: float, h: float, model: Galerkin) -> None:
+    if (factor := np.linalg.eigvals(matrix).real.min()) < _OVERSHOOT:
+        cause = "the forward equation's drift" + " with its control" * (
+            model.control.adjoint is not None
+        )
+        raise LongStepError(
+            f"The step h = {h:.3g} at t = {t:.6g} is too long for {cause}, and would overshoot."
+            f" Use more steps, shorter than {h / max(1 - factor, 4):.3g}."
+        )
+
+
+type Scheme = Explicit | Trapezoid

@@ -1,0 +1,86 @@
+"""Adds the modes that state and adjoint need: the responses to their equations' residuals."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...accuracy.enrichment.residual import strongest_loads
+from ...backward.discretisation.elements import SHIFT
+from ...backward.quadrature.kernel import Call, evaluate
+from ...backward.result.compression import ritz_basis, subspace_of
+from ...space.basis import BasisData
+from ...space.resolvent import shifted_solver
+from ...space.rule import Rule
+from ...support.arrays import Array, flatten_rows
+from ...support.parallel import collective
+from .iteration import Iterate
+
+_TIMES, _PATHS = 12, 4
+_DEPTH, _MOST = 2, 8  # blocks of a Krylov sequence, and functions in each
+_DATA = 0.1  # the weight of y(0) and of q(T), of which stiff modes soon forget what is missed
+
+
+class Enrichment:
+    """Extends bases of one mesh, with one factorisation for all rounds. Collective."""
+
+    def __init__(self, basis: BasisData, T: float) -> None:
+        self._shift = SHIFT / T
+        self._solver = shifted_solver(basis, basis.matrices, self._shift)
+
+    def __call__(self, iterate: Iterate, least: float) -> BasisData | None:
+        """The iterate's basis, with any functions that change y or q by more than this share."""
+        basis, shift = iterate.idle.plant.basis, self._shift
+        residuals = np.hstack([*_residuals(iterate, shift)])
+        # No response is larger than its load over the shift.
+        loads, _ = strongest_loads(basis, residuals, least * shift)
+        space = subspace_of(basis)
+        space.add_responses(self._solver, shift, loads, least, _DEPTH, _MOST)
+        return ritz_basis(basis, space) if len(space) > len(basis) else None
+
+    def close(self) -> None:
+        """Free the factor."""
+        self._solver.destroy()
+
+
+def _residuals(iterate: Iterate, shift: float) -> Iterator[Array]:
+    """Loads (free, count), relative to the sizes of y and q."""
+    model, paths, scheme = iterate.model, iterate.paths, iterate.scheme()
+    assert paths is not None
+    plant, control, full, n = model.plant, model.control, model.quadrature.full, model.plant.n
+    matrices, T = plant.basis.matrices, model.equation.T
+
+    def values(call: Call, rule: Rule = full) -> Array:
+        with collective(plant.comm):
+            return np.nan_to_num(evaluate(rule, call), posinf=0.0, neginf=0.0)
+
+    def loads(call: Call) -> Array:
+        return plant.points.loads(flatten_rows(values(call)))[matrices.free]
+
+    levels = np.unique(np.searchsorted(paths.times, T * np.arange(_TIMES) / _TIMES)).tolist()
+    moments = [(float(paths.times[j]), paths.y[j, : 2 * _PATHS : 2]) for j in levels]
+    adjoints = [control.arguments(t, y)[0]["q"] for t, y in moments]
+    size = plant.comm.bcast(float(np.sqrt(np.mean(np.sum(np.square(adjoints), axis=2))))) or np.inf
+    share = (len(moments) * len(moments[0][1])) ** -0.5
+    for (t, y), q in zip(moments, adjoints, strict=True):
+        drift, *kick = model.calls(t, y)
+        forward = loads(drift) - matrices.action(plant.basis.modes @ (y - model.walls(t))[:, :n].T)
+        if plant.facets is not None:
+            flux = values(control.call(control.formula, t, y), plant.acted_on)[..., 0]
+            forward += plant.wall_points.loads(flux)[matrices.free]
+        backward = loads(control.call(scheme.hamiltonian, t, y)) - matrices.action(
+            plant.modes @ q.T
+        )
+        if scheme.flux is not None:
+            fluxes = np.moveaxis(values(control.call(scheme.flux, t, y)), 2, 0)
+            backward += plant.points.flux_loads(fluxes)[matrices.free]
+        yield share * np.c_[forward / iterate.scale, backward / size]
+        if model.equation.covariance is None:  # which lives in the modes, whichever they are
+            noise = loads(kick[0] if kick else Call(model.equation.noise, t, 1, {}, {}))
+            yield share * np.sqrt(model.rates[-1] + shift) * noise / iterate.scale
+    start = loads(Call(model.equation.initial, 0.0, 1, {}, {}))
+    start -= plant.points.loads(plant.points.values(plant.modes @ model.walls(0.0)[:, None]))[
+        matrices.free
+    ]
+    final = loads(control.call(scheme.slopes["terminal_cost"], T, paths.y[-1, :1]))
+    weight = np.linalg.norm(control.arguments(T, paths.y[-1, :1])[0]["q"])
+    yield _DATA * shift * np.c_[start / iterate.scale, final / max(size, plant.comm.bcast(weight))]

@@ -1,0 +1,1 @@
+"""The processes on which a problem's data may depend: Gaussian ones, and simulated ones."""

@@ -1,0 +1,123 @@
+"""A forward stochastic differential equation as the state."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...storage.legacy.platen import PlatenSDE
+from ...support.arrays import Array
+from ...support.callables import UserFunction
+from ...support.errors import LongStepError
+from ...support.reporting import counted
+from ..sampling import SPREAD, Sampling
+from .recorded import PILOT_PATHS, RecordedLaw
+from .sde import SDE
+from .simulated import SimulatedProcess
+
+_LONGEST_STEP = 1.5  # times the rate of reversion; at 2 the explicit step diverges
+
+
+class Diffusion:
+    """The state X with dX = drift dt + volatility dW, which callables name as `state`.
+
+    Args:
+        initial: X(0), a number or a list.
+        drift: Names `t` and `state` (dim, M, 1) as it needs, and returns dim entries.
+        volatility: Likewise, and returns (dim, noises) entries. An entry is a number, or an array
+            with a value for each sample. Rows of zeros are fine.
+        bounds: (lower, upper) limits that X never passes, each a number or one for each entry.
+            A limit of 0 at which the noise vanishes, as for a price, need not be given.
+    """
+
+    names = ("state",)
+    leading = paths = None
+    is_simulated = True
+
+    def __init__(
+        self,
+        initial: ArrayLike,
+        drift: UserFunction,
+        volatility: UserFunction,
+        *,
+        bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> None:
+        self._sde = SDE(initial, drift, volatility, bounds)
+        self.dim, self.noises = self._sde.dim, self._sde.noises
+
+    def __repr__(self) -> str:
+        return f"Diffusion({self._sde.initial.tolist()}, {counted(self.noises, 'noise')})"
+
+    def arguments(self, states: Array, T: float) -> dict[str, Array]:
+        return {"state": states}
+
+    def discretise(self, times: Array, sampling: Sampling) -> SimulatedProcess:
+        law = RecordedLaw.simulated(self._sde, times)
+        _require_stable_steps(self._sde, law)
+        # The spread at t = 0 is a share of the widest that each entry ever gets.
+        rates = np.sum(self._sde.volatility(0.0, law.initial[None])[0] ** 2, axis=1)
+        widest = law.paths[:, :PILOT_PATHS].var(axis=1).max(axis=0)
+        lead = SPREAD * (widest[rates > 0] / rates[rates > 0]).min(initial=times[-1])
+        explorer = _BridgedPaths(self._sde, times, float(lead))
+        return SimulatedProcess(law, self._sde, explorer, sampling)
+
+    def law_of_version_1(self, times: Array) -> RecordedLaw:
+        """The paths that a checkpoint of that format was recorded along."""
+        return RecordedLaw.simulated(PlatenSDE(self._sde), times)
+
+
+@dataclass(frozen=True)
+class _BridgedPaths:
+    """Paths of the equation itself, so that no state is out of its reach.
+
+    The noise first acts alone for a time `lead`. Its sum up to T is stratified and widened, since
+    data are roughest at T; a path carries what is left of that sum.
+    """
+
+    sde: SDE
+    times: Array
+    lead: float
+    loudness: Array | float = 1.0
+
+    def weights(self, sampling: Sampling) -> Array:
+        return sampling.weights(self._sums(sampling))
+
+    def start(self, sampling: Sampling) -> tuple[Array, ...]:
+        whole = self.lead + self.times[-1]
+        left = np.sqrt(whole) * self._sums(sampling)
+        dw = self._increment(sampling, 0, left, self.lead, whole)
+        return self.sde.spread(self.loudness * dw), left - dw, sampling.drifts(self.sde.noises)
+
+    def advance(self, sampling: Sampling, j: int, paths: tuple[Array, ...]) -> tuple[Array, ...]:
+        (states, left, drifts), t, h = paths, self.times[j], self.times[j + 1] - self.times[j]
+        dw = self._increment(sampling, j + 1, left, h, self.times[-1] - t)
+        noise = self.loudness * dw + h * drifts
+        return self.sde.step(float(t), float(h), states, noise[:, None])[:, 0], left - dw, drifts
+
+    def louder(self, factors: Array) -> "_BridgedPaths":
+        return replace(self, loudness=factors)
+
+    def _sums(self, sampling: Sampling) -> Array:
+        """Dealt, as every few paths are louder or have no drift."""
+        return sampling.stratified_normals(self.sde.noises, dealt=True)
+
+    def _increment(
+        self, sampling: Sampling, stream: int, left: Array, h: float, span: float
+    ) -> Array:
+        normals = sampling.normals((stream,), self.sde.noises)
+        return h / span * left + np.sqrt(h * max(0.0, 1 - h / span)) * normals
+
+
+def _require_stable_steps(sde: SDE, law: RecordedLaw) -> None:
+    """The step is explicit, and so must be shorter than the time in which the drift reverts."""
+    for t, h, states in zip(law.times[1:], np.diff(law.times), law.paths[1:, :128], strict=True):
+        offsets = states - states.mean(axis=0)
+        varies = offsets.std(axis=0) > 1e-9 * abs(states).max(axis=0)
+        scale = offsets[:, varies].std(axis=0)
+        drift = sde.drift(float(t), states)[:, varies]
+        slopes = np.linalg.lstsq(offsets[:, varies] / scale, drift / scale, rcond=1e-3)[0]
+        if (rate := -np.linalg.eigvals(slopes).real.min(initial=0.0)) * h > _LONGEST_STEP:
+            raise LongStepError(
+                f"The step h = {h:.3g} at t = {t:.6g} is too long for the state's drift, which"
+                f" reverts at a rate of {rate:.3g}. Use steps shorter than {1 / rate:.3g}."
+            ).by(2 * rate * h)

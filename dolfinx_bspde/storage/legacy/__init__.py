@@ -1,0 +1,1 @@
+"""What only files of older format versions need. Nothing here may change."""
