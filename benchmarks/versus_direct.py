@@ -86,9 +86,9 @@ def compared(name, dim, target):
     seconds, solution = timed(partial(ours, mesh, problem))
     degree = solution.basis.V.ufl_element().degree
     direct(mesh_of(dim, COARSE[dim]), data, 3, 16, 0, degree=degree)  # compiles its forms
-    theirs, rival = timed(partial(direct, mesh, data, *settings, degree=degree))
+    theirs, direct_solve = timed(partial(direct, mesh, data, *settings, degree=degree))
     exact = direct(mesh, data, *finer(*settings), degree=degree)
-    errors = [exact.errors(fields).max() for fields in (rival.fields, exact.read(solution))]
+    errors = [exact.errors(fields).max() for fields in (direct_solve.fields, exact.read(solution))]
     detail = (
         f"{theirs:.1f} s for {errors[0]:.1e} with {settings[0]} nodes and {settings[1]} +"
         f" {settings[2]} steps, against {seconds:.1f} s for {errors[1]:.1e} with"
@@ -113,13 +113,15 @@ def three_noises():
     warm_up(2)
     problem = bspde.Problem(*THREE_NOISES, state=bspde.Brownian(3))
     seconds, solution = timed(partial(ours, mesh, problem))
-    theirs, rival = timed(partial(direct, mesh, THREE_NOISES, nodes, steps, halvings, noises=3))
-    gap = rival.errors(rival.read(solution)).max()
+    theirs, direct_solve = timed(
+        partial(direct, mesh, THREE_NOISES, nodes, steps, halvings, noises=3)
+    )
+    gap = direct_solve.errors(direct_solve.read(solution)).max()
     detail = (
         f"{theirs:.0f} s with {nodes}³ nodes, against {seconds:.1f} s with {len(solution.basis)}"
         f" modes ({profile(solution)}); they differ by {gap:.1e}"
     )
-    what = f"spot with three noises, {len(rival.elements.free):,} unknowns: speed-up"
+    what = f"spot with three noises, {len(direct_solve.elements.free):,} unknowns: speed-up"
     return Row(f"{what} over the direct method", theirs / seconds, detail, 100)
 
 

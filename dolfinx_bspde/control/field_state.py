@@ -61,7 +61,7 @@ class ForwardField:
             self._model = model = driven(
                 unwrap_equation(equation), unwrap_basis(basis), control, None, DEFAULT_TOLERANCE
             )
-        if model.walls.moves:
+        if model.lifting.moves:
             raise InputError("A ForwardField's boundary_values and ambient must not depend on t.")
         self.noises, self.fields = model.noises, {}
         if len(model.initial) > self.dim:

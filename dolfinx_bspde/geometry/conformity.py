@@ -13,7 +13,7 @@ _GAP = 1e-3  # of a cell: more than the rounding of coordinates, and less than a
 _MOST_PROBES = 50_000  # bounds the memory of a rank, as each holds them all
 
 
-def modelling_slips(mesh: Mesh, has_cracks: bool) -> list[str]:
+def conformity_warnings(mesh: Mesh, has_cracks: bool) -> list[str]:
     """Warnings, if another cell covers a cell or facet of the boundary. Collective."""
     facets = cell_facets(mesh)
     cells, sides = np.nonzero(sum_on_facets(mesh, facets)[facets] == 1)

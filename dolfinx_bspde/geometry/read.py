@@ -13,7 +13,7 @@ from ..support.parallel import Comm, collective, on_root
 from ..support.reporting import warn
 from ..support.status import progress
 from ..support.validation import instance, positive
-from .conformity import modelling_slips
+from .conformity import conformity_warnings
 from .distribute import distribute
 from .quality import check_cells
 from .readers.formats import XDMF, check_file, read_serial
@@ -58,7 +58,7 @@ def read_mesh(
         if isinstance(error, BSPDEError):
             raise
         raise FileError(f"Cannot read the mesh file {path}: {error}.") from error
-    for note in modelling_slips(data.mesh, has_cracks):
+    for note in conformity_warnings(data.mesh, has_cracks):
         warn(comm, f"{path}: {note}")
     data.mesh.source_file = path
     return data

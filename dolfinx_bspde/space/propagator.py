@@ -37,13 +37,13 @@ class Later(NamedTuple):
 
     Attributes:
         q, f: The field q' and the load f'.
-        image: If the operator varies, the load A' q' of the next time's operator. What that has
+        operator_load: If the operator varies, the load A' q' of the next time's operator. What that has
             beyond A q' counts as a part of f'.
     """
 
     q: Array
     f: Array
-    image: Array | None = None
+    operator_load: Array | None = None
 
 
 class Propagator(Protocol):
@@ -57,10 +57,10 @@ class Propagator(Protocol):
     def field(self, load: Array) -> Array:
         """The step's result D q' - F f' - G load, with this time's boundary values."""
 
-    def far_field(self, load: Array) -> Array:
+    def explicit_part(self, load: Array) -> Array:
         """The field F load, which is 0 on the boundary."""
 
-    def image(self, field: Array) -> Array:
+    def operator_load(self, field: Array) -> Array:
         """The load A field."""
 
     @property

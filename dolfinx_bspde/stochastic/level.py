@@ -51,11 +51,11 @@ class Level:
         next: The index of the time to which its step goes.
         most: No rank has more states.
         scale: The size of the solution so far, against which errors are judged.
-        swing: The same, with little of any constant offset.
+        variation: The same, with little of any constant offset.
     """
 
     project: Callable[[Array], Array]
-    scale = swing = 0.0
+    scale = variation = 0.0
 
     def __init__(self, process: Process, j: int, regression: Regression, comm: Comm) -> None:
         self.process, self.j, self.next, self.comm = process, j, j + 1, comm

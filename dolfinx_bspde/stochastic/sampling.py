@@ -26,7 +26,7 @@ SPREAD = 0.25
 """Samples start with the variance of this share of T, so that t = 0 has some width too."""
 
 STRIDE = 16
-"""Every k-th of the `dealt` samples is spread like all of them, if k divides this."""
+"""Every k-th of the `interleaved` samples is spread like all of them, if k divides this."""
 
 _TINY = 1e-16  # keeps a uniform number's normal quantile finite
 _QUASI_DIMENSIONS = 128  # Sobol points are no better than random ones beyond these
@@ -76,17 +76,20 @@ class Sampling:
         """Independent standard normals (rows, dim). Each stream gives other ones."""
         return ndtri(np.clip(self._uniforms(stream, dim), _TINY, 1 - _TINY))
 
-    def stratified_normals(self, dim: int, *, dealt: bool = False) -> Array:
+    def stratified_normals(self, dim: int, *, interleaved: bool = False) -> Array:
         """Evenly spread normals (rows, dim) of deviation `widening`, cut off at `REACH`.
 
-        Unless they are `dealt`, every other one lies in the same half of the second axis. But the
-        checkpoints of a `WienerChaos` are recognised by samples in that order.
+        In Sobol's own order, every other one lies in the same half of the second axis.
+        `interleaved` avoids that. It is not the default, because the checkpoints of a `WienerChaos`
+        are recognised by samples in Sobol's order.
         """
         index = np.arange(self.rows.start, self.rows.stop)
         if dim == 1:
             uniforms = (index[:, None] + self._uniforms((), 1)) / self.count
         else:
-            uniforms = sobol(self.seed, _dealt(index, self.count) if dealt else index, dim)
+            uniforms = sobol(
+                self.seed, _interleaved(index, self.count) if interleaved else index, dim
+            )
         return widened_quantiles(uniforms, self.widening)
 
     def weights(self, normals: Array) -> Array:
@@ -99,7 +102,7 @@ class Sampling:
         return np.random.Generator(bits).random((len(self.rows), dim))
 
 
-def _dealt(index: Array, count: int) -> Array:
+def _interleaved(index: Array, count: int) -> Array:
     """Places in a sequence, such that every k-th index has one of an unbroken stretch."""
     piles = np.arange(STRIDE)
     order = np.lexsort([piles >> bit & 1 for bit in reversed(range(STRIDE.bit_length()))])

@@ -145,7 +145,7 @@ def _write_exercise(writer: Writer, basis: BasisData, exercise: ExerciseRegion) 
     write_some_fits(writer, "exercise/obstacle", exercise.obstacle)
     writer.array("exercise/slack", np.array([exercise.slack[j] for j in exercise.obstacle]))
     for name, is_last in (("held", False), ("terminal", True)):
-        fits = {j: fit for j, fit in exercise.held.items() if (j == last) == is_last}
+        fits = {j: fit for j, fit in exercise.continuation.items() if (j == last) == is_last}
         write_some_fits(writer, f"exercise/{name}", fits)
 
 

@@ -13,6 +13,14 @@ from ..support.arrays import Array
 from .archive import Writer
 from .sweep import read_fits, read_some_fits, write_fits, write_some_fits
 
+# The members of `Fits` that a step may lack, with their groups in the file.
+_OPTIONAL = {
+    "operator_load": "image",
+    "multiplier": "push",
+    "raised_q": "raised_q",
+    "raised_r": "raised_r",
+}
+
 
 def write_progress(writer: Writer, state: Progress, outputs: Array) -> None:
     """Store the history, and any fits before it, as a sweep resumed from version 1 has."""
@@ -23,9 +31,9 @@ def write_progress(writer: Writer, state: Progress, outputs: Array) -> None:
     write_fits(
         writer, "latest", **{name: [getattr(history[j], name) for j in levels] for name in "qrf"}
     )
-    for name in Fits._field_defaults:
+    for name, group in _OPTIONAL.items():
         fits = {j: fit for j in levels if (fit := getattr(history[j], name))}
-        write_some_fits(writer, f"latest/{name}", fits)
+        write_some_fits(writer, f"latest/{group}", fits)
 
 
 def read_progress(file: h5py.File, run: Run, turned: Callable[[str, Fit], Fit]) -> Progress:
@@ -34,7 +42,7 @@ def read_progress(file: h5py.File, run: Run, turned: Callable[[str, Fit], Fit]) 
     always = read_fits(file["latest"], regression, *"qrf")
     series = {name: dict(enumerate(fits, first)) for name, fits in zip("qrf", always, strict=True)}
     series |= {
-        name: read_some_fits(file["latest"], name, regression) for name in Fits._field_defaults
+        name: read_some_fits(file["latest"], group, regression) for name, group in _OPTIONAL.items()
     }
     history = {
         j: Fits(**{name: turned(name, fits[j]) for name, fits in series.items() if j in fits})

@@ -11,8 +11,8 @@ from dolfinx_bspde.stochastic.states.gaussian import GaussianLaw
 @pytest.mark.parametrize("dim", [1, 2, 3, 7])
 @pytest.mark.parametrize("count", [2048, 3001])
 def test_every_few_samples_are_spread_like_all(dim, count):
-    """Such subsets get louder noise or no drift, and give the quantiles."""
-    z = Sampling(3, count, range(count)).stratified_normals(dim, dealt=True)
+    """Such subsets get amplified noise or no drift, and give the quantiles."""
+    z = Sampling(3, count, range(count)).stratified_normals(dim, interleaved=True)
     assert len(np.unique(z, axis=0)) == count
     for stride in (2, 4, STRIDE):
         for some in (z[k::stride] for k in range(stride)):
@@ -22,9 +22,9 @@ def test_every_few_samples_are_spread_like_all(dim, count):
 
 def test_samples_do_not_depend_on_the_ranks():
     shares = [range(5), range(5, 5), range(5, 43), range(43, 100)]
-    parts = [Sampling(1, 100, rows).stratified_normals(3, dealt=True) for rows in shares]
+    parts = [Sampling(1, 100, rows).stratified_normals(3, interleaved=True) for rows in shares]
     assert_array_equal(
-        np.concatenate(parts), Sampling(1, 100, range(100)).stratified_normals(3, dealt=True)
+        np.concatenate(parts), Sampling(1, 100, range(100)).stratified_normals(3, interleaved=True)
     )
 
 

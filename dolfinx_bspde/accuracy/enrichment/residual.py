@@ -1,6 +1,7 @@
 """What a sweep in modes leaves of the finite-element equation, as a few load vectors.
 
-At a time and a state, the residual is the load of A q + f(q, r) - μ, where μ is an obstacle's push.
+At a time and a state, the residual is the load of A q + f(q, r) - μ, where μ is an obstacle's
+Lagrange multiplier.
 The change of q in time lies in the span of the modes, so only the part outside that span is kept.
 Each term is a set of load vectors and a mix of them for each snapshot, so that no stage holds a
 load vector for every snapshot.
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backward.constraints.obstacle import Shortfall
-from ...backward.quadrature.interpolative import find_skeleton
+from ...backward.quadrature.interpolative import decompose
 from ...backward.quadrature.kernel import Call, Integrand, evaluate
 from ...backward.result.fields import SweepResult
 from ...space.basis import BasisData
@@ -97,7 +98,7 @@ class Residual:
             yield self._expanded(calls, least * self._scales[:-1], None)
         if problem.diffusion is not None:
             yield self._evaluated(self._diffusion_loads)
-        if self._result.held:
+        if self._result.continuation:
             yield self._evaluated(self._obstacle_loads)
 
     @cached_property
@@ -112,11 +113,13 @@ class Residual:
         """A callable's term, from the few snapshots of which the others are combinations."""
         full, width, n = self._source.tables.full, calls[0].integrand.width, len(self._basis)
         columns = self._snapshots.columns(self._basis.comm, calls, offsets)
-        skeleton, table = find_skeleton(
+        decomposition, table = decompose(
             full, columns, allowed.repeat(width), n, _POINTS, _TEST_SNAPSHOTS
         )
-        mix = skeleton.fit(table)[1]
-        return _Term(self._loads(skeleton.values), mix.T.reshape(*allowed.shape, width, len(mix)))
+        mix = decomposition.fit(table)[1]
+        return _Term(
+            self._loads(decomposition.values), mix.T.reshape(*allowed.shape, width, len(mix))
+        )
 
     def _evaluated(self, loads_at: Callable[[int, Array], Array]) -> _Term:
         """A term whose loads (free, m, components) are known at the k-th time, for some paths."""
@@ -150,11 +153,11 @@ class Residual:
 
     def _obstacle_loads(self, k: int, rows: Array) -> Array:
         """-μ at the nearest time with an obstacle. A date's jump is spread over a short time."""
-        (t, states), held = self._snapshots.before_T[k], self._result.held
+        (t, states), continuation = self._snapshots.before_T[k], self._result.continuation
         times = self._result.trajectory.law.times
-        j = min(held, key=lambda j: abs(times[j] - t))
+        j = min(continuation, key=lambda j: abs(times[j] - t))
         gaps = self._values(
-            Shortfall(self._problem), float(times[j]), states[rows], q=held[j](states[rows])
+            Shortfall(self._problem), float(times[j]), states[rows], q=continuation[j](states[rows])
         )
         is_american = self._problem.is_american
         rate = 1 / (LAG * (times[j + 1] - times[j])) if is_american else self._elements.shift

@@ -25,7 +25,7 @@ from ...stochastic.sampling import REACH, Drift
 from ...support.arrays import Array, row_norms
 from ...support.errors import ConvergenceError, NonFiniteError
 from .coordinates import Coordinates, coordinates_of
-from .defects import Gauge
+from .defects import DefectNorms
 from .fresh_paths import FreshPaths
 from .propagation import SATURATED, Defect, at_every_step, carried, step_error
 
@@ -148,7 +148,7 @@ def _measure(
     run: Run, coordinates: Coordinates, paths: FreshPaths, state: Progress, j: int
 ) -> _Window:
     own, (level, inside) = state.history[j], _with_paths(run, paths, j, j + 2)
-    level.scale, level.swing = state.scale, state.swing
+    level.scale, level.variation = state.scale, state.variation
     if (between := state.history[j + 1]).raised_q:  # two steps with no exercise between them
         own = run.scheme.step(run.levels[j], between._replace(raised_q=None)).fits
     fits, values, _ = run.scheme.step(level, state.history[j + 2])
@@ -158,7 +158,7 @@ def _measure(
     r = own.r(states)
     misfit, local = values() - q - q_gap, fits.r(states) - r - r_gap
     q, r, q_gap, r_gap, misfit, local = map(coordinates.of, (q, r, q_gap, r_gap, misfit, local))
-    gauge = Gauge(level, paths, inside)
+    norms = DefectNorms(level, paths, inside)
     means = level.mean(np.c_[row_norms(q) ** 2, row_norms(r) ** 2, row_norms(local) ** 2])
 
     # Richardson's extrapolation, with the error that a step makes in a mode of each stiffness.
@@ -166,11 +166,11 @@ def _measure(
     rates, order = _rates(coordinates, paths.rate), run.scheme.order
     damping = min(float(means[1] / (2 * means[0] + 1e-300)), SATURATED / level.h)
     first, second, both = (step_error(h, rates, damping, order) for h in (h1, h2, level.h))
-    time = gauge.of_steps(q_gap, r_gap)
+    time = norms.of_steps(q_gap, r_gap)
     time = time._replace(size=time.size / (both - first - np.exp(-h1 * rates) * second))
 
     squares, fresh = misfit[: len(level.index)] ** 2, misfit[len(level.index) :]
-    regression = gauge.of_misfit(squares, fresh)
+    regression = norms.of_misfit(squares, fresh)
     weight = level.h * exprel(-level.h * (rates + regression.damping))
     regression = regression._replace(size=regression.size / weight)
     local_r = float(np.sqrt(means[2])) / (2**order - 1)
@@ -193,7 +193,7 @@ def _exercise_defect(
     level, inside = _with_paths(run, paths, j, j + 1)
     misfit = coordinates.of(fits.raised_q(level.states) - raised(run.space, level, fits))
     own = len(level.index)
-    return Gauge(level, paths, inside).of_misfit(misfit[:own] ** 2, misfit[own:])
+    return DefectNorms(level, paths, inside).of_misfit(misfit[:own] ** 2, misfit[own:])
 
 
 def _with_paths(run: Run, paths: FreshPaths, j: int, to: int) -> tuple[Level, Array]:
@@ -207,7 +207,7 @@ def _terminal_defect(run: Run, coordinates: Coordinates, paths: FreshPaths) -> D
     terminal, bias = run.terminal, np.zeros(1)
     if terminal.noise is not None:
         noise = coordinates.of(terminal.noise(paths.states))
-        bias = Gauge(run.last_level, paths).significant_mean(noise, 0)
+        bias = DefectNorms(run.last_level, paths).significant_mean(noise, 0)
     affordable = _TERMINAL_POINTS // run.quadrature.points, run.settings.samples // _TERMINAL_SHARE
     paths = paths.first(max(*affordable, 2))
     fresh = terminal.fits.q(paths.states)
@@ -218,7 +218,7 @@ def _terminal_defect(run: Run, coordinates: Coordinates, paths: FreshPaths) -> D
     # The scatter of a path's replicas is the state's error, not the regression's.
     scatter = 0.0 if terminal.scatter is None else coordinates.of(terminal.scatter)
     squares = coordinates.of(terminal.misfits) ** 2 - scatter**2
-    return Gauge(terminal.level, paths).of_misfit(squares, coordinates.of(fresh), bias)
+    return DefectNorms(terminal.level, paths).of_misfit(squares, coordinates.of(fresh), bias)
 
 
 def _errors(

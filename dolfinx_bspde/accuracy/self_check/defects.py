@@ -16,7 +16,7 @@ _FINEST = 5.0  # wave number times √h; finer detail is the step's own, and cou
 _TINY = 1e-300
 
 
-class Gauge:
+class DefectNorms:
     """Measures values at a level's samples, and at the paths `inside`. Collective.
 
     The paths are few, so the samples near them help, weighted by a normal law that fits the paths.

@@ -49,18 +49,18 @@ def shortfall(space: SweepSpace, t: float, states: Array, q: Array) -> Array:
     return space.shortfall(space.problem.call(Shortfall(space.problem), t, states, q=q))
 
 
-def held_up(
-    space: SweepSpace, level: Level, propagator: Propagator, q: Array, push: Array | None
+def enforce_obstacle(
+    space: SweepSpace, level: Level, propagator: Propagator, q: Array, multiplier: Array | None
 ) -> tuple[Array, Array]:
-    """A step's result and μ, from its result q under a guess `push` for μ. Collective.
+    """A step's result and μ, from its result q under a guess `multiplier` for μ. Collective.
 
-    Let τ be the propagator's relaxation time. The result is q + W (μ - push). It is sought as y +
-    g, with g = max(ψ - y, 0) = τ μ. For the guess g₀ = τ push, Douglas and Rachford's iteration is
+    Let τ be the propagator's relaxation time. The result is q + W (μ - multiplier). It is sought as y +
+    g, with g = max(ψ - y, 0) = τ μ. For the guess g₀ = τ multiplier, Douglas and Rachford's iteration is
 
         y ← y - (1 + W / τ)⁻¹ (y + 2 g - q - g₀) - g₀ + g.
     """
     tau, rows = propagator.relaxation, np.arange(len(q))
-    guess = np.zeros_like(q) if push is None else tau * push
+    guess = np.zeros_like(q) if multiplier is None else tau * multiplier
     y, gaps, past, least = q - guess, np.zeros_like(q), None, 0.0
     for iteration in range(_ITERATIONS):
         now = y[rows]

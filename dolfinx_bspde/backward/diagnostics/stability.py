@@ -73,7 +73,7 @@ class StabilityCheck:
         for call in probes([call for call in calls if "r" in call.integrand.names], level, _PROBES):
             points = self._points
             with collective(level.comm):
-                found = slopes(problem, points, call, "r", level.swing / np.sqrt(problem.T))
+                found = slopes(problem, points, call, "r", level.variation / np.sqrt(problem.T))
             squares = np.sum((found.sum(axis=3) + self._drift) ** 2, axis=3).mean(axis=2)
             largest = max(largest, np.average(squares, 0, points.weights).max() ** 0.5)
         return level.comm.bcast(float(largest))

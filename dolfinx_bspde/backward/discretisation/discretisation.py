@@ -98,7 +98,7 @@ class Discretisation:
         full = points.sparing_rule(*parts) if self.basis.is_adapted else points.rule(*parts)
         stiffness, rates = self._stiffness(full, centres), self.basis.eigenvalues
         if problem.diffusion is not None:
-            rates = self.basis.comm.bcast(typical_rates(stiffness, elements.survey))
+            rates = self.basis.comm.bcast(typical_rates(stiffness, elements.pilot))
         tables = Tables(
             self._with_boundary_modes(rates), full, centres, self.basis.V.mesh.topology.dim
         )

@@ -22,7 +22,7 @@ from ...support.errors import InputError
 from ...support.parallel import anywhere, collective, on_root
 from ..diagnostics.parabolicity import OWN_DIFFUSION
 from ..equation.events import find_events
-from ..equation.pilot_paths import COVERED_TIMES, Survey, survey_of
+from ..equation.pilot_paths import COVERED_TIMES, PilotPaths, pilot_paths_of
 from ..equation.positivity import stays_positive
 from ..equation.problem import ProblemData
 from ..quadrature.kernel import Integrand, require_pointwise
@@ -57,17 +57,17 @@ class Elements:
         if problem.diffusion is not None:
             rule = self.small_rule(self.points[1])
             self.problem = with_shaped_diffusion(
-                problem, rule, self.survey, basis.V.mesh.geometry.dim
+                problem, rule, self.pilot, basis.V.mesh.geometry.dim
             )
         self._require_pointwise()
         if problem.obstacle is not None:
             self.problem = replace(self.problem, is_positive=self._stays_positive())
 
     @cached_property
-    def survey(self) -> Survey:
+    def pilot(self) -> PilotPaths:
         """Some paths of the state."""
         with collective(self._basis.comm):
-            return survey_of(self.problem)
+            return pilot_paths_of(self.problem)
 
     @cached_property
     def boundary(self) -> BoundaryValues | None:
@@ -83,7 +83,7 @@ class Elements:
             )
         named = {name: value for name, value in self.coefficients.items() if name in values.names}
         nodes = at_nodes(basis.V, fixed, np.ones((len(fixed), 1)), named)
-        boundary = BoundaryValues(problem, values, nodes, lambda: self.survey)
+        boundary = BoundaryValues(problem, values, nodes, lambda: self.pilot)
         return boundary if boundary.shapes.shape[1] or boundary.moves else None
 
     @cached_property
@@ -114,7 +114,7 @@ class Elements:
         if self.problem.diffusion is None:
             return self._basis.operator
         return typical_operator(
-            self.problem, self._basis, self._few_modes, self.coefficients, self.survey
+            self.problem, self._basis, self._few_modes, self.coefficients, self.pilot
         )
 
     @cached_property
@@ -188,7 +188,7 @@ class Elements:
         if terms:
             is_random = any(problem.is_random(term) for term, _ in terms)
             states = (
-                self.survey.thinned().paths[0, 2::3]
+                self.pilot.thinned().paths[0, 2::3]
                 if is_random
                 else np.zeros((1, problem.state.dim))
             )
@@ -204,7 +204,7 @@ class Elements:
             problem.boundary if problem.boundary and problem.is_random(problem.boundary) else None
         )
         if terms := [*filter(None, [problem.diffusion, problem.obstacle, edge])]:
-            rule, (times, paths, _) = self.small_rule(self.points[1]), self.survey.thinned()
+            rule, (times, paths, _) = self.small_rule(self.points[1]), self.pilot.thinned()
             for term in terms:
                 require_pointwise(rule, problem.call(term, float(times[-1]), paths[-1]))
 
@@ -219,7 +219,7 @@ class Elements:
     def _stays_positive(self) -> bool:
         problem, rule = self.problem, self.small_rule(self.points[0])
         return stays_positive(
-            problem, rule, self.survey, self.boundary.least if self.boundary else 0.0
+            problem, rule, self.pilot, self.boundary.least if self.boundary else 0.0
         )
 
     def release(self) -> None:

@@ -15,7 +15,7 @@ from ...space.rule import Rule
 from ...space.tabulation import MeshQuadrature
 from ...support.arrays import Array
 from ...support.parallel import collective
-from ..equation.pilot_paths import Survey
+from ..equation.pilot_paths import PilotPaths
 from ..equation.problem import ProblemData
 from ..equation.terms import Diffusivity, TensorProbe
 from ..quadrature.kernel import evaluate
@@ -24,7 +24,7 @@ _PROBE_SAMPLES, _PROBE_POINTS = 5, 7
 
 
 def with_shaped_diffusion(
-    problem: ProblemData, rule: Rule, survey: Survey, dim: int
+    problem: ProblemData, rule: Rule, pilot: PilotPaths, dim: int
 ) -> ProblemData:
     """The problem, knowing whether its diffusion is a tensor. Collective."""
     assert problem.diffusion is not None
@@ -32,7 +32,7 @@ def with_shaped_diffusion(
         TensorProbe(problem.diffusion),
         scattered(rule, _PROBE_POINTS),
     )
-    call = problem.call(probe, float(survey.times[1]), survey.paths[1, :_PROBE_SAMPLES])
+    call = problem.call(probe, float(pilot.times[1]), pilot.paths[1, :_PROBE_SAMPLES])
     with collective(rule.comm):
         evaluate(points[np.arange(_PROBE_POINTS) % len(points)], call)
     return replace(problem, diffusion=Diffusivity(probe.function, dim * probe.is_tensor))
@@ -43,7 +43,7 @@ def typical_operator(
     basis: BasisData,
     modes: Array,
     coefficients: dict[str, Expr],
-    survey: Survey,
+    pilot: PilotPaths,
 ) -> Operator:
     """With the mean diffusion, but no less than crosses a cell by T. Collective.
 
@@ -55,7 +55,7 @@ def typical_operator(
     rule = MeshQuadrature(basis.V, (nodes, np.ones(len(nodes)))).rule(modes, coefficients)
     if not problem.varies_in_space(diffusion):
         rule = scattered(rule, 1)[:1]
-    times, paths, weights = survey.thinned()
+    times, paths, weights = pilot.thinned()
     mean, size = np.zeros((len(rule), diffusion.width)), max(diffusion.dim, 1)
     with collective(mesh.comm):
         for t, states in zip(times.tolist(), paths, strict=True):

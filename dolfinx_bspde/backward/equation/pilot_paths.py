@@ -19,19 +19,19 @@ _FEW_TIMES, _FEW_PATHS = 4, 8
 _MOST_STEPS = 2**14  # a state that needs more cannot be solved for either
 
 
-class Survey(NamedTuple):
+class PilotPaths(NamedTuple):
     """Weighted paths (times, count, dim) that reach into the tails, at equally spaced times."""
 
     times: Array
     paths: Array
     weights: Array
 
-    def thinned(self) -> "Survey":
+    def thinned(self) -> "PilotPaths":
         """A few times and paths, for a rough mean."""
         across, along = len(self.weights) // _FEW_PATHS, _STEPS // _FEW_TIMES
         some, levels = slice(across // 2, None, across), slice(along // 2, None, along)
         weights = self.weights[some]
-        return Survey(self.times[levels], self.paths[levels, some], weights / weights.sum())
+        return PilotPaths(self.times[levels], self.paths[levels, some], weights / weights.sum())
 
     def covering(self, problem: ProblemData, term: Integrand) -> list[tuple[float, Array]]:
         """Times, each with a few states, that show a term in all its variety."""
@@ -46,14 +46,14 @@ class Survey(NamedTuple):
         ]
 
 
-def survey_of(problem: ProblemData) -> Survey:
+def pilot_paths_of(problem: ProblemData) -> PilotPaths:
     """The same on every rank. Run it inside `collective`."""
     if problem.is_deterministic:
         times, paths = (
             np.linspace(0, problem.T, _STEPS + 1),
             (_STEPS + 1, _PATHS, problem.state.dim),
         )
-        return Survey(times, np.zeros(paths), np.full(_PATHS, 1 / _PATHS))
+        return PilotPaths(times, np.zeros(paths), np.full(_PATHS, 1 / _PATHS))
     steps, sampling = _STEPS, Sampling(0, _PATHS, range(_PATHS))
     while True:
         try:
@@ -63,4 +63,4 @@ def survey_of(problem: ProblemData) -> Survey:
                 raise
         else:
             law = process.law(np.arange(0, steps + 1, steps // _STEPS))
-            return Survey(law.times, *law.bundle(_PATHS, 0))
+            return PilotPaths(law.times, *law.bundle(_PATHS, 0))

@@ -34,7 +34,7 @@ class Samples(Protocol):
     Attributes:
         count: The number on all ranks; `index` is that of each one here.
         weights: How likely each is.
-        swing: The size of the solution, with little of any constant offset.
+        variation: The size of the solution, with little of any constant offset.
     """
 
     @property
@@ -52,7 +52,7 @@ class Samples(Protocol):
     @property
     def weights(self) -> Array: ...
     @property
-    def swing(self) -> float: ...
+    def variation(self) -> float: ...
 
 
 class Quadrature:
@@ -67,7 +67,7 @@ class Quadrature:
         check_every: The number of steps from one check to the next. None keeps a rule as it is.
         work: The samples that the sweep projects in all, and its steps, if a rule is to be given
             up once training it has cost more than it saves.
-        least_swing: The swing that the solution is known to reach.
+        least_variation: The variation that the solution is known to reach.
         starts_at: The time at which the sweep starts, if errors need time to build up from there.
     """
 
@@ -85,7 +85,7 @@ class Quadrature:
         self.enrichments, self.patience = 0, _PATIENCE
         self.check_every: int | None = 1
         self.work: tuple[int, int] | None = None
-        self.requested, self.least_swing, self.starts_at = False, 0.0, np.inf
+        self.requested, self.least_variation, self.starts_at = False, 0.0, np.inf
 
     @property
     def reduced(self) -> bool:
@@ -143,7 +143,7 @@ class Quadrature:
             self.snapshots += calls
             while sum(call.samples for call in self.snapshots) > self.builder.most_snapshots:
                 del self.snapshots[len(self.snapshots) // 3]
-            bound = ErrorBound(self._response, self.tolerance, self.least_swing)
+            bound = ErrorBound(self._response, self.tolerance, self.least_variation)
             missed = self.snapshots[len(self.snapshots) - self.enrichments :]
             self._use(self.builder.build(self.snapshots, missed, self.size, bound))
 
@@ -164,9 +164,12 @@ class Quadrature:
             picked = probes(calls, level, int(np.clip(affordable, fewest, _MOST_PROBES)))
             # One point a cell is enough to vouch for the rule on a fine mesh, where it counts.
             screen = None if level.is_first or count % _SCREENED_STEPS == 0 else self.screen
-            if screen is not None and self._error(screen, picked, level.swing) <= self.tolerance:
+            if (
+                screen is not None
+                and self._error(screen, picked, level.variation) <= self.tolerance
+            ):
                 return True
-            error = self._error(self.full, picked, level.swing)
+            error = self._error(self.full, picked, level.variation)
         if error <= self.tolerance:
             if screen is not None:
                 self.screen = None  # too crude for this mesh or driver
@@ -188,7 +191,7 @@ class Quadrature:
             self.train(probes(calls, level, _MOST_PROBES))
         return False
 
-    def _error(self, judge: Rule, picked: Sequence[Call], swing: float) -> float:
+    def _error(self, judge: Rule, picked: Sequence[Call], variation: float) -> float:
         errors = []
         for probe in picked:
             response = -np.expm1((probe.t - self.starts_at) / self._response) * self._response
@@ -197,7 +200,7 @@ class Quadrature:
                 probe.integrand.require_finite(exact, probe.t)
                 missed = row_norms(self.project(probe) * response - exact)
             errors.append(
-                missed / np.maximum(row_norms(exact), max(swing, self.least_swing, 1e-300))
+                missed / np.maximum(row_norms(exact), max(variation, self.least_variation, 1e-300))
             )
         return self.comm.bcast(float(np.max(errors)))  # ranks may round differently, but must agree
 

@@ -8,13 +8,13 @@ import numpy as np
 from ...space.rule import Rule
 from ...support.arrays import Array, flatten_rows, row_norms, slices
 from ...support.parallel import Comm, collective, total
-from .interpolative import Columns, find_skeleton
+from .interpolative import Columns, decompose
 from .kernel import Call, evaluate
 
 POINTS = 2048
-"""They meet a feature of a thousandth of the domain; witnesses find smaller ones."""
+"""They meet a feature of a thousandth of the domain; test_count find smaller ones."""
 
-WITNESSES = 6
+TEST_SNAPSHOTS = 6
 _SLACK = 10  # times the precision, before a sample counts as not explained
 _BATCH = 256  # samples at a time
 
@@ -27,7 +27,7 @@ class Mix(NamedTuple):
     is_explained: Array
 
 
-class Expansion:
+class EmpiricalInterpolation:
     """Learns from calls that all ranks pass alike, to a `precision` of a typical `size`.
 
     Attributes:
@@ -39,11 +39,11 @@ class Expansion:
         self._precision, self._size = precision, size
         count = sum(call.samples for call in calls) * calls[0].integrand.width
         allowed, columns = np.full(count, precision * size), columns_of(full.comm, calls)
-        skeleton, _ = find_skeleton(full, columns, allowed, 0, POINTS, WITNESSES)
-        (axes, triangle), self._points = skeleton.factors, skeleton.points
+        decomposition, _ = decompose(full, columns, allowed, 0, POINTS, TEST_SNAPSHOTS)
+        (axes, triangle), self._points = decomposition.factors, decomposition.points
         signs = np.sign(triangle.diagonal())  # the same on any number of ranks
-        self._axes, self.is_sound = axes * signs, not skeleton.leftover
-        self.fields = skeleton.values @ np.linalg.inv(triangle) * signs
+        self._axes, self.is_sound = axes * signs, not decomposition.leftover
+        self.fields = decomposition.values @ np.linalg.inv(triangle) * signs
 
     def __call__(self, call: Call) -> Mix:
         """The mix for each sample, from its values at a few points. It needs no other rank."""

@@ -28,7 +28,7 @@ _ROUNDING = 1e-11  # of the largest integrand
 
 
 @dataclass(frozen=True)
-class Skeleton:
+class InterpolativeDecomposition:
     """Integrands as `values` times a mix, plus the modes times coefficients if those are free.
 
     Attributes:
@@ -52,12 +52,12 @@ class Skeleton:
         return parts[:modal], parts[modal:]
 
 
-def find_skeleton(
-    full: Rule, columns: Columns, allowed: Array, modes: int, points: int, witnesses: int
-) -> tuple[Skeleton, Array]:
-    """A skeleton that leaves at most `allowed` of each integrand, and their values at its points.
+def decompose(
+    full: Rule, columns: Columns, allowed: Array, modes: int, points: int, test_count: int
+) -> tuple[InterpolativeDecomposition, Array]:
+    """A decomposition that leaves at most `allowed` of each integrand, and their values at its points.
 
-    The first so many `modes` may be added freely. `witnesses` integrands test it at all points, and
+    The first so many `modes` may be added freely. `test_count` integrands test it at all points, and
     where it fails, more points are drawn. Collective.
     """
     comm, everything = full.comm, np.arange(len(allowed))
@@ -70,25 +70,25 @@ def find_skeleton(
         free = roots * some.modes[:, :modes]
         chosen = on_root(comm, lambda: pivots(roots * table / least, free))  # noqa: B023
         factors = qr(np.c_[free, roots * table[:, chosen]], mode="economic", check_finite=False)
-        skeleton = Skeleton(columns(full, chosen), some, factors)
+        decomposition = InterpolativeDecomposition(columns(full, chosen), some, factors)
         others = np.setdiff1d(everything, chosen)
         if len(some) == size or not len(others):
             break
-        shares = (GOLDEN * (1 + attempt * witnesses + np.arange(witnesses))) % 1
+        shares = (GOLDEN * (1 + attempt * test_count + np.arange(test_count))) % 1
         tests = np.unique(others[(shares * len(others)).astype(int)])
-        modal, mix = skeleton.fit(table[:, tests])
-        gaps = columns(full, tests) - (mix.T @ skeleton.values.T).T
+        modal, mix = decomposition.fit(table[:, tests])
+        gaps = columns(full, tests) - (mix.T @ decomposition.values.T).T
         if modes:
             gaps -= full.modes @ np.pad(modal, [(0, full.modes.shape[1] - modes), (0, 0)])
         misses = np.einsum("pk,pk,k->p", gaps, gaps, least[tests] ** -2 / len(tests))
         missed = float(comm.bcast(total(comm, full.weights @ misses[:, None])[0]))
         if missed <= _SLACK**2:
             break
-        skeleton = Skeleton(skeleton.values, some, factors, missed**0.5)
+        decomposition = InterpolativeDecomposition(decomposition.values, some, factors, missed**0.5)
         if len(chosen) == MOST_COLUMNS:
             break
         density, count = density + misses / missed, _GROWTH * count
-    return skeleton, table
+    return decomposition, table
 
 
 def pivots(table: Array, free: Array) -> Array:

@@ -18,7 +18,7 @@ def compressed_basis(result: SweepResult, kept: BasisData | None, precision: flo
     If those suffice, the result is `kept` itself.
     """
     basis, liftings = result.source.basis, result.source.elements.liftings
-    others = result.held | _terminal_layer(result)
+    others = result.continuation | _terminal_layer(result)
     mixes, strengths = on_root(
         basis.comm, lambda: proper_modes(result.trajectory, others, np.asarray, precision)
     )

@@ -8,7 +8,7 @@ from ...stochastic.fit import Fit
 from ...stochastic.trajectory import locate
 from ...support.arrays import Array, Rows
 
-_TIE = 1e-6  # a boundary value that is the obstacle is held to about this share
+_TIE = 1e-6  # a boundary value that is the obstacle is known to about this share
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class ExerciseRegion:
         shapes: (dofs, k), of which the obstacle is a mix.
         obstacle: By the index of each such time, the mix (components, k).
         slack: Likewise, a bound for that mix's error at the nodes.
-        held: Likewise, the value of not exercising: in the modes, but at T in the shapes.
+        continuation: Likewise, the value of not exercising: in the modes, but at T in the shapes.
         is_positive: Whether q would not be negative even with no obstacle.
     """
 
@@ -30,7 +30,7 @@ class ExerciseRegion:
     shapes: Array
     obstacle: dict[int, Fit]
     slack: dict[int, float]
-    held: dict[int, Fit]
+    continuation: dict[int, Fit]
     is_positive: bool
 
     def corrected(self, q: Array, modes: Array, t: float, states: Array, rows: Rows) -> Array:
@@ -42,8 +42,10 @@ class ExerciseRegion:
         if self.is_american or (j := levels[0]) == len(self.times) - 1:
             return np.maximum(q, floor)
         # On a date, q is the larger of the two.
-        held = self.held[j](states) @ modes[rows].T
-        return q.clip(np.maximum(held, floor), np.maximum(held, floor + 2 * self.slack[j]))
+        continuation = self.continuation[j](states) @ modes[rows].T
+        return q.clip(
+            np.maximum(continuation, floor), np.maximum(continuation, floor + 2 * self.slack[j])
+        )
 
     def __call__(self, modes: Array, t: float, states: Array) -> Array:
         """Whether it is exercised, (m, components, dofs); between two times, as at the earlier."""
@@ -53,9 +55,9 @@ class ExerciseRegion:
         j = levels[0]
         obstacle, slack = self.obstacle[j](states) @ self.shapes.T, self.slack[j]
         if j == len(self.times) - 1:
-            is_better = self.held[j](states) @ self.shapes.T <= obstacle + 2 * slack
+            is_better = self.continuation[j](states) @ self.shapes.T <= obstacle + 2 * slack
         else:
-            is_better = self.held[j](states) @ modes.T <= obstacle + _TIE * abs(obstacle)
+            is_better = self.continuation[j](states) @ modes.T <= obstacle + _TIE * abs(obstacle)
         # Far out of the money q and the payoff are both 0, and only errors would tell them apart.
         return is_better & (obstacle > slack) if self.is_positive else is_better
 

@@ -23,14 +23,14 @@ class SweepResult:
         source: The problem, in the finite elements of the sweep.
         modes: L²-orthonormal functions, (local degrees of freedom with ghosts, count).
         trajectory: The coefficients of q and r in them.
-        held: By the index of each time before T with an obstacle, q if it is not exercised.
+        continuation: By the index of each time before T with an obstacle, q if it is not exercised.
         rule: The reduced rule, if one ended the sweep.
     """
 
     source: Discretisation
     modes: Array
     trajectory: Trajectory
-    held: dict[int, Fit]
+    continuation: dict[int, Fit]
     rule: Rule | None = None
 
     @classmethod
@@ -38,16 +38,16 @@ class SweepResult:
         cls, source: Discretisation, run: Run, state: Progress, precision: float
     ) -> "SweepResult":
         """A nodal sweep is compressed, to this relative error at each time. Collective."""
-        trajectory, held = run.trajectory(state), run.held(state)
+        trajectory, continuation = run.trajectory(state), run.continuation(state)
         if run.settings.space == "modes":
             rule = run.quadrature.rule if run.quadrature.reduced else None
-            return cls(source, source.span.columns, trajectory, held, rule)
+            return cls(source, source.span.columns, trajectory, continuation, rule)
         tables = source.nodal_space.nodal
         modes, _ = on_root(
             run.comm,
-            lambda: proper_modes(trajectory, held, tables.sparsity.mass_product, precision),
+            lambda: proper_modes(trajectory, continuation, tables.sparsity.mass_product, precision),
         )
-        nodal = cls(source, np.empty(0), trajectory, held)
+        nodal = cls(source, np.empty(0), trajectory, continuation)
         return nodal._turned(source, modes.T[tables.local], tables.sparsity.mass_product(modes).T)
 
     def projected(self, source: Discretisation) -> "SweepResult":
@@ -58,8 +58,13 @@ class SweepResult:
         return self._turned(source, source.span.columns, overlap)
 
     def _turned(self, source: Discretisation, modes: Array, overlap: Array) -> "SweepResult":
-        held = {j: in_modes(fit, overlap) for j, fit in self.held.items()}
+        continuation = {j: in_modes(fit, overlap) for j, fit in self.continuation.items()}
         trajectory = self.trajectory.in_modes(overlap)
         return replace(
-            self, source=source, modes=modes, trajectory=trajectory, held=held, rule=None
+            self,
+            source=source,
+            modes=modes,
+            trajectory=trajectory,
+            continuation=continuation,
+            rule=None,
         )

@@ -21,7 +21,7 @@ _FLOOR = 1e-3
 
 
 def proper_modes(
-    trajectory: Trajectory, held: Mapping[int, Fit], mass: Mass, precision: float
+    trajectory: Trajectory, continuation: Mapping[int, Fit], mass: Mass, precision: float
 ) -> tuple[Array, Array]:
     """Orthonormal fields (count, size) that hold all fits, and the singular value of each.
 
@@ -31,7 +31,7 @@ def proper_modes(
     """
     precision, size = max(precision, _FINEST), trajectory.q[0].shape[-1]
     modes, duals, gram = np.empty((0, size)), np.empty((0, size)), np.empty((0, 0))
-    for block in _blocks(_snapshots(trajectory, held, mass)):
+    for block in _blocks(_snapshots(trajectory, continuation, mass)):
         squares, along = _squares(block, mass), block @ duals.T
         allowed = np.maximum(precision**2, _FINEST**2 * squares)
         while (excess := (squares - np.sum(along**2, axis=1)) / allowed).max() > 1:
@@ -51,11 +51,13 @@ def proper_modes(
     return axes[:, ::-1][:, kept].T @ modes, np.sqrt(squares[kept])
 
 
-def _snapshots(trajectory: Trajectory, held: Mapping[int, Fit], mass: Mass) -> Iterator[Array]:
+def _snapshots(
+    trajectory: Trajectory, continuation: Mapping[int, Fit], mass: Mass
+) -> Iterator[Array]:
     root = np.sqrt(trajectory.law.times[-1])
     for j, (q, r) in enumerate(zip(trajectory.q, trajectory.r, strict=True)):
         raised, least = trajectory.raised.get(j, {}), 0.0
-        for fit in filter(None, [q, held.get(j), raised.get("q")]):
+        for fit in filter(None, [q, continuation.get(j), raised.get("q")]):
             rows, size = _scaled(fit, mass, least)
             least = max(least, size)
             yield rows

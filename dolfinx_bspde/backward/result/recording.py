@@ -12,13 +12,13 @@ from ...stochastic.level import Level
 from ...support.arrays import Array
 from ...support.parallel import collective
 from ...support.reporting import Stopwatch, withheld
-from ..quadrature.empirical import Expansion
+from ..quadrature.empirical import EmpiricalInterpolation
 from ..quadrature.kernel import Call, Integrand
 from .exercise_region import ExerciseRegion
 from .solution import SolutionData
 
 _PRECISION = 1e-10  # of the solution's size
-_LESSONS = 1024  # times and states from which the shapes are learnt
+_TRAINING_SAMPLES = 1024  # times and states from which the shapes are learnt
 _MOST_PATHS = 128
 _DEPTH = 10  # times the solution's size: an obstacle below that is as good as none
 
@@ -48,25 +48,27 @@ def record_exercise(solution: SolutionData) -> ExerciseRegion:
     nodes = at_nodes(V, owned, solution.modes[owned], source.elements.coefficients)
     highest = comm.allreduce(abs(nodes.modes).max(initial=0.0), op=max)
     size = highest * max(fit.magnitude() for fit in solution.trajectory.q)
-    obstacle, held = _Floored(problem.obstacle, -_DEPTH * size), dict(solution.held)
+    obstacle, continuation = _Floored(problem.obstacle, -_DEPTH * size), dict(solution.continuation)
     is_final = problem.dates is None or problem.dates[-1] == problem.T
 
     def calls(k: int, states: Array) -> list[Call]:
         call = problem.call(obstacle, float(times[k]), states)
         return [call, problem.terminal_call(states)] if k == last else [call]
 
-    indices, law = [*held, *[last] * bool(is_final)], solution.trajectory.law
+    indices, law = [*continuation, *[last] * bool(is_final)], solution.trajectory.law
     is_random = problem.is_random(obstacle) or problem.is_random(problem.terminal)
-    count = max(_LESSONS // len(indices), 2) if is_random else 1
+    count = max(_TRAINING_SAMPLES // len(indices), 2) if is_random else 1
     paths = law.bundle(min(count, _MOST_PATHS), 0)[0]
-    taught = indices if problem.is_random(obstacle) or "t" in obstacle.names else indices[-1:]
-    expansion = Expansion(nodes, [c for k in taught for c in calls(k, paths[k])], _PRECISION, size)
-    heights = comm.allreduce(abs(expansion.fields).max(axis=0, initial=0.0), op=np.maximum)
+    trained_on = indices if problem.is_random(obstacle) or "t" in obstacle.names else indices[-1:]
+    interpolation = EmpiricalInterpolation(
+        nodes, [c for k in trained_on for c in calls(k, paths[k])], _PRECISION, size
+    )
+    heights = comm.allreduce(abs(interpolation.fields).max(axis=0, initial=0.0), op=np.maximum)
 
     def fitted(level: Level, call: Call) -> tuple[Fit, float]:
         with collective(comm):
             rows = np.arange(call.samples) * call.varies
-            mix = expansion(call if call.varies else call[:1])
+            mix = interpolation(call if call.varies else call[:1])
         (fit,) = level.fit(mix.factors[rows])
         errors = (abs(fit(level.states) - mix.factors[rows]) @ heights).max(axis=1, initial=0.0)
         slack = (errors + mix.misfits[rows]).max(initial=0.0) + _PRECISION * size
@@ -77,9 +79,9 @@ def record_exercise(solution: SolutionData) -> ExerciseRegion:
         with withheld():
             level = run.levels[run.outputs[k]]
         (mixes[k], slack[k]), *final = (fitted(level, call) for call in calls(k, level.states))
-        for held[k], more in final:
+        for continuation[k], more in final:
             slack[k] = max(slack[k], more)
-    shapes = with_ghosts(V, owned, expansion.fields) if len(heights) else solution.modes[:, :0]
+    shapes = with_ghosts(V, owned, interpolation.fields) if len(heights) else solution.modes[:, :0]
     return ExerciseRegion(
-        times, problem.is_american, shapes, mixes, slack, held, problem.is_positive
+        times, problem.is_american, shapes, mixes, slack, continuation, problem.is_positive
     )

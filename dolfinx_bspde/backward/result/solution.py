@@ -35,7 +35,7 @@ class SolutionData:
         known: The parts of the estimate that the solve has measured.
         resolution: The error of the modes below which the solve did not look.
         missed_boundary: The share of the boundary values that their shapes miss.
-        held: By the index of each time before T with an obstacle, q if it is not exercised.
+        continuation: By the index of each time before T with an obstacle, q if it is not exercised.
         exercise: Where it is exercised.
         richer: More modes and a sweep in them, once post-processing has needed those.
         rates: How fast each of the `modes` decays, typically. A file has none.
@@ -58,7 +58,7 @@ class SolutionData:
     known: dict[str, Errors] = field(default_factory=dict)
     resolution: float = 0.0
     missed_boundary: float = 0.0
-    held: dict[int, Fit] = field(default_factory=dict)
+    continuation: dict[int, Fit] = field(default_factory=dict)
     exercise: ExerciseRegion | None = None
     richer: tuple[Array, Trajectory] | None = None
     rates: Array = field(default_factory=lambda: np.empty(0))
@@ -73,7 +73,7 @@ class SolutionData:
     def result(self) -> SweepResult:
         """The fields, for a comparison with those of another sweep."""
         source = self.require_source("estimate_error")
-        return SweepResult(source, self.modes, self.trajectory, self.held, self.rule)
+        return SweepResult(source, self.modes, self.trajectory, self.continuation, self.rule)
 
     @classmethod
     def of(
@@ -100,7 +100,7 @@ class SolutionData:
             source,
             result.rule,
             missed_boundary=run.boundary.missed,
-            held=result.held,
+            continuation=result.continuation,
             rates=rates,
             precision=precision,
         )

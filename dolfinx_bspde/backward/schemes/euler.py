@@ -3,7 +3,7 @@
 from ...space.propagator import Later, Weights
 from ...stochastic.level import Level
 from ...support.arrays import Array
-from ..constraints.obstacle import held_up
+from ..constraints.obstacle import enforce_obstacle
 from ..equation.driver import ProjectedDriver
 from ..spaces.protocol import SweepSpace
 from .protocol import Fits, Step, solve_step
@@ -25,10 +25,12 @@ class BackwardEuler:
         return times
 
     def step(self, level: Level, later: Fits) -> Step:
-        (mean, mean_f, push), beta = level.expect(later.raised_q or later.q, later.f, later.push)
+        (mean, mean_f, multiplier), beta = level.expect(
+            later.raised_q or later.q, later.f, later.multiplier
+        )
         space = self._space
         propagator = space.propagator(level, level.states, Weights.EULER, Later(mean, mean_f))
-        extra = -space.mass(push) if later.push else push
+        extra = -space.mass(multiplier) if later.multiplier else multiplier
 
         def guess() -> Array:
             return propagator.field(mean_f + extra)
@@ -36,8 +38,8 @@ class BackwardEuler:
         alpha, load = solve_step(space, self._driver, level, propagator, extra, beta, guess)
         f_values, pushed = load - extra, None
         if space.problem.is_american:
-            alpha, push = held_up(space, level, propagator, alpha, push)
-            (pushed,) = level.fit(push)
+            alpha, multiplier = enforce_obstacle(space, level, propagator, alpha, multiplier)
+            (pushed,) = level.fit(multiplier)
         q, r, f = level.fit(alpha, beta, f_values)
         calls = self._driver.calls(level.t, level.states, alpha, beta)
-        return Step(Fits(q, r, f, push=pushed), lambda: alpha, calls)
+        return Step(Fits(q, r, f, multiplier=pushed), lambda: alpha, calls)

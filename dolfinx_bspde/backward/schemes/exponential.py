@@ -10,7 +10,7 @@ from ...stochastic.fit import Fit
 from ...stochastic.level import Level
 from ...support.arrays import Array
 from ...support.parallel import collective
-from ..constraints.obstacle import held_up
+from ..constraints.obstacle import enforce_obstacle
 from ..equation.driver import ProjectedDriver
 from ..spaces.protocol import SweepSpace
 from .protocol import Fits, Step, solve_step
@@ -59,30 +59,30 @@ class ExponentialTrapezoid:
         varies = problem.diffusion is not None
         later_f = later.f + self._along_drift(later.r)
         later_f += level.sharp_part(later_f, _SOFTENING)
-        (mean, mean_f, image), beta = level.expect(
-            later.raised_q or later.q, later_f, later.image, drift=self.drift
+        (mean, mean_f, operator_load), beta = level.expect(
+            later.raised_q or later.q, later_f, later.operator_load, drift=self.drift
         )
-        # An obstacle's push is constant over the step, or it would ring. Of the next time's push,
+        # An obstacle's multiplier is constant over the step, or it would ring. Of the next time's multiplier,
         # which is in its f, only what the noise spreads is kept.
-        push, push_load = None, np.zeros_like(mean)
-        if later.push:
+        multiplier, multiplier_load = None, np.zeros_like(mean)
+        if later.multiplier:
             ahead = level.without_noise()
-            push_load = space.mass(push := later.push(ahead, along_chords=True))
-            mean_f = mean_f + self._driver_misfit(level, later, ahead, push_load)
+            multiplier_load = space.mass(multiplier := later.multiplier(ahead, along_chords=True))
+            mean_f = mean_f + self._driver_misfit(level, later, ahead, multiplier_load)
         frozen = level.midway(self.drift) if self._operator_drifts else level.states
         propagator = space.propagator(
-            level, frozen, weights, Later(mean, mean_f, image if varies else None)
+            level, frozen, weights, Later(mean, mean_f, operator_load if varies else None)
         )
         predicted = cache(lambda: propagator.field(mean_f))
-        operator: Callable[[Array], Array] = propagator.image
+        operator: Callable[[Array], Array] = propagator.operator_load
         remainder = np.zeros_like(mean)
         if self._operator_drifts:
             operator = space.operator(level)
-            remainder = operator(predicted()) - propagator.image(predicted())
+            remainder = operator(predicted()) - propagator.operator_load(predicted())
 
         def solved(beta: Array, guess: Callable[[], Array], rough: bool) -> tuple[Array, Array]:
-            """α, and the load of the driver with the drift's part and the push."""
-            extra = remainder - push_load
+            """α, and the load of the driver with the drift's part and the multiplier."""
+            extra = remainder - multiplier_load
             if self.drift.any():
                 extra += space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
             alpha, load = solve_step(
@@ -94,7 +94,9 @@ class ExponentialTrapezoid:
             """The fits of q and f, and the softened q at the samples."""
             (f,) = level.fit(f_values)
             if level.space.is_local:
-                alpha = alpha + propagator.far_field(level.sharp_part(f, _SOFTENING)(level.states))
+                alpha = alpha + propagator.explicit_part(
+                    level.sharp_part(f, _SOFTENING)(level.states)
+                )
             return level.fit(alpha)[0], f, alpha
 
         depends_on_r = problem.depends_on("r")
@@ -105,9 +107,9 @@ class ExponentialTrapezoid:
             alpha, f_values = solved(beta, lambda: alpha, rough=False)
         pushed = None
         if problem.is_american:
-            alpha, push = held_up(space, level, propagator, alpha, push)
-            f_values += push_load - space.mass(push)
-            (pushed,) = level.fit(push)
+            alpha, multiplier = enforce_obstacle(space, level, propagator, alpha, multiplier)
+            f_values += multiplier_load - space.mass(multiplier)
+            (pushed,) = level.fit(multiplier)
         q, f, softened = fitted(alpha, f_values)
         # Each point that meets an obstacle puts a small kink into q, and would a jump into r.
         r = level.fit_derivative(level.smoothed(q, _SOFTENING) if problem.has_free_boundary else q)
@@ -118,12 +120,14 @@ class ExponentialTrapezoid:
             if not level.space.is_local:
                 return alpha
             smooth = (f - level.sharp_part(f, _SOFTENING))(level.states)
-            return alpha + propagator.far_field(f_values - smooth)
+            return alpha + propagator.explicit_part(f_values - smooth)
 
         calls = self._driver.calls(level.t, level.states, alpha, beta)
         return Step(Fits(q, r, f - self._along_drift(r), applied, pushed), values, calls)
 
-    def _driver_misfit(self, level: Level, later: Fits, states: Array, push_load: Array) -> Array:
+    def _driver_misfit(
+        self, level: Level, later: Fits, states: Array, multiplier_load: Array
+    ) -> Array:
         """What the next time's fits miss of the driver at some states, or 0 where it is NaN.
 
         This is orthogonal to the regression, so with no obstacle the fit of q removes it. An
@@ -132,7 +136,7 @@ class ExponentialTrapezoid:
         q, r, f = (fit(states, along_chords=True) for fit in (later.q, later.r, later.f))
         with collective(level.comm):
             loads = self._driver.loads(float(level.process.times[level.next]), states, q, r)
-        return np.where(np.isfinite(loads), loads - f - push_load, 0.0)
+        return np.where(np.isfinite(loads), loads - f - multiplier_load, 0.0)
 
     def _along_drift(self, r: Fit) -> Fit:
         """The load that one step takes from its f, and the next gives back."""

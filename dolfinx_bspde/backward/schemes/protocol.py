@@ -18,16 +18,16 @@ class Fits(NamedTuple):
 
     Attributes:
         f: What else the scheme hands to its next step, such as the driver's load.
-        image: The load of the operator times q, if the operator varies and the scheme needs it.
-        push: The rate at which an obstacle holds q up.
+        operator_load: The load of the operator times q, if the operator varies and the scheme needs it.
+        multiplier: The rate at which an obstacle holds q up.
         raised_q, raised_r: On a date of exercise, the fields after it; q and r are those without.
     """
 
     q: Fit
     r: Fit
     f: Fit
-    image: Fit | None = None
-    push: Fit | None = None
+    operator_load: Fit | None = None
+    multiplier: Fit | None = None
     raised_q: Fit | None = None
     raised_r: Fit | None = None
 

@@ -11,9 +11,9 @@ from ...stochastic.level import Level
 from ...support.arrays import Array, row_norms
 from ...support.parallel import collective
 from ...support.reporting import warn
-from ..equation.pilot_paths import COVERED_TIMES, Survey
+from ..equation.pilot_paths import COVERED_TIMES, PilotPaths
 from ..equation.problem import ProblemData
-from ..quadrature.empirical import POINTS, Expansion, Mix, columns_of
+from ..quadrature.empirical import POINTS, EmpiricalInterpolation, Mix, columns_of
 from ..quadrature.interpolative import MOST_COLUMNS
 from ..quadrature.kernel import Call, Integrand
 
@@ -31,16 +31,16 @@ class BoundaryValues:
     """
 
     def __init__(
-        self, problem: ProblemData, values: Integrand, nodes: Rule, survey: Callable[[], Survey]
+        self, problem: ProblemData, values: Integrand, nodes: Rule, pilot: Callable[[], PilotPaths]
     ) -> None:
         self._problem, self._values = problem, values
         self.moves = problem.is_random(values) or "t" in values.names
         moments = [(0.0, np.zeros((1, problem.state.dim)))]
         if self.moves:
-            paths = survey().paths
+            paths = pilot().paths
             moments = [
                 (0.0, paths[0, :1]),
-                *survey().covering(problem, values),
+                *pilot().covering(problem, values),
                 (problem.T, paths[-1]),
             ]
         calls = [self._call(t, states) for t, states in moments]
@@ -48,14 +48,14 @@ class BoundaryValues:
         count = sum(call.samples for call in calls) * values.width
         table = columns_of(nodes.comm, calls)(some, np.arange(count))
         self.size, self.least = float(np.sqrt((some.weights @ table**2).max())), float(table.min())
-        self._expansion = Expansion(nodes, calls, _PRECISION, self.size)
-        self.shapes = self._expansion.fields
+        self._interpolation = EmpiricalInterpolation(nodes, calls, _PRECISION, self.size)
+        self.shapes = self._interpolation.fields
 
     def __call__(self, t: float, states: Array) -> Mix:
         """The mix at each state. Run it inside `collective`."""
         call = self._call(t, states)
         rows = np.arange(len(states)) * call.varies
-        mix = self._expansion(call if call.varies else call[:1])
+        mix = self._interpolation(call if call.varies else call[:1])
         self._values.require_finite(mix.misfits, t)
         return Mix(*(part[rows] for part in mix))
 

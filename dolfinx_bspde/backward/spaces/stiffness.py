@@ -11,16 +11,16 @@ from ...space.reduction import scattered
 from ...space.rule import Rule
 from ...support.arrays import Array, flatten_rows, row_norms, slices
 from ...support.parallel import anywhere, collective, total
-from ..equation.pilot_paths import Survey
+from ..equation.pilot_paths import PilotPaths
 from ..equation.problem import ProblemData
-from ..quadrature.empirical import Expansion, norms_of, spread_over
+from ..quadrature.empirical import EmpiricalInterpolation, norms_of, spread_over
 from ..quadrature.interpolative import MOST_COLUMNS
 from ..quadrature.kernel import Call, evaluate
 
 _PRECISION = 1e-9  # of the least diffusion among the samples, which may be far below the others
 _ROUNDING = 1e-11  # matrices that are multiples of each other but for this share have the same axes
 _CHUNK = 8192  # Gauss points at a time, so that their gradients stay in the cache
-_LESSONS = 16  # samples that teach at first; most diffusions are a mix of fewer fields
+_TRAINING_SAMPLES = 16  # samples that teach at first; most diffusions are a mix of fewer fields
 
 
 class Stiffness(Protocol):
@@ -83,8 +83,8 @@ class Assembled:
     ) -> None:
         self._problem, self._full, self._centres = problem, full, centres
         self._gradients, self._rest, self._n = gradients, rest, rest.shape[1]
-        self._expansion: Expansion | None = None
-        self._taught: list[Call] = []
+        self._interpolation: EmpiricalInterpolation | None = None
+        self._training: list[Call] = []
         self._matrices = np.empty((0, *rest.shape))
         size = abs(rest).max()
         self._shift = float(rest[0, 0])
@@ -111,34 +111,36 @@ class Assembled:
     def _mixes(self, call: Call) -> Iterator[tuple[Array, Array, Array]]:
         """Samples with their mix of some matrices. What is not explained teaches new fields."""
         comm, rows = self._full.comm, np.arange(call.samples)
-        count, taught = _LESSONS, rows[:0]
+        count, trained_on = _TRAINING_SAMPLES, rows[:0]
         while True:
-            if self._expansion is not None:
+            if self._interpolation is not None:
                 with collective(comm):
-                    mix = self._expansion(call[rows])
+                    mix = self._interpolation(call[rows])
                     call.integrand.require_finite(mix.misfits, call.t)
-                is_done = mix.is_explained | np.isin(rows, taught)
+                is_done = mix.is_explained | np.isin(rows, trained_on)
                 if is_done.any():
                     yield rows[is_done], flatten_rows(mix.factors[is_done]), self._matrices
                 rows = rows[~is_done]
             if not anywhere(comm, len(rows)):
                 return
             most = MOST_COLUMNS // call.integrand.width
-            lesson, picks = spread_over(comm, call[rows], min(count, most))
-            self._learn(lesson, most)
-            count, taught = most, rows[picks]
+            training, picks = spread_over(comm, call[rows], min(count, most))
+            self._learn(training, most)
+            count, trained_on = most, rows[picks]
 
-    def _learn(self, lesson: Call, most: int) -> None:
+    def _learn(self, training: Call, most: int) -> None:
         """With no more than `most` samples, the fields can hold every one of them."""
         full, gradients, n = self._full, self._gradients, self._n
-        self._taught.append(lesson)
-        while sum(call.samples for call in self._taught) > most:
-            del self._taught[0]
-        norms = norms_of(self._centres, full.comm, [lesson]).reshape(lesson.samples, -1)
-        self._expansion = Expansion(full, self._taught, _PRECISION, float(row_norms(norms).min()))
-        fields, directions = self._expansion.fields.T * full.weights, range(len(gradients))
+        self._training.append(training)
+        while sum(call.samples for call in self._training) > most:
+            del self._training[0]
+        norms = norms_of(self._centres, full.comm, [training]).reshape(training.samples, -1)
+        self._interpolation = EmpiricalInterpolation(
+            full, self._training, _PRECISION, float(row_norms(norms).min())
+        )
+        fields, directions = self._interpolation.fields.T * full.weights, range(len(gradients))
         pairs = [[(a, b)] for a in directions for b in directions]
-        if lesson.integrand.width == 1:
+        if training.integrand.width == 1:
             pairs = [[(a, a) for a in directions]]
         matrices = np.zeros((len(pairs), len(fields), *self._rest.shape))
         for some in slices(len(full), _CHUNK):
@@ -162,9 +164,9 @@ class Assembled:
         )
 
 
-def typical_rates(stiffness: Stiffness, survey: Survey) -> Array:
+def typical_rates(stiffness: Stiffness, pilot: PilotPaths) -> Array:
     """The constant rates that would damp each mode as much from T to 0, on average. Collective."""
-    (times, paths, weights), T = survey.thinned(), survey.times[-1]
+    (times, paths, weights), T = pilot.thinned(), pilot.times[-1]
     pairs = zip(times.tolist(), paths, strict=True)
     rates = np.mean([stiffness(t, states).rates for t, states in pairs], axis=0)
     least = rates.min(axis=0)

@@ -31,7 +31,7 @@ from ..schemes.protocol import Fits
 from ..spaces.boundary import BoundaryCheck
 from ..spaces.protocol import SweepSpace
 from .settings import SCHEMES, Settings, has_gauss_nodes
-from .stepping import Progress, sweep, swing
+from .stepping import Progress, sweep, variation
 from .terminal import Terminal, fit_terminal
 
 CALLS_EACH = 3
@@ -108,7 +108,7 @@ class Run:
         state.record(last, fits, keep=True)
         if (guide := self._guide) is not None:
             scale = max(fit.magnitude() for fit in guide.q)
-            self.quadrature.least_swing = swing(guide.q[-1], guide.q, scale)
+            self.quadrature.least_variation = variation(guide.q[-1], guide.q, scale)
         if rule is not None:
             is_checked = self.quadrature.check_every is not None
             self.quadrature.adopt(rule, self._snapshots(fits) if is_checked else [])
@@ -145,14 +145,18 @@ class Run:
         }
         return Trajectory(state.q[::-1], state.r[::-1], self.law, raised=raised)
 
-    def held(self, state: Progress) -> dict[int, Fit]:
+    def continuation(self, state: Progress) -> dict[int, Fit]:
         """At each output time before T with an obstacle, q if it is not exercised just then."""
-        held, lengths = {}, np.diff(self.levels.process.times)
+        continuation, lengths = {}, np.diff(self.levels.process.times)
         dates = () if self.problem.dates is None else self.problem.dates
         for k, j in enumerate(self.outputs[:-1].tolist()):
-            if (fits := state.history.get(j)) and (fits.push or self.settings.times[k] in dates):
-                held[k] = fits.q - fits.push * (LAG * lengths[j]) if fits.push else fits.q
-        return held
+            if (fits := state.history.get(j)) and (
+                fits.multiplier or self.settings.times[k] in dates
+            ):
+                continuation[k] = (
+                    fits.q - fits.multiplier * (LAG * lengths[j]) if fits.multiplier else fits.q
+                )
+        return continuation
 
     @cached_property
     def last_level(self) -> Level:

@@ -15,8 +15,8 @@ from ..quadrature.kernel import Call
 from ..schemes.protocol import Fits, Scheme
 
 _LARGEST = 1e150  # the square of a larger number overflows
-_SWINGS = 4.0  # a q below so many times its changes has no offset to speak of
-_LEAST_SWING = 1e-3  # of q's size, for a q that is at rest
+_VARIATIONS = 4.0  # a q below so many times its changes has no offset to speak of
+_LEAST_VARIATION = 1e-3  # of q's size, for a q that is at rest
 
 
 class Check(Protocol):
@@ -49,9 +49,9 @@ class Progress:
         return self.history[self.j]
 
     @property
-    def swing(self) -> float:
+    def variation(self) -> float:
         """That of q so far."""
-        return swing(self.history[max(self.history)].q, [self.latest.q], self.scale)
+        return variation(self.history[max(self.history)].q, [self.latest.q], self.scale)
 
     def record(self, j: int, fits: Fits, keep: bool) -> None:
         """Move on to an earlier time."""
@@ -62,11 +62,11 @@ class Progress:
             self.r.append(fits.r)
 
 
-def swing(final: Fit, others: Sequence[Fit], scale: float) -> float:
+def variation(final: Fit, others: Sequence[Fit], scale: float) -> float:
     """q's size `scale`, but with little of any constant offset, as of a temperature in kelvin."""
     values = np.vstack([fit.typical() for fit in (final, *others)])
     return float(
-        np.clip(_SWINGS * row_norms(values - values[0]).max(), _LEAST_SWING * scale, scale)
+        np.clip(_VARIATIONS * row_norms(values - values[0]).max(), _LEAST_VARIATION * scale, scale)
     )
 
 
@@ -78,7 +78,7 @@ def sweep(
     with progress("sweep", steps, steps - state.j) as task:
         for j in reversed(range(state.j)):
             level = levels[j]
-            level.scale, level.swing = state.scale, state.swing
+            level.scale, level.variation = state.scale, state.variation
             while True:
                 fits, _, calls = scheme.step(level, state.latest)
                 _require_finite(fits, level.t)

@@ -43,8 +43,8 @@ class Timetable(NamedTuple):
         ]
         if control.amounts is not None:
             readers.append(lambda t: control.arguments(t, y)[1][AMOUNTS])
-        if model.walls.moves:
-            readers.append(model.walls)
+        if model.lifting.moves:
+            readers.append(model.lifting)
         return cls(*scan(model.equation.T, [partial(alike, r) for r in readers], np.empty(0)))
 
     @property

@@ -23,7 +23,7 @@ from .actuation import Actuation
 from .chord import secants
 from .equation import HeatData
 from .feedback import NO_CONTROL, Control
-from .lifting import Walls
+from .lifting import BoundaryLifting
 from .noise import NORMALS, SHAPES, all_noises, amplitudes, each_noise
 from .plant import Plant
 from .terms import Formula
@@ -42,7 +42,7 @@ class Galerkin:
 
     equation: HeatData
     plant: Plant
-    walls: Walls
+    lifting: BoundaryLifting
     quadrature: Quadrature
     noises: int
     initial: Array
@@ -66,12 +66,12 @@ class Galerkin:
         given = {**(coefficients or {}), **equation.coefficients, **actuation.coefficients(basis)}
         with watch.stage("tables"):
             points, n = both_rules(basis.V), len(basis)
-            walls, expressions = (
-                Walls(equation, basis, points[0]),
+            lifting, expressions = (
+                BoundaryLifting(equation, basis, points[0]),
                 as_expressions(basis.V.mesh, given),
             )
             plant = Plant(
-                basis, walls.span.columns, expressions, actuation.facets(basis), points[0]
+                basis, lifting.span.columns, expressions, actuation.facets(basis), points[0]
             )
             rules = [
                 p.rule(plant.modes, expressions, "grad_y" in equation.drift.names) for p in points
@@ -88,9 +88,9 @@ class Galerkin:
         quadrature.patience = _PATIENCE
         initial = project_shared(rules[0], Call(equation.initial, 0.0, 1, {}, {}))[0, 0]
         equation.initial.require_finite(initial, 0.0)
-        initial[n:] = walls(0.0)[n:]
+        initial[n:] = lifting(0.0)[n:]
         model = cls(
-            equation, plant, walls, quadrature, equation.noises if roots is None else n, initial
+            equation, plant, lifting, quadrature, equation.noises if roots is None else n, initial
         )
         for call in model.calls(0.0, np.outer(np.linspace(1, 1.03, 4), initial)):
             require_pointwise(rules[0], call)
@@ -133,7 +133,7 @@ class Galerkin:
 
     def field(self, t: float, states: Array) -> Array:
         """The coefficients of the y with these states (m, n) and the walls' values."""
-        given = self.walls(t)[self.plant.n :]
+        given = self.lifting(t)[self.plant.n :]
         return np.c_[states, np.tile(given, (len(states), 1))] if len(given) else states
 
     def calls(self, t: float, y: Array, q: Array | None = None) -> list[Call]:
@@ -141,7 +141,7 @@ class Galerkin:
         calls = [self.control.call(self._drift, t, y, q)]
         if not self.is_additive:
             normals = np.tile(np.cos(np.arange(self.noises) ** 2 + t), (len(y), 1))
-            calls.append(self.control.call(self._kick, t, y, q, **{NORMALS: normals}))
+            calls.append(self.control.call(self._increment, t, y, q, **{NORMALS: normals}))
         return calls
 
     def drift(self, t: float, y: Array, q: Array | None = None) -> Array:
@@ -162,11 +162,11 @@ class Galerkin:
             self._additive[key] = values[..., : self.plant.n]
         return self._additive[key]
 
-    def kick(self, t: float, y: Array, normals: Array) -> Array:
+    def increment(self, t: float, y: Array, normals: Array) -> Array:
         """g_n times normals (m, noises), without forming g_n for each path."""
         if self.is_additive:
             return normals @ self.volatility(t, y)[0]
-        call = self.control.call(self._kick, t, y, **{NORMALS: normals})
+        call = self.control.call(self._increment, t, y, **{NORMALS: normals})
         return self._finite(self.quadrature.rule, call)[:, 0]
 
     def slopes(self, t: float, y: Array, scale: float) -> Array:
@@ -184,7 +184,7 @@ class Galerkin:
         y, n, T = self.initial[None], self.plant.n, self.equation.T
         size, times = float(np.linalg.norm(y)), np.linspace(0, T, 3).tolist()
         with collective(self.plant.comm):
-            pulls = [self.drift(t, y)[0] - self.rates * (y[0] - self.walls(t))[:n] for t in times]
+            pulls = [self.drift(t, y)[0] - self.rates * (y[0] - self.lifting(t))[:n] for t in times]
             variances = np.max(
                 [np.sum(self.volatility(t, y)[0] ** 2, axis=0) for t in times], axis=0
             )
@@ -217,7 +217,7 @@ class Galerkin:
         return each_noise(self._g, self.equation, self.noises)
 
     @cached_property
-    def _kick(self) -> Formula:
+    def _increment(self) -> Formula:
         return all_noises(self._g, self.equation)
 
     @cached_property

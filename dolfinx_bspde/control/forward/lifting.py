@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from ...backward.equation.pilot_paths import survey_of
+from ...backward.equation.pilot_paths import pilot_paths_of
 from ...backward.equation.problem import ProblemData
 from ...backward.equation.terms import Pointwise
 from ...backward.spaces.boundary import BoundaryValues
@@ -23,7 +23,7 @@ from .equation import HeatData
 _LOST = 3e-3  # of the values; see `BoundaryValues`
 
 
-class Walls:
+class BoundaryLifting:
     """Collective.
 
     Attributes:
@@ -82,5 +82,5 @@ class Walls:
             )
         problem = ProblemData(self._equation.T, Brownian(), 1, {}, values, None, values)
         nodes = at_nodes(self._basis.V, dofs, np.ones((len(dofs), 1)), {})
-        self._parts.append(BoundaryValues(problem, values, nodes, lambda: survey_of(problem)))
+        self._parts.append(BoundaryValues(problem, values, nodes, lambda: pilot_paths_of(problem)))
         return self._parts[-1].shapes

@@ -57,7 +57,7 @@ class _Samples:
     count: int
     index: Array
     weights: Array
-    swing: float
+    variation: float
 
 
 def run_forward(

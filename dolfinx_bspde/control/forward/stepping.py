@@ -33,9 +33,9 @@ def factors(h: float, rates: Array, scheme: str = "exponential") -> Factors:
     return Factors(np.exp(-z), h * exprel(-z), np.sqrt(h * exprel(-2 * z)))
 
 
-def coasted(model: Galerkin, t: float, h: float, states: Array, step: Factors) -> Array:
+def linear_step(model: Galerkin, t: float, h: float, states: Array, step: Factors) -> Array:
     """Where the operator and the walls alone take states (m, n)."""
-    start, end = (model.walls(s)[: model.plant.n] for s in (t, t + h))
+    start, end = (model.lifting(s)[: model.plant.n] for s in (t, t + h))
     return end + step.decay * (states - start) - step.drift / h * (end - start)
 
 
@@ -64,7 +64,7 @@ class Explicit:
         slopes = self.model.slopes(t, centre[None], scale)
         _require_decay(np.diag(step.decay) + step.drift[:, None] * slopes, t, h, self.model)
         with collective(self.model.plant.comm):
-            return self.mean(t, h, y) + step.noise * self.model.kick(t, y, normals[:, 0])
+            return self.mean(t, h, y) + step.noise * self.model.increment(t, y, normals[:, 0])
 
     def mean(self, t: float, h: float, y: Array) -> Array:
         """The next states if there is no noise."""
@@ -72,7 +72,7 @@ class Explicit:
         drift = model.drift(t, y)
         with collective(model.quadrature.rule.comm):
             model.require_finite(drift, t)
-        return coasted(model, t, h, y[:, : model.plant.n], step) + step.drift * drift
+        return linear_step(model, t, h, y[:, : model.plant.n], step) + step.drift * drift
 
     def loads(self, t: float, h: float, states: Array) -> Array:
         """The factor of the normals, (m or 1, n, noises)."""
@@ -126,27 +126,31 @@ class Trapezoid:
                 if self._last and not model.quadrature.agree(not is_known)
                 else model.drift(t, y)
             )
-            known = coasted(model, t, h, start, step) + half * drift
-            kick = step.noise * model.kick(t + h / 2 * model.is_additive, y, normals[:, 0])
+            known = linear_step(model, t, h, start, step) + half * drift
+            increment = step.noise * model.increment(
+                t + h / 2 * model.is_additive, y, normals[:, 0]
+            )
             inverse = np.linalg.pinv(jacobian).T
 
-            def guessed(kick: Array) -> Array:
-                return start + (known + kick + half * drift - start) @ inverse
+            def guessed(increment: Array) -> Array:
+                return start + (known + increment + half * drift - start) @ inverse
 
             if not model.is_additive:
-                trial = model.field(t + h, guessed(kick))
-                kick = (kick + step.noise * model.kick(t + h, trial, normals[:, 1])) / np.sqrt(2)
+                trial = model.field(t + h, guessed(increment))
+                increment = (
+                    increment + step.noise * model.increment(t + h, trial, normals[:, 1])
+                ) / np.sqrt(2)
 
             def residual(x: Array, rows: Array) -> Array:
                 end = start[rows] + scale * x
                 later = model.drift(t + h, model.field(t + h, end))
-                return (end - half * later - known[rows] - kick[rows]) / scale
+                return (end - half * later - known[rows] - increment[rows]) / scale
 
             end = start + scale * solve_by_chords(
-                residual, jacobian, (guessed(kick) - start) / scale, model, t + h
+                residual, jacobian, (guessed(increment) - start) / scale, model, t + h
             )
         is_tiny = h < _TINY * model.equation.T
-        self._last = None if is_tiny else (end, (end - known - kick) / half)
+        self._last = None if is_tiny else (end, (end - known - increment) / half)
         return end
 
 

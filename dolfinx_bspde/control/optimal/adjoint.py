@@ -19,7 +19,7 @@ from ..forward.chord import secants, solve_by_chords
 from ..forward.galerkin import Galerkin
 from ..forward.noise import each_noise
 from ..forward.objective import Objective
-from ..forward.stepping import coasted, factors
+from ..forward.stepping import factors, linear_step
 from ..forward.terms import Arguments, Formula
 
 _BEND = 0.1  # of the samples' deviation, for second differences; they are exact for a cubic
@@ -92,7 +92,7 @@ class OptimalStep:
         step, middle, times = factors(h, model.rates), level.t + level.h / 2, level.process.times
         ratio = np.inf if level.is_first else h / (times[level.j + 2] - times[level.j + 1])
         ahead = ratio / 2 if ratio < _FARTHEST else 0.0
-        level.swing = min(level.swing, self._scale)  # the check also sees the terms of y
+        level.variation = min(level.variation, self._scale)  # the check also sees the terms of y
 
         def fields(y: Array, end: Array, q: Array) -> tuple[Array, Array, Array]:
             """The later q, and y and q midway, for the next states and the present q."""
@@ -103,10 +103,12 @@ class OptimalStep:
             there, y_mid, q_mid = fields(y, end, q)
             noise = (1 + ahead) * later.f(y_mid[:, :n]) - ahead * later.r(y_mid[:, :n])
             forward = (
-                end - coasted(model, t, h, y, step) - step.drift * model.drift(middle, y_mid, q_mid)
+                end
+                - linear_step(model, t, h, y, step)
+                - step.drift * model.drift(middle, y_mid, q_mid)
             )
             return forward, q - step.decay * there - step.drift * (
-                self.pull(middle, y_mid, q_mid) + noise
+                self.hamiltonian_gradient(middle, y_mid, q_mid) + noise
             )
 
         # The unknowns are the changes of y and q, each in its own scale.
@@ -145,7 +147,7 @@ class OptimalStep:
         ]
         return Step(Fits(q, later.f, level.fit(noise)[0]), lambda: values, calls)
 
-    def pull(self, t: float, y: Array, q: Array) -> Array:
+    def hamiltonian_gradient(self, t: float, y: Array, q: Array) -> Array:
         """The Hamiltonian's gradient in y, but for the noise's part: b_y q - div(b_∇y q) + l_y."""
         model = self._model
         values = model.quadrature.project(model.control.call(self.hamiltonian, t, y, q))[:, 0]

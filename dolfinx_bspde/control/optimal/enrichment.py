@@ -62,8 +62,10 @@ def _residuals(iterate: Iterate, shift: float) -> Iterator[Array]:
     size = plant.comm.bcast(float(np.sqrt(np.mean(np.sum(np.square(adjoints), axis=2))))) or np.inf
     share = (len(moments) * len(moments[0][1])) ** -0.5
     for (t, y), q in zip(moments, adjoints, strict=True):
-        drift, *kick = model.calls(t, y)
-        forward = loads(drift) - matrices.action(plant.basis.modes @ (y - model.walls(t))[:, :n].T)
+        drift, *increment = model.calls(t, y)
+        forward = loads(drift) - matrices.action(
+            plant.basis.modes @ (y - model.lifting(t))[:, :n].T
+        )
         if plant.facets is not None:
             flux = values(control.call(control.formula, t, y), plant.acted_on)[..., 0]
             forward += plant.wall_points.loads(flux)[matrices.free]
@@ -75,10 +77,10 @@ def _residuals(iterate: Iterate, shift: float) -> Iterator[Array]:
             backward += plant.points.flux_loads(fluxes)[matrices.free]
         yield share * np.c_[forward / iterate.scale, backward / size]
         if model.equation.covariance is None:  # which lives in the modes, whichever they are
-            noise = loads(kick[0] if kick else Call(model.equation.noise, t, 1, {}, {}))
+            noise = loads(increment[0] if increment else Call(model.equation.noise, t, 1, {}, {}))
             yield share * np.sqrt(model.rates[-1] + shift) * noise / iterate.scale
     start = loads(Call(model.equation.initial, 0.0, 1, {}, {}))
-    start -= plant.points.loads(plant.points.values(plant.modes @ model.walls(0.0)[:, None]))[
+    start -= plant.points.loads(plant.points.values(plant.modes @ model.lifting(0.0)[:, None]))[
         matrices.free
     ]
     final = loads(control.call(scheme.slopes["terminal_cost"], T, paths.y[-1, :1]))

@@ -38,7 +38,7 @@ CURES = {
 }
 
 
-class Gaps(NamedTuple):
+class ControlErrors(NamedTuple):
     """Relative errors of the cost, and of the feedback in the root mean square along the paths."""
 
     cost: float
@@ -54,7 +54,7 @@ class ControlEstimate:
             standard error comes on top.
     """
 
-    parts: dict[str, Gaps]
+    parts: dict[str, ControlErrors]
 
     @property
     def cost(self) -> float:
@@ -72,7 +72,7 @@ class ControlEstimate:
         return max(self.parts, key=lambda cause: max(self.parts[cause]))
 
     def __repr__(self) -> str:
-        rows = [*self.parts.items(), ("total", Gaps(self.cost, self.feedback))]
+        rows = [*self.parts.items(), ("total", ControlErrors(self.cost, self.feedback))]
         lines = [f"{name:<14}{gaps.cost:>10.1e}{gaps.feedback:>10.1e}" for name, gaps in rows]
         head = f"{'relative error':<14}{'cost':>10}{'feedback':>10}"
         return "\n".join([head, *lines, f"Refine: {self.cause}. Use {CURES[self.cause]}."])
@@ -107,7 +107,7 @@ def cost_error_of_steps(iterate: Iterate, final: Paths) -> float:
     return float(seen / _HALVED / _size(iterate, final))
 
 
-def error_of_regression(iterate: Iterate, final: Paths) -> Gaps:
+def error_of_regression(iterate: Iterate, final: Paths) -> ControlErrors:
     """From a sweep in a richer space. A feedback's error costs ν / 2 times its square."""
     try:
         rival = iterate.swept(regression=iterate.regression.refined(iterate.idle.plant.n), seed=1)
@@ -115,20 +115,20 @@ def error_of_regression(iterate: Iterate, final: Paths) -> Gaps:
         rival = iterate.swept(regression=iterate.regression.coarsened(), seed=1)
     other = iterate.idle.under(rival)
     gap, square = distance(iterate, iterate.model, other)
-    return Gaps(iterate.objective.nu / 2 * square / _size(iterate, final), gap)
+    return ControlErrors(iterate.objective.nu / 2 * square / _size(iterate, final), gap)
 
 
-def error_of_modes(iterate: Iterate, final: Paths) -> Gaps:
+def error_of_modes(iterate: Iterate, final: Paths) -> ControlErrors:
     """From a sweep in more modes, and from the noise that a covariance has beyond them."""
     (value, shares), size = _value(iterate), _size(iterate, final)
     cut = _cost_of_cut_noise(iterate.idle, shares)
     with closing(Enrichment(iterate.idle.plant.basis, iterate.idle.equation.T)) as enriched:
         basis = enriched(iterate, _RESOLVED)
     if basis is None:
-        return Gaps(abs(cut) / size, 0.0)
+        return ControlErrors(abs(cut) / size, 0.0)
     other, _ = in_basis(iterate, basis).improved()
     gap, _ = distance(iterate, iterate.model, other.model)
-    return Gaps(max(abs(_value(other)[0] - value), abs(cut)) / size, gap)
+    return ControlErrors(max(abs(_value(other)[0] - value), abs(cut)) / size, gap)
 
 
 def _cost_of_cut_noise(model: Galerkin, shares: Array) -> float:

@@ -51,7 +51,7 @@ class Grading(NamedTuple):
             stirred = np.sum(
                 model.volatility(T, model.initial[None], 0 * model.initial[None])[0] ** 2, axis=0
             )
-        energies = model.rates * (model.initial - model.walls(0.0))[:n] ** 2
+        energies = model.rates * (model.initial - model.lifting(0.0))[:n] ** 2
         first, last = (
             weights @ model.rates / (weights.sum() + _QUIET * scale**2 / T)
             for weights in (energies, stirred)

@@ -22,7 +22,7 @@ from ..forward.stepping import Trapezoid
 from ..forward.terms import Formula
 from .adjoint import OptimalStep
 from .minimiser import gain_of, minimiser
-from .sampling import Cloud
+from .sampling import SamplingDistribution
 
 SAMPLES_EACH = 6
 """For each function of the regression, by default."""
@@ -137,7 +137,7 @@ class Iterate:
 
     @property
     def jitter(self) -> Array:
-        """(n,), see `Cloud`."""
+        """(n,), see `SamplingDistribution`."""
         assert self.paths is not None
         n = self.idle.plant.n
         own = np.maximum(_JITTER * self.paths.spread, _FOLLOWING * self.moved)[:n]
@@ -163,9 +163,11 @@ class Iterate:
         )
         sampling = Sampling(self.seed + seed, count, owned(quadrature.comm, count))
         times = paths.times[levels]
-        cloud = Cloud(times, paths.mean[levels], paths.covariance[levels], self.jitter, sampling)
+        distribution = SamplingDistribution(
+            times, paths.mean[levels], paths.covariance[levels], self.jitter, sampling
+        )
         with quadrature.watch.stage("sweep"):
-            stages = Levels(cast(Process, cloud), regression, quadrature.comm)
+            stages = Levels(cast(Process, distribution), regression, quadrature.comm)
             scheme, last = self.scheme(), len(times) - 1
             state = Progress(last)
             state.record(last, scheme.terminal(stages[last]), keep=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from ...support.errors import InputError
 from ..forward.ensemble import Ensemble
-from .estimators import ControlEstimate, Gaps, error_of_modes, error_of_regression
+from .estimators import ControlErrors, ControlEstimate, error_of_modes, error_of_regression
 from .iteration import Iterate, Iteration
-from .stored_law import Recipe
+from .stored_law import StoredLaw
 
 
 @dataclass
@@ -21,15 +21,15 @@ class OptimumData:
     ensemble: Ensemble
     history: list[Iteration]
     iterate: Iterate | None = None
-    of_steps: Gaps | None = None
+    of_steps: ControlErrors | None = None
     estimate: ControlEstimate | None = None
-    stored: Recipe | None = None
+    stored: StoredLaw | None = None
 
-    def recipe(self) -> Recipe:
+    def law(self) -> StoredLaw:
         """What a file keeps of the minimiser. Collective."""
         if self.stored is None:
             assert self.iterate is not None
-            self.stored = Recipe.of(self.iterate)
+            self.stored = StoredLaw.of(self.iterate)
         return self.stored
 
     def estimated(self) -> ControlEstimate:

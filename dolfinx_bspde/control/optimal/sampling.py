@@ -8,7 +8,7 @@ from ...stochastic.sampling import Sampling
 from ...support.arrays import Array
 
 
-class Cloud:
+class SamplingDistribution:
     """A process with samples but no step: the adjoint's scheme takes its own.
 
     A few noises drive all modes, so the paths alone are too thin to fit a slope in each. So each

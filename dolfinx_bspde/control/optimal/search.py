@@ -14,7 +14,13 @@ from ..forward.breakpoints import Timetable
 from ..forward.ensemble import Ensemble, run_simulation
 from ..forward.stepping import Trapezoid
 from .enrichment import Enrichment
-from .estimators import Gaps, cost_error_of_steps, distance, feedback_error_of_steps, in_basis
+from .estimators import (
+    ControlErrors,
+    cost_error_of_steps,
+    distance,
+    feedback_error_of_steps,
+    in_basis,
+)
 from .grading import Grading
 from .iteration import Iterate, Iteration
 from .minimiser import minimiser
@@ -103,7 +109,7 @@ class ControlSearch:
             and error > _STEPS_SHARE * self._tol
         )
 
-    def _judged(self, is_sound: bool) -> tuple[Ensemble | None, Gaps]:
+    def _judged(self, is_sound: bool) -> tuple[Ensemble | None, ControlErrors]:
         """The final simulation, unless more steps are needed anyway; and the steps' errors."""
         iterate = self._iterate
         assert iterate.paths is not None
@@ -111,14 +117,14 @@ class ControlSearch:
         can_tell = is_sound and len(times) > _FEWEST_HALVED
         feedback = _or_unknown(lambda: feedback_error_of_steps(iterate)) if can_tell else 1.0
         if is_sound and self._wants_steps(feedback):
-            return None, Gaps(feedback, feedback)
+            return None, ControlErrors(feedback, feedback)
         ensemble = run_simulation(
             Trapezoid(iterate.model), iterate.objective, times, self._paths, iterate.seed
         )
         cost = (
             _or_unknown(lambda: cost_error_of_steps(iterate, ensemble.paths)) if can_tell else 1.0
         )
-        return ensemble, Gaps(cost, feedback)
+        return ensemble, ControlErrors(cost, feedback)
 
     def _converge(self, resimulate: bool) -> str:
         """Iterate on the present steps, or on more if those fail. Return what went wrong."""

@@ -25,12 +25,12 @@ _SAME, _ROUNDING = 1e-6, 1e-12
 
 
 def field_names(actuators: int) -> list[str]:
-    """Those of a recipe's fields."""
+    """The names of a `StoredLaw`'s fields."""
     return ["gain", "gain_slope", *(f"actuator_{k}" for k in range(actuators))]
 
 
 @dataclass(frozen=True)
-class Recipe:
+class StoredLaw:
     """With ∂b/∂u = schedule(t) (gain(x) + gain_slope(x) y).
 
     Attributes:
@@ -46,7 +46,7 @@ class Recipe:
     loads: Array
 
     @classmethod
-    def of(cls, iterate: Iterate) -> "Recipe":
+    def of(cls, iterate: Iterate) -> "StoredLaw":
         """Collective."""
         plant, paths, actuation = iterate.idle.plant, iterate.paths, iterate.objective.actuation
         assert paths is not None

@@ -16,17 +16,17 @@ from ..forward.ensemble import Ensemble
 from ..forward.feedback import Adjoint
 from ..forward.paths import Paths
 from ..forward.plant import Plant
-from .estimators import CURES, ControlEstimate, Gaps
+from .estimators import CURES, ControlErrors, ControlEstimate
 from .iteration import Iteration
 from .optimum import OptimumData
-from .stored_law import Recipe, field_names
+from .stored_law import StoredLaw, field_names
 
 _PATHS = "times", "mean", "covariance", "y", "w", "costs"
 
 
 def save_optimum(path: Path, data: OptimumData) -> None:
     """Collective."""
-    ensemble, recipe = data.ensemble, data.recipe()
+    ensemble, law = data.ensemble, data.law()
     plant, control, basis = ensemble.plant, ensemble.control, ensemble.plant.basis
     assert control.adjoint is not None
     actuation = control.actuation
@@ -38,15 +38,15 @@ def save_optimum(path: Path, data: OptimumData) -> None:
         writer.array("adjoint/times", control.adjoint.times)
         writer.attributes(
             "control",
-            nu=recipe.nu,
+            nu=law.nu,
             lower=actuation.lower,
             upper=actuation.upper,
             actuators=len(actuation.actuators),
         )
-        writer.attributes("control", region=json.dumps(recipe.region))
-        writer.array("control/schedule", recipe.schedule)
-        writer.array("control/loads", recipe.loads)
-        for name, expression in recipe.fields.items():
+        writer.attributes("control", region=json.dumps(law.region))
+        writer.array("control/schedule", law.schedule)
+        writer.array("control/loads", law.loads)
+        for name, expression in law.fields.items():
             write_coefficient(writer, f"control/{name}", basis.V, expression)
         if plant.facets is not None:
             write_facets(writer, "control/facets", basis.V.mesh, plant.facets)
@@ -74,20 +74,20 @@ def read_optimum(reader: Reader, space: StoredSpace, basis: BasisData) -> Optimu
         history = [Iteration(*row) for row in file["history"][()].tolist()]
         timings = {name: float(value) for name, value in file["timings"].attrs.items()}
         parts = {
-            c: Gaps(*file[f"estimate/{c}"][()].tolist()) for c in CURES if f"estimate/{c}" in file
+            c: ControlErrors(*file[f"estimate/{c}"][()].tolist())
+            for c in CURES
+            if f"estimate/{c}" in file
         }
         is_wall, has_more = "control/facets" in file, "boundary_modes" in file
         region = json.loads(settings["region"])
     names = field_names(int(settings["actuators"]))
     fields = {name: space.coefficient(f"control/{name}") for name in names}
-    recipe = Recipe(float(settings["nu"]), region, adjoint.times, schedule, fields, loads)
+    law = StoredLaw(float(settings["nu"]), region, adjoint.times, schedule, fields, loads)
     facets = space.entities("control/facets", basis.V.mesh.topology.dim - 1) if is_wall else None
-    control = recipe.control(float(settings["lower"]), float(settings["upper"]), facets, basis)
+    control = law.control(float(settings["lower"]), float(settings["upper"]), facets, basis)
     modes = np.c_[basis.modes, space.columns("boundary_modes")] if has_more else basis.modes
-    plant = Plant(
-        basis, modes, recipe.coefficients() | control.actuation.coefficients(basis), facets
-    )
+    plant = Plant(basis, modes, law.coefficients() | control.actuation.coefficients(basis), facets)
     ensemble = Ensemble(plant, replace(control, adjoint=adjoint), paths, True, timings)
     return OptimumData(
-        ensemble, history, estimate=ControlEstimate(parts) if parts else None, stored=recipe
+        ensemble, history, estimate=ControlEstimate(parts) if parts else None, stored=law
     )

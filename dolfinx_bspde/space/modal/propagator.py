@@ -49,10 +49,10 @@ class ModalPropagator:
         self._far = self._whole - self.gain
         self._boundary_load = 0.0 if lifting is None else self._coupled(lifting)
         mean, f = self.to_axes(later.q), self.to_axes(later.f)
-        if later.image is None:
+        if later.operator_load is None:
             f = f + self._coupled(later.q)
         else:
-            f = f + self.to_axes(later.image) - self._rates * mean
+            f = f + self.to_axes(later.operator_load) - self._rates * mean
         self.explicit = decay * mean - self._far * f - self.gain * self._boundary_load
 
     def field(self, load: Array) -> Array:
@@ -61,10 +61,10 @@ class ModalPropagator:
             field[..., self._n :] = self.lifting[..., self._n :]
         return field
 
-    def far_field(self, load: Array) -> Array:
+    def explicit_part(self, load: Array) -> Array:
         return self.from_axes(self._far * self.to_axes(load))
 
-    def image(self, field: Array) -> Array:
+    def operator_load(self, field: Array) -> Array:
         return self.from_axes(self._rates * self.to_axes(field) + self._boundary_load)
 
     @property

@@ -52,7 +52,11 @@ class NodalPropagator:
         load = self._mass(later.q)
         self._last = load - self._boundary_load(lifting)
         if self._has_stages:
-            f = later.f if later.image is None else later.f + later.image - self.image(later.q)
+            f = (
+                later.f
+                if later.operator_load is None
+                else later.f + later.operator_load - self.operator_load(later.q)
+            )
             between = _GAMMA * lifting
             between[..., self._n :] += (1 - _GAMMA) * later.q[..., self._n :]
             self._first = load - self._diagonal * (1 - _GAMMA) * f - self._boundary_load(between)
@@ -73,12 +77,12 @@ class NodalPropagator:
         field[..., self._n :] = self._values[some]
         return field
 
-    def far_field(self, load: Array) -> Array:
+    def explicit_part(self, load: Array) -> Array:
         if not self._has_stages:
             return np.zeros_like(load)
         return self._solved(self._mass(self._solved(self._h / 2 * load)))
 
-    def image(self, field: Array) -> Array:
+    def operator_load(self, field: Array) -> Array:
         return self._sparsity.free_part(self._operator(field))
 
     @cached_property

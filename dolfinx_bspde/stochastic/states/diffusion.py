@@ -77,7 +77,7 @@ class _BridgedPaths:
     sde: SDE
     times: Array
     lead: float
-    loudness: Array | float = 1.0
+    amplification: Array | float = 1.0
 
     def weights(self, sampling: Sampling) -> Array:
         return sampling.weights(self._sums(sampling))
@@ -86,20 +86,24 @@ class _BridgedPaths:
         whole = self.lead + self.times[-1]
         left = np.sqrt(whole) * self._sums(sampling)
         dw = self._increment(sampling, 0, left, self.lead, whole)
-        return self.sde.spread(self.loudness * dw), left - dw, sampling.drifts(self.sde.noises)
+        return self.sde.spread(self.amplification * dw), left - dw, sampling.drifts(self.sde.noises)
 
     def advance(self, sampling: Sampling, j: int, paths: tuple[Array, ...]) -> tuple[Array, ...]:
         (states, left, drifts), t, h = paths, self.times[j], self.times[j + 1] - self.times[j]
         dw = self._increment(sampling, j + 1, left, h, self.times[-1] - t)
-        noise = self.loudness * dw + h * drifts
+        noise = self.amplification * dw + h * drifts
         return self.sde.step(float(t), float(h), states, noise[:, None])[:, 0], left - dw, drifts
 
-    def louder(self, factors: Array) -> "_BridgedPaths":
-        return replace(self, loudness=factors)
+    def amplified(self, factors: Array) -> "_BridgedPaths":
+        return replace(self, amplification=factors)
 
     def _sums(self, sampling: Sampling) -> Array:
-        """Dealt, as every few paths are louder or have no drift."""
-        return sampling.stratified_normals(self.sde.noises, dealt=True)
+        """The normals of the noise's sum up to T.
+
+        Every few paths are amplified or have no drift. The order is interleaved so that each such
+        group is stratified by itself.
+        """
+        return sampling.stratified_normals(self.sde.noises, interleaved=True)
 
     def _increment(
         self, sampling: Sampling, stream: int, left: Array, h: float, span: float

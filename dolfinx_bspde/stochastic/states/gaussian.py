@@ -176,7 +176,7 @@ class GaussianLaw:
     def bundle(self, count: int, seed: int) -> Cubature:
         noises, T = self.state.noises, self.times[-1]
         sampling = Sampling(seed, count, range(count), 1 + _TAIL_WIDENING / np.sqrt(noises))
-        ends = sampling.stratified_normals(noises, dealt=True)
+        ends = sampling.stratified_normals(noises, interleaved=True)
         times = np.union1d(self.times, T * _BUNDLE_TIMES)
         normals = np.random.default_rng(seed).normal(size=(count, len(times), noises))
         w = (normals * np.sqrt(np.diff(times, prepend=0.0))[:, None]).cumsum(axis=1)

@@ -18,8 +18,8 @@ from .sde import SDE
 
 _SOON = 0.1  # of T
 # A reverting state forgets that its noise was widened in sum, and would leave the tails to the
-# polynomials. So some paths have louder noise throughout, and at most the weight of 3.5 deviations.
-_LOUD_EVERY, _LOUD_WEIGHT = 4, 0.03
+# polynomials. So some paths have amplified noise throughout, and at most the weight of 3.5 deviations.
+_AMPLIFIED_EVERY, _AMPLIFIED_WEIGHT = 4, 0.03
 _BUFFER = 2**22  # numbers
 
 
@@ -60,7 +60,7 @@ class Explorer(Protocol):
     def advance(self, sampling: Sampling, j: int, paths: tuple[Array, ...]) -> tuple[Array, ...]:
         """The paths at the time after the j-th."""
 
-    def louder(self, factors: Array) -> "Explorer":
+    def amplified(self, factors: Array) -> "Explorer":
         """The same, with all of each path's noise multiplied by its factor (m, 1)."""
 
 
@@ -117,7 +117,7 @@ class SimulatedProcess:
         self._extents: list[list[Extent]] = []
         pilot, few = Sampling(0, PILOT_PATHS, range(PILOT_PATHS), drift=sampling.drift), []
         if sampling.fills:  # every other path shows the range, and the rest the law
-            explorer = explorer.louder(np.resize([1.0, PILOT_WIDENING], (PILOT_PATHS, 1)))
+            explorer = explorer.amplified(np.resize([1.0, PILOT_WIDENING], (PILOT_PATHS, 1)))
         paths = explorer.start(pilot)
         for j, t in enumerate(self.times):
             paths = explorer.advance(pilot, j - 1, paths) if j else paths
@@ -136,9 +136,9 @@ class SimulatedProcess:
         chart, sampling = self._charts[j], self.sampling
         if not sampling.fills:
             states, weights = self._paths(sampling)[j], self._explorer.weights(sampling)
-            loud = _is_loud(sampling)
-            logs = (PILOT_WIDENING**-2 - 1) / 2 * row_norms(chart(states[loud])) ** 2
-            weights[loud] *= np.minimum(_LOUD_WEIGHT, PILOT_WIDENING * np.exp(logs))
+            amplified = _is_amplified(sampling)
+            logs = (PILOT_WIDENING**-2 - 1) / 2 * row_norms(chart(states[amplified])) ** 2
+            weights[amplified] *= np.minimum(_AMPLIFIED_WEIGHT, PILOT_WIDENING * np.exp(logs))
             return within_reach(sampling, states, chart, weights)
         z, index = _box_normals(sampling, chart.rank), np.array(sampling.rows, dtype=np.int64)
         weights = box_weights(chart, self._extents[j], z)
@@ -169,15 +169,15 @@ class SimulatedProcess:
 
     def _paths(self, sampling: Sampling) -> SavedPaths:
         if sampling not in self._saved:
-            loudness = np.where(_is_loud(sampling), PILOT_WIDENING, 1.0)[:, None]
-            explorer = self._explorer.louder(loudness)
+            amplification = np.where(_is_amplified(sampling), PILOT_WIDENING, 1.0)[:, None]
+            explorer = self._explorer.amplified(amplification)
             start, advance = explorer.start(sampling), partial(explorer.advance, sampling)
             self._saved[sampling] = SavedPaths(start, advance, len(self.times) * sampling.count)
         return self._saved[sampling]
 
 
-def _is_loud(sampling: Sampling) -> Array:
-    return np.array(sampling.rows, dtype=np.int64) % _LOUD_EVERY == 0
+def _is_amplified(sampling: Sampling) -> Array:
+    return np.array(sampling.rows, dtype=np.int64) % _AMPLIFIED_EVERY == 0
 
 
 def _widened(sampling: Sampling) -> Sampling:
