@@ -1,6 +1,6 @@
 """A user's stochastic differential equation, and one step of it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,28 @@ _MARGIN = 1e-3  # a step covers at most all but this share of the way to a barri
 _VANISHED = 1e-3  # a coefficient that falls to this share at 0 counts as 0 there
 _NO_BOUND = 1e300  # stands for infinity, whose products with 0 would be NaN
 _SPREAD_STEPS = 8  # midpoint steps along the noise; the samples need only be near the exact flow
+
+
+class _TaylorTerms(NamedTuple):
+    """The coefficients a (m, dim) and b (m, dim, noises) of one step.
+
+    Attributes:
+        later_a, later_b: At the step's end, where the drift alone leads.
+        around_a, around_b: Where each noise adds ±`reach` to that, with the axes (m, 2, noises).
+        barriers, near: Each entry's nearest barrier, and whether the noise could reach it.
+        room: (m,), the reach over √h. It is below 1 near a barrier.
+    """
+
+    a: Array
+    b: Array
+    later_a: Array
+    later_b: Array
+    around_a: Array
+    around_b: Array
+    reach: Array
+    barriers: Array
+    near: Array
+    room: Array
 
 
 class SDE:
@@ -63,9 +85,35 @@ class SDE:
     def step(self, t: float, h: float, x: Array, dw: Array, drift: Array | None = None) -> Array:
         """The states (m, L, dim) after increments dw (m or 1, L, noises), plus h times a drift.
 
-        This is Itô-Taylor's scheme with differences for derivatives, of weak order 2 if the noises
-        commute. Within a few steps' reach of a barrier it keeps only that scheme's two moments.
+        For dX = a dt + b dW this is the Itô-Taylor scheme of weak order 2, if the noises commute:
+
+            X' = X + h (a + E a') / 2 + (b + E b' + h ∂a) dW / 2 + ∂b : (dW dWᵀ - h I) / 2.
+
+        ' marks the end of the step, and ∂ the derivative along each noise, which is taken by
+        differences. Near a barrier, only that scheme's mean and covariance are kept.
         """
+        terms = self._taylor_terms(t, h, x, drift)
+        mean_a, slopes_a = _ito_terms(h, terms.reach, terms.later_a, terms.around_a)
+        mean_b, slopes_b = _ito_terms(h, terms.reach[..., None], terms.later_b, terms.around_b)
+        mean, loads = x + h / 2 * (terms.a + mean_a), (terms.b + mean_b + h * slopes_a.mT) / 2
+        squares = dw[..., :, None] * dw[..., None, :] - h * np.eye(self.noises)
+        noise = np.concatenate([dw, squares.reshape(*dw.shape[:2], self.noises**2)], axis=2)
+        halves = slopes_b.mT.reshape(len(x), self.noises**2, self.dim) / 2
+        moved = mean[:, None] + noise @ np.concatenate([loads.mT, halves], axis=1)
+
+        if len(rows := np.flatnonzero(terms.near.any(axis=1))):
+            near = _TaylorTerms(*(part[rows] for part in terms))
+            confined = self._confine(t, x[rows], mean[rows, None])[:, 0]
+            moments = _moments(h, near, confined, slopes_a[rows])
+            normals = (dw if len(dw) == 1 else dw[rows]) / np.sqrt(h)
+            skewed = move_near_barriers(moments, near.barriers, near.near, normals, h)
+            # One step fades into the other, or the solution would jump in the state.
+            shares = (2 / near.room - 2).clip(0, 1)[:, None, None]
+            moved[rows] += shares * (skewed - moved[rows])
+        return self._confine(t, x, moved)
+
+    def _taylor_terms(self, t: float, h: float, x: Array, drift: Array | None) -> _TaylorTerms:
+        """Evaluate the coefficients at all points that a step from the states x needs."""
 
         def coefficients(t: float, states: Array) -> tuple[Array, Array]:
             a, b = self.drift(t, states), self.volatility(t, states)
@@ -78,39 +126,15 @@ class SDE:
         barriers, near = self._near_barriers(t, x, drifted, deviations)
 
         # The differences reach one deviation of the step along each noise, or less near a barrier.
-        room = np.divide(_NEAR * abs(drifted - barriers), deviations, np.ones_like(x), where=near)
-        reach = np.sqrt(h) * room.min(axis=1).clip(_TINY_REACH)[:, None, None]
+        gaps = _NEAR * abs(drifted - barriers)
+        room = np.divide(gaps, deviations, np.ones_like(x), where=near).min(axis=1)
+        reach = np.sqrt(h) * room.clip(_TINY_REACH)[:, None, None]
         offsets = reach * b.mT
         supports = self._confine(t, x, drifted[:, None] + np.concatenate([offsets, -offsets], 1))
-        supports, shape = supports.reshape(-1, self.dim), (len(x), 2, self.noises, self.dim)
-        around_a, around_b = coefficients(t + h, supports)
-        around_a, around_b = around_a.reshape(shape), around_b.reshape(*shape, self.noises)
-        mean_a, slopes_a = _ito_terms(h, reach, later_a, around_a)
-        mean_b, slopes_b = _ito_terms(h, reach[..., None], later_b, around_b)
-
-        mean, loads = x + h / 2 * (a + mean_a), (b + mean_b + h * slopes_a.mT) / 2
-        squares = dw[..., :, None] * dw[..., None, :] - h * np.eye(self.noises)
-        terms = np.concatenate([dw, squares.reshape(*dw.shape[:2], self.noises**2)], axis=2)
-        halves = slopes_b.mT.reshape(len(x), self.noises**2, self.dim) / 2
-        moved = mean[:, None] + terms @ np.concatenate([loads.mT, halves], axis=1)
-        if len(rows := np.flatnonzero(near.any(axis=1))):
-            b, later_b, around_b, reach = b[rows], later_b[rows], around_b[rows], reach[rows]
-            rates, slopes = _ito_terms(
-                h, reach[..., None], later_b @ later_b.mT, around_b @ around_b.mT
-            )
-            coupling = h * b @ slopes_a[rows]
-            moments = Moments(
-                self._confine(t, x[rows], mean[rows, None])[:, 0],
-                h / 2 * (b @ b.mT + rates + coupling + coupling.mT),
-                (b + later_b) / 2,
-                np.einsum("mkii->mki", slopes) * h / 2,
-            )
-            normals = (dw if len(dw) == 1 else dw[rows]) / np.sqrt(h)
-            skewed = move_near_barriers(moments, barriers[rows], near[rows], normals, h)
-            # One step fades into the other, or the solution would jump in the state.
-            shares = (2 / room[rows].min(axis=1) - 2).clip(0, 1)[:, None, None]
-            moved[rows] += shares * (skewed - moved[rows])
-        return self._confine(t, x, moved)
+        around_a, around_b = coefficients(t + h, supports.reshape(-1, self.dim))
+        shape = len(x), 2, self.noises, self.dim
+        around = around_a.reshape(shape), around_b.reshape(*shape, self.noises)
+        return _TaylorTerms(a, b, later_a, later_b, *around, reach, barriers, near, room)
 
     def _barriers(self, x: Array) -> tuple[Array, Array]:
         """Each entry's nearest bound, or else 0; and whether it is a bound. Both (m, dim)."""
@@ -206,6 +230,17 @@ class SDE:
                 " for each sample."
             ) from error
         return np.moveaxis(values, -1, 0)[: len(states)]
+
+
+def _moments(h: float, terms: _TaylorTerms, mean: Array, slopes_a: Array) -> Moments:
+    """The mean and covariance of the Itô-Taylor step, from b bᵀ, which is smooth at a barrier."""
+    b, later_b, around_b = terms.b, terms.later_b, terms.around_b
+    rates, slopes = _ito_terms(
+        h, terms.reach[..., None], later_b @ later_b.mT, around_b @ around_b.mT
+    )
+    coupling = h * b @ slopes_a
+    covariance = h / 2 * (b @ b.mT + rates + coupling + coupling.mT)
+    return Moments(mean, covariance, (b + later_b) / 2, np.einsum("mkii->mki", slopes) * h / 2)
 
 
 def _ito_terms(h: float, reach: Array, middle: Array, around: Array) -> tuple[Array, Array]:
