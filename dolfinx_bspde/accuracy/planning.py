@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..backward.equation.problem import ProblemData
+from ..backward.equation.time_grid import time_grid
 from ..backward.result.estimate import ErrorEstimate
 from ..backward.sweep.run import Run
 from ..backward.sweep.settings import SCHEMES, Settings, default_samples
 from ..stochastic.protocols import Regression
 from ..support.errors import BSPDEError, LongStepError, NonFiniteError, TooLargeError
 from .messages import POOR, WORTHWHILE
-from .refinement.settings import UNASKED, WITH_TOL, Remedies, partition
+from .refinement.settings import UNASKED, WITH_TOL, Remedies
 
 SAFETY = 0.8
 """The estimate must be this far below the tolerance."""
@@ -78,10 +79,10 @@ class Planner:
         settings = changed(run.settings, quadrature_tolerance=min(tol / 3, _LOOSEST_RULE))
         if self._state.is_simulated or settings.regression.is_local:
             return settings
-        fit, times = run.terminal.fits.q, partition(run.problem.T, _FIRST_STEPS[self._order], False)
+        fit, times = run.terminal.fits.q, time_grid(run.problem.T, _FIRST_STEPS[self._order], False)
         space = settings.regression.trimmed(fit.coefficients, fit.chart.rank, _TERMINAL_SHARE * tol)
         if settings.space == "nodes":  # what modes cannot follow moves too fast for so few steps
-            times = partition(run.problem.T, SCHEMES[settings.scheme].default_steps, False)
+            times = time_grid(run.problem.T, SCHEMES[settings.scheme].default_steps, False)
         settings = changed(settings, regression=space, times=times)
         size = settings.regression.size(self._state.dim)
         enough = default_samples(self._state, settings.regression, settings.space)

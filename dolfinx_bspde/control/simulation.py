@@ -9,7 +9,7 @@ from ..support.errors import InputTypeError
 from ..support.validation import integer, one_of, partition
 from ..support.working import working
 from .driving import driven
-from .forward.breakpoints import Timetable
+from .forward.breakpoints import find_breakpoints, forward_grid
 from .forward.ensemble import run_simulation
 from .forward.equation import HeatEquation, unwrap_equation
 from .forward.stepping import SCHEMES, Explicit, Trapezoid
@@ -63,9 +63,8 @@ def simulate(
             equation, modes, control, costs.actuation if costs else None, quadrature_tolerance
         )
         if np.isscalar(steps):
-            times = Timetable.of(model, *[costs.terms["running_cost"]] if costs else []).fitted(
-                times
-            )
+            terms = [costs.terms["running_cost"]] if costs else []
+            times = forward_grid(find_breakpoints(model, *terms), times)
         model.choose_rule(quadrature, _CALLS_EACH * samples, len(times))
         stepper = Trapezoid(model) if scheme == "exponential" else Explicit(model, scheme)
         return Simulation(run_simulation(stepper, costs, times, samples, seed))

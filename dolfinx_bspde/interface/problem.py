@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
-from ..backward.equation.problem import FIELDS, ProblemData, checked_coefficients
+from ..backward.equation.problem import FIELDS, ProblemData, checked_coefficients, checked_dates
 from ..backward.equation.terms import Diffusivity, Pointwise, Raised
-from ..backward.schemes.exercise import checked_dates
 from ..stochastic.protocols import State
 from ..stochastic.states.gaussian import Brownian
 from ..support.callables import NamedCallable, UserFunction, signatures

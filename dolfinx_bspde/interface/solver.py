@@ -17,7 +17,7 @@ from ..accuracy.refinement.adaptation import Adapter, bare_basis, seeded
 from ..accuracy.search import Search, Sweeper
 from ..backward.discretisation.discretisation import Discretisation
 from ..backward.equation.problem import ProblemData
-from ..backward.equation.time_grid import through_breaks, with_breaks
+from ..backward.equation.time_grid import Breakpoints
 from ..backward.result.solution import SolutionData
 from ..backward.sweep.settings import SCHEMES, Settings, choose_settings
 from ..geometry.tags import as_mesh_data
@@ -133,7 +133,7 @@ def solve(
 
     adapts = tol is not None if adapt is None else bool(adapt)
     path = None if checkpoint is None else as_path(checkpoint)
-    fitted = through_breaks if steps is None or np.isscalar(steps) else with_breaks
+    fitted = Breakpoints.fitted if steps is None or np.isscalar(steps) else Breakpoints.added_to
     with working("solve"):
         try:
             best, shortfall = _search(
@@ -153,7 +153,7 @@ def _search(
     start: BasisData | MeshData,
     settings: Settings,
     choose: Callable[..., Settings],
-    fitted: Callable[[Array, ProblemData], Array],
+    fitted: Callable[[Breakpoints, Array], Array],
     given: set[str],
     tol: float | None,
     adapts: bool,
@@ -168,7 +168,7 @@ def _search(
     is_open = "times" not in given and (tol is not None or SCHEMES[settings.scheme].order > 1)
     source.elements.find_events(in_driver=is_open)
     equation = source.problem
-    settings = replace(settings, times=fitted(settings.times, equation))
+    settings = replace(settings, times=fitted(equation.breakpoints, settings.times))
     may_switch = adapts and "space" not in given
     saved = (
         None if checkpoint is None else Checkpoint(checkpoint, start, tol, settings, given, adapts)

@@ -37,8 +37,8 @@ class Later(NamedTuple):
 
     Attributes:
         q, f: The field q' and the load f'.
-        operator_load: If the operator varies, the load A' q' of the next time's operator. What that has
-            beyond A q' counts as a part of f'.
+        operator_load: If the operator varies, the load A' q' of the next time's operator. What that
+            has beyond A q' counts as a part of f'.
     """
 
     q: Array

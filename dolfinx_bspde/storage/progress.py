@@ -54,4 +54,6 @@ def read_progress(file: h5py.File, run: Run, turned: Callable[[str, Fit], Fit]) 
         [turned(name, fit) for fit in fits] + [getattr(history[j], name) for j in kept]
         for name, fits in zip("qr", done, strict=True)
     )
-    return Progress(first, float(file.attrs["scale"]), q, r, history)
+    return Progress(
+        first, float(file.attrs["scale"]), history, outputs={*run.outputs.tolist()}, q=q, r=r
+    )

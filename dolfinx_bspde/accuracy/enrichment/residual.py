@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backward.constraints.constraint import constraint_of
 from ...backward.constraints.obstacle import Shortfall
 from ...backward.quadrature.interpolative import decompose
 from ...backward.quadrature.kernel import Call, Integrand, evaluate
 from ...backward.result.fields import SweepResult
 from ...space.basis import BasisData
-from ...space.propagator import LAG
 from ...space.subspace import principal
 from ...support.arrays import Array, flatten_rows
 from ...support.parallel import collective, on_root, total
@@ -159,8 +159,8 @@ class Residual:
         gaps = self._values(
             Shortfall(self._problem), float(times[j]), states[rows], q=continuation[j](states[rows])
         )
-        is_american = self._problem.is_american
-        rate = 1 / (LAG * (times[j + 1] - times[j])) if is_american else self._elements.shift
+        constraint = constraint_of(self._problem)
+        rate = constraint.multiplier_rate(times[j + 1] - times[j], self._elements.shift)
         return -rate * self._loads(flatten_rows(gaps)).reshape(-1, *gaps.shape[1:])
 
     def _values(self, term: Integrand, t: float, states: Array, **fields: Array) -> Array:

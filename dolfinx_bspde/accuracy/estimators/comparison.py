@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...backward.discretisation.discretisation import Discretisation
+from ...backward.equation.time_grid import halved
 from ...backward.result.fields import SweepResult
 from ...backward.result.norms import Errors, distance
 from ...backward.result.solution import SolutionData
@@ -143,8 +144,7 @@ class Comparison:
 
     def _every(self, stride: int) -> Array:
         """Every so many of the solution's times, and those that the problem needs."""
-        problem, times = self.source.problem, self.solution.settings.times
-        return np.union1d(times[::stride], np.r_[problem.breaks, problem.marks, times[-1]])
+        return self.source.problem.breakpoints.coarsened(self.solution.settings.times, stride)
 
     def _coarser_partitions(self) -> Iterator[tuple[int, Array]]:
         settings, power = self.solution.settings, self._order + 1
@@ -154,8 +154,3 @@ class Comparison:
             growth = np.sum(np.diff(times) ** power) / np.sum(np.diff(settings.times) ** power)
             if growth >= _EVEN * ratio**self._order:
                 yield ratio, times
-
-
-def halved(times: Array) -> Array:
-    """The partition with each step cut in two."""
-    return np.union1d(times, (times[1:] + times[:-1]) / 2)

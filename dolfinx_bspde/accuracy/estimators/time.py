@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import exprel
 
+from ...backward.equation.time_grid import halved
 from ...backward.result.norms import Errors, fresh_states, last_level
 from ...backward.sweep.settings import SCHEMES
 from ...stochastic.trajectory import FieldName, Trajectory
 from ...support.arrays import Array, row_norms
 from ..self_check.propagation import SATURATED, step_error
-from .comparison import FAILURES, Comparison, halved
+from .comparison import FAILURES, Comparison
 
 _CREDITED_ORDER = 1.7  # rough data and stiff modes lower a second-order scheme's order
 _INTERVALS = 5  # in which the interpolation is tried

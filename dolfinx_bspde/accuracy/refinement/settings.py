@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...backward.equation.problem import ProblemData
-from ...backward.equation.time_grid import through_breaks
+from ...backward.equation.time_grid import is_graded, nominal_steps, time_grid
 from ...backward.sweep.run import CALLS_EACH
 from ...backward.sweep.settings import (
     LEAST_EACH,
@@ -23,9 +23,7 @@ from ...backward.sweep.settings import (
 from ...space.reduction import expected_size
 from ...space.rule import Tables
 from ...stochastic.protocols import Regression
-from ...support.arrays import Array
 
-_GRADED = 1.25  # a graded partition has this many steps for each of the longest length
 _MOST_GROWTH = 200  # of the steps at once, as far as a measured error can be extrapolated
 _NEARLY = 10  # times too large an error: a higher degree may do. Beyond it, splines are quicker
 _SPLINE_PRICE = 2  # splines need this many times the functions to hold as much of smooth data
@@ -57,16 +55,6 @@ WITH_TOL = Limits(100_000, (3 * MOST_FUNCTIONS, 1600, 10_000), 1e6, (32, 16))
 """A sweep then takes minutes."""
 
 
-def partition(T: float, steps: float, is_graded: bool) -> Array:
-    """At least so many steps to T. Graded ones shrink like √(T - t) in the last quarter."""
-    if not is_graded:
-        return np.linspace(0.0, T, 4 * math.ceil(steps / 4) + 1)
-    # With a multiple of 8, every other time is a graded partition too, and both have 15T/16.
-    count = 8 * math.ceil(steps / 8)
-    s = np.arange(round(_GRADED * count), -1, -1) / count
-    return T * (1 - np.where(s < 0.5, s**2, s - 0.25))
-
-
 class Remedies:
     """Each method returns other settings, or the same ones if it can do nothing.
 
@@ -83,26 +71,25 @@ class Remedies:
         """With those of the changes that the user allows."""
         allowed = {name: value for name, value in changes.items() if name not in self._given}
         if "times" in allowed:  # the estimate leaves out every other one
-            allowed["times"] = through_breaks(allowed["times"], self._problem, multiple=2)
+            allowed["times"] = self._problem.breakpoints.fitted(allowed["times"], multiple=2)
         return replace(settings, **allowed) if allowed else settings
 
     def more_steps(self, settings: Settings, factor: float) -> Settings:
         """With the steps shorter by this factor."""
-        T, lengths = settings.times[-1], np.diff(settings.times)
-        now = round(T / lengths.max())
+        T, now = settings.times[-1], nominal_steps(settings.times)
         size = settings.regression.size(self._state.dim)
         affordable = self._limits.work / size * now / settings.steps
         wanted = min(now * min(factor, _MOST_GROWTH), self._limits.steps, affordable)
         if wanted <= now:
             return settings
-        return self.changed(settings, times=partition(T, wanted, lengths[-1] < lengths.max() / 2))
+        return self.changed(settings, times=time_grid(T, wanted, is_graded(settings.times)))
 
     def graded(self, settings: Settings) -> Settings:
         """With steps that shrink toward T, if the scheme's order can gain from them."""
-        T, lengths = settings.times[-1], np.diff(settings.times)
-        if SCHEMES[settings.scheme].order == 1 or lengths[-1] < lengths.max() / 2:
+        times = settings.times
+        if SCHEMES[settings.scheme].order == 1 or is_graded(times):
             return settings
-        return self.changed(settings, times=partition(T, round(T / lengths.max()), True))
+        return self.changed(settings, times=time_grid(times[-1], nominal_steps(times), True))
 
     def local(self, settings: Settings) -> Settings:
         """With splines in place of a global space. What needs them changes fast near T."""

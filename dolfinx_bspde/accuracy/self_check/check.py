@@ -16,7 +16,6 @@ from scipy.special import exprel
 from ...backward.result.estimate import ErrorEstimate
 from ...backward.result.norms import HORIZON, Errors, floored_sizes, last_level, over_time
 from ...backward.result.solution import SolutionData
-from ...backward.schemes.exercise import raised
 from ...backward.schemes.protocol import Fits
 from ...backward.sweep.run import Run
 from ...backward.sweep.stepping import Progress
@@ -120,7 +119,9 @@ def _window_starts(
     few, more = (steps // each for each in _STEPS_EACH)
     count = int(np.clip(max(min(few, 3), more), 2, _MOST_WINDOWS))
     starts = np.unique(np.rint(top * (1 - np.linspace(0, 1, count) ** _CROWDING)).astype(int))
-    is_cut = np.isin(run.levels.process.times, run.problem.breaks) & (run.scheme.order > 1)
+    is_cut = np.isin(run.levels.process.times, run.problem.breakpoints.restarts) & (
+        run.scheme.order > 1
+    )
 
     def is_usable(j: int) -> bool:
         return j >= 0 and j + 2 in history and not is_cut[j + 1 : j + 3].any()
@@ -191,7 +192,7 @@ def _exercise_defect(
 ) -> Defect:
     assert fits.raised_q is not None
     level, inside = _with_paths(run, paths, j, j + 1)
-    misfit = coordinates.of(fits.raised_q(level.states) - raised(run.space, level, fits))
+    misfit = coordinates.of(fits.raised_q(level.states) - run.exercising.raised(level, fits))
     own = len(level.index)
     return DefectNorms(level, paths, inside).of_misfit(misfit[:own] ** 2, misfit[own:])
 

@@ -1,7 +1,7 @@
 """Keeps q above an obstacle at all times.
 
-The obstacle ψ pushes q up at a rate μ, which is an unknown of each step. For any
-τ > 0, q = max(ψ, q - τ μ) says that q ≥ ψ, μ ≥ 0, and that one of the two is an equality. That
+The obstacle ψ pushes q up at a rate μ. This Lagrange multiplier is an unknown of each step. For
+any τ > 0, q = max(ψ, q - τ μ) says that q ≥ ψ, μ ≥ 0, and that one of the two is an equality. That
 equation is projected onto the modes, or holds at each node.
 """
 
@@ -52,12 +52,15 @@ def shortfall(space: SweepSpace, t: float, states: Array, q: Array) -> Array:
 def enforce_obstacle(
     space: SweepSpace, level: Level, propagator: Propagator, q: Array, multiplier: Array | None
 ) -> tuple[Array, Array]:
-    """A step's result and μ, from its result q under a guess `multiplier` for μ. Collective.
+    """A step's result and μ, from its result q under a guess μ₀ = `multiplier`. Collective.
 
-    Let τ be the propagator's relaxation time. The result is q + W (μ - multiplier). It is sought as y +
-    g, with g = max(ψ - y, 0) = τ μ. For the guess g₀ = τ multiplier, Douglas and Rachford's iteration is
+    The result is q + W (μ - μ₀), where W is the step's answer to a constant load. It is sought as
+    y + g, with g = max(ψ - y, 0) = τ μ for the propagator's relaxation time τ. With g₀ = τ μ₀,
+    Douglas and Rachford's iteration is
 
         y ← y - (1 + W / τ)⁻¹ (y + 2 g - q - g₀) - g₀ + g.
+
+    All fields have the shape (m, components, n + p).
     """
     tau, rows = propagator.relaxation, np.arange(len(q))
     guess = np.zeros_like(q) if multiplier is None else tau * multiplier

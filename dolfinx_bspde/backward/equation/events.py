@@ -12,9 +12,7 @@ from ...support.arrays import Array
 from ..quadrature.kernel import Call, Integrand, evaluate
 from .pilot_paths import COVERED_TIMES
 from .problem import ProblemData
-
-BEFORE = 1e-9
-"""Of T: a jump is placed this precisely, so that much earlier the data are those before it."""
+from .time_grid import BEFORE
 
 _SAME = 4 * BEFORE
 _LEAST = 1e-3  # of a term's size: a smaller change is no event
@@ -32,7 +30,7 @@ def find_events(
         q = np.ones((len(states), problem.components, points.modes.shape[1]))
         call = problem.call(term, 0.0, states, q=q, r=q[:, :, None].repeat(problem.state.noises, 2))
         readers.append(_reader(points, call))
-    return scan(problem.T, readers, problem.breaks)
+    return scan(problem.T, readers, problem.breakpoints.restarts)
 
 
 def scan(

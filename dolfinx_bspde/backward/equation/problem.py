@@ -8,11 +8,13 @@ import numpy as np
 from ...stochastic.protocols import PATH_STEPS, State
 from ...support.arrays import Array
 from ...support.errors import InputError
-from ...support.validation import instance
+from ...support.validation import finite_array, instance
 from ..quadrature.kernel import Call, Integrand
 from .terms import Diffusivity, Pointwise
+from .time_grid import Breakpoints
 
 FIELDS = ("q", "r", "grad_q", "grad_r")
+_SAME_TIME = 1e-8  # A step of this share of T would only magnify rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +26,7 @@ class ProblemData:
         dates: The times at which the obstacle holds, if not at all.
         has_boundary_values: Whether the user gave any.
         is_positive: Whether q is known to stay at or above 0 even with no obstacle.
-        jumps: The times just after the data jump.
-        marks: Further times that a partition needs, to see what the data do briefly.
+        jumps, marks: See `Breakpoints`. They are known once the data have been scanned.
         embedding: Takes the coefficients of a field `y` to the solution's modes.
     """
 
@@ -67,9 +68,10 @@ class ProblemData:
         return self.obstacle is not None and self.varies_in_space(self.obstacle)
 
     @property
-    def breaks(self) -> Array:
-        """The dates and the jumps before T. At each, a scheme starts afresh."""
-        return np.union1d(self.jumps, [] if self.dates is None else self.dates[self.dates < self.T])
+    def breakpoints(self) -> Breakpoints:
+        """The times that every grid must contain."""
+        dates = np.empty(0) if self.dates is None else self.dates[self.dates < self.T]
+        return Breakpoints(dates, self.jumps, self.marks)
 
     @property
     def is_advected(self) -> bool:
@@ -145,3 +147,15 @@ def checked_coefficients(coefficients: Mapping[str, object] | None) -> dict[str,
                 f" {', '.join(sorted(reserved))}, not {name!r}."
             )
     return given
+
+
+def checked_dates(exercise: object, T: float) -> Array:
+    """The user's dates, sorted, with those that differ by rounding as one."""
+    dates = np.sort(finite_array("exercise", exercise).ravel())
+    if not len(dates) or dates[0] < -_SAME_TIME * T or dates[-1] > (1 + _SAME_TIME) * T:
+        raise InputError(
+            f"exercise must hold at least one time, and all between 0 and T = {T:g}. Leave it out"
+            " for an obstacle at all times."
+        )
+    dates[dates < _SAME_TIME * T], dates[dates > (1 - _SAME_TIME) * T] = 0.0, T
+    return dates[np.r_[np.diff(dates) > _SAME_TIME * T, True]]

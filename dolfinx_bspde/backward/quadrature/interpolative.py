@@ -1,6 +1,8 @@
 """Finds, among many integrands, a few of which all others are combinations.
 
-All are evaluated at some hundred points, and only those few at every Gauss point of the mesh.
+This is an interpolative decomposition, F ≈ F[:, J] C. All columns of F are evaluated at some
+hundred points, where pivoting picks J. Only those columns are evaluated at every Gauss point of the
+mesh.
 """
 
 from collections.abc import Callable
@@ -55,10 +57,11 @@ class InterpolativeDecomposition:
 def decompose(
     full: Rule, columns: Columns, allowed: Array, modes: int, points: int, test_count: int
 ) -> tuple[InterpolativeDecomposition, Array]:
-    """A decomposition that leaves at most `allowed` of each integrand, and their values at its points.
+    """Pick integrands that leave at most `allowed` of all others, in the L² norm. Collective.
 
-    The first so many `modes` may be added freely. `test_count` integrands test it at all points, and
-    where it fails, more points are drawn. Collective.
+    The first so many `modes` may be added freely. `test_count` further integrands test the result
+    at all points, and where it fails, more points are drawn. The values of all integrands at the
+    decomposition's points are returned too.
     """
     comm, everything = full.comm, np.arange(len(allowed))
     size, density = comm.allreduce(len(full)), full.density

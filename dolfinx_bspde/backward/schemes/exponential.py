@@ -1,16 +1,16 @@
 """The exponential trapezoidal scheme, of second order in q and r."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from ...space.propagator import Later, Weights
+from ...space.propagator import Later, Propagator, Weights
 from ...stochastic.fit import Fit
 from ...stochastic.level import Level
 from ...support.arrays import Array
 from ...support.parallel import collective
-from ..constraints.obstacle import enforce_obstacle
+from ..constraints.constraint import constraint_of
 from ..equation.driver import ProjectedDriver
 from ..spaces.protocol import SweepSpace
 from .protocol import Fits, Step, solve_step
@@ -22,13 +22,17 @@ _SOFTENING = 1 / 6
 
 
 class ExponentialTrapezoid:
-    """α = exp(-hΛ) E[α'] - ∫₀ʰ exp(-sΛ) E[f_n] ds, with f_n linear in s, and β = σ ∂α/∂state.
+    """With ' for the next time, and E for the expectation given the present state,
 
-    The space's propagator applies the functions of Λ, exactly in modes and to second order at the
-    nodes. If the operator A varies, Λ is A at one state, and (A - Λ) α counts as a part of f_n.
+        α = exp(-hΛ) E[α'] - h (φ₁ - φ₂) E[f_n'] - h φ₂ f_n(t, α, β),    β = σ ∂α/∂state.
 
-    That state lies midway through the step. At the start, a variance near 0 would leave the whole
-    diffusion of the step to the explicit terms, which then grow.
+    This integrates exp(-sΛ) E[f_n] exactly if f_n is linear in s. Λ is the operator's matrix, f_n
+    the driver's load and σ the state's volatility. The space's propagator applies the functions φ
+    of hΛ, which `Weights` defines. α is (m, components, n), and β is (m, components, noises, n).
+
+    If the operator A varies, Λ is A at one state, and (A - Λ) α counts as a part of f_n. That state
+    lies midway through the step. At the start, a variance near 0 would leave the whole diffusion of
+    the step to the explicit terms, which then grow.
 
     Attributes:
         drift: What the noise gets in E, in exchange for the driver's part `slope`·β (Girsanov).
@@ -39,7 +43,7 @@ class ExponentialTrapezoid:
 
     def __init__(self, space: SweepSpace, driver: ProjectedDriver, slope: Array) -> None:
         self._space, self._driver, self.drift = space, driver, -slope
-        problem = space.problem
+        problem, self._constraint = space.problem, constraint_of(space.problem)
         self._operator_drifts = problem.has_random_diffusion and problem.state.is_simulated
 
     @staticmethod
@@ -52,78 +56,77 @@ class ExponentialTrapezoid:
         ends = np.searchsorted(times, np.append(dates[dates > 0], times[-1])[:, None])
         return np.union1d(times, times[ends] - (times[ends] - times[ends - 1]) / np.array([4, 16]))
 
-    def step(self, level: Level, later: Fits) -> Step:
+    def step(self, level: Level, later: Fits) -> Step[Fits]:
         space, problem = self._space, self._space.problem
-        is_fresh = level.is_first or later.raised_q is not None
-        weights = Weights.EXPONENTIAL_EULER if is_fresh else Weights.TRAPEZOID
-        varies = problem.diffusion is not None
-        later_f = later.f + self._along_drift(later.r)
-        later_f += level.sharp_part(later_f, _SOFTENING)
-        (mean, mean_f, operator_load), beta = level.expect(
-            later.raised_q or later.q, later_f, later.operator_load, drift=self.drift
-        )
-        # An obstacle's multiplier is constant over the step, or it would ring. Of the next time's multiplier,
-        # which is in its f, only what the noise spreads is kept.
-        multiplier, multiplier_load = None, np.zeros_like(mean)
-        if later.multiplier:
-            ahead = level.without_noise()
-            multiplier_load = space.mass(multiplier := later.multiplier(ahead, along_chords=True))
-            mean_f = mean_f + self._driver_misfit(level, later, ahead, multiplier_load)
+        expected, beta, guess = self._expectations(level, later)
+        guess_load = np.zeros_like(expected.q) if guess is None else space.mass(guess)
+        restarts = level.is_first or later.raised_q is not None
+        weights = Weights.EXPONENTIAL_EULER if restarts else Weights.TRAPEZOID
         frozen = level.midway(self.drift) if self._operator_drifts else level.states
-        propagator = space.propagator(
-            level, frozen, weights, Later(mean, mean_f, operator_load if varies else None)
-        )
-        predicted = cache(lambda: propagator.field(mean_f))
-        operator: Callable[[Array], Array] = propagator.operator_load
-        remainder = np.zeros_like(mean)
+        propagator = space.propagator(level, frozen, weights, expected)
+        predicted = cache(lambda: propagator.field(expected.f))
+        operator = space.operator(level) if self._operator_drifts else propagator.operator_load
+        remainder = np.zeros_like(expected.q)  # This is (A - Λ) α.
         if self._operator_drifts:
-            operator = space.operator(level)
             remainder = operator(predicted()) - propagator.operator_load(predicted())
 
-        def solved(beta: Array, guess: Callable[[], Array], rough: bool) -> tuple[Array, Array]:
-            """α, and the load of the driver with the drift's part and the multiplier."""
-            extra = remainder - multiplier_load
-            if self.drift.any():
-                extra += space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
-            alpha, load = solve_step(
-                space, self._driver, level, propagator, extra, beta, guess, rough
-            )
-            return alpha, load - remainder
+        solve = partial(self._solve, level, propagator, remainder, guess_load)
+        alpha, f_values = solve(beta, predicted, rough=problem.depends_on("r"))
+        if problem.depends_on("r"):
+            # Euler's β is of first order. So α from it, and then β from α, are of second order.
+            beta = level.derivative(_fitted(level, propagator, alpha, f_values)[0])
+            alpha, f_values = solve(beta, alpha.copy, rough=False)
 
-        def fitted(alpha: Array, f_values: Array) -> tuple[Fit, Fit, Array]:
-            """The fits of q and f, and the softened q at the samples."""
-            (f,) = level.fit(f_values)
-            if level.space.is_local:
-                alpha = alpha + propagator.explicit_part(
-                    level.sharp_part(f, _SOFTENING)(level.states)
-                )
-            return level.fit(alpha)[0], f, alpha
-
-        depends_on_r = problem.depends_on("r")
-        alpha, f_values = solved(beta, predicted, depends_on_r)
-        if depends_on_r:
-            # Euler's β is of first order, so α from it, and then β from α, are of second.
-            beta = level.derivative(fitted(alpha, f_values)[0])
-            alpha, f_values = solved(beta, lambda: alpha, rough=False)
-        pushed = None
-        if problem.is_american:
-            alpha, multiplier = enforce_obstacle(space, level, propagator, alpha, multiplier)
-            f_values += multiplier_load - space.mass(multiplier)
-            (pushed,) = level.fit(multiplier)
-        q, f, softened = fitted(alpha, f_values)
-        # Each point that meets an obstacle puts a small kink into q, and would a jump into r.
+        alpha, mu = self._constraint.within_step(space, level, propagator, alpha, guess)
+        multiplier = None
+        if mu is not None:
+            f_values += guess_load - space.mass(mu)
+            (multiplier,) = level.fit(mu)
+        q, f, softened = _fitted(level, propagator, alpha, f_values)
+        # Each point that meets an obstacle puts a small kink into q, which would be a jump in r.
         r = level.fit_derivative(level.smoothed(q, _SOFTENING) if problem.has_free_boundary else q)
-        applied = level.fit(operator(softened))[0] if varies else None
+        operator_load = None if problem.diffusion is None else level.fit(operator(softened))[0]
+        return Step(
+            Fits(q, r, f - self._along_drift(r), operator_load, multiplier),
+            partial(_smooth_values, level, propagator, alpha, f_values, f),
+            self._driver.calls(level.t, level.states, alpha, beta),
+        )
 
-        def values() -> Array:
-            """α with all of f's sharp part taken out, also that which the knots miss."""
-            if not level.space.is_local:
-                return alpha
-            smooth = (f - level.sharp_part(f, _SOFTENING))(level.states)
-            return alpha + propagator.explicit_part(f_values - smooth)
+    def _expectations(self, level: Level, later: Fits) -> tuple[Later, Array, Array | None]:
+        """E of the next time's fits, Euler's β, and a guess for any obstacle's multiplier μ.
 
-        calls = self._driver.calls(level.t, level.states, alpha, beta)
-        return Step(Fits(q, r, f - self._along_drift(r), applied, pushed), values, calls)
+        μ is constant over the step, as the trapezoidal rule for it would ring. The guess is the
+        next time's μ with no noise. That μ is in f' too, where only what the noise spreads stays.
+        """
+        later_f = later.f + self._along_drift(later.r)
+        later_f += level.sharp_part(later_f, _SOFTENING)
+        (q, f, operator_load), beta = level.expect(
+            later.raised_q or later.q, later_f, later.operator_load, drift=self.drift
+        )
+        guess = None
+        if later.multiplier:
+            ahead = level.without_noise()
+            guess = later.multiplier(ahead, along_chords=True)
+            f = f + self._driver_misfit(level, later, ahead, self._space.mass(guess))
+        varies = self._space.problem.diffusion is not None
+        return Later(q, f, operator_load if varies else None), beta, guess
+
+    def _solve(
+        self,
+        level: Level,
+        propagator: Propagator,
+        remainder: Array,
+        multiplier_load: Array,
+        beta: Array,
+        guess: Callable[[], Array],
+        rough: bool,
+    ) -> tuple[Array, Array]:
+        """α for this β, and the load f_n + drift·β - μ that the next step needs."""
+        space, extra = self._space, remainder - multiplier_load
+        if self.drift.any():
+            extra += space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
+        alpha, load = solve_step(space, self._driver, level, propagator, extra, beta, guess, rough)
+        return alpha, load - remainder
 
     def _driver_misfit(
         self, level: Level, later: Fits, states: Array, multiplier_load: Array
@@ -142,3 +145,23 @@ class ExponentialTrapezoid:
         """The load that one step takes from its f, and the next gives back."""
         field = np.einsum("pckn,k->pcn", r.coefficients, self.drift)
         return Fit(r.space, r.chart, self._space.mass(field))
+
+
+def _fitted(
+    level: Level, propagator: Propagator, alpha: Array, f_values: Array
+) -> tuple[Fit, Fit, Array]:
+    """The fits of q and f, and q at the samples, less any kink that the trapezoid copied from f."""
+    (f,) = level.fit(f_values)
+    if level.space.is_local:
+        alpha = alpha + propagator.explicit_part(level.sharp_part(f, _SOFTENING)(level.states))
+    return level.fit(alpha)[0], f, alpha
+
+
+def _smooth_values(
+    level: Level, propagator: Propagator, alpha: Array, f_values: Array, f: Fit
+) -> Array:
+    """α with all of f's sharp part taken out, also that which the knots miss."""
+    if not level.space.is_local:
+        return alpha
+    smooth = (f - level.sharp_part(f, _SOFTENING))(level.states)
+    return alpha + propagator.explicit_part(f_values - smooth)

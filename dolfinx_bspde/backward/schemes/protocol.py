@@ -14,12 +14,12 @@ from ..spaces.protocol import SweepSpace
 
 
 class Fits(NamedTuple):
-    """Coefficients at one time: q (components, n) and r (components, noises, n).
+    """The fits at one time, of the shapes (components, n) and, for r, (components, noises, n).
 
     Attributes:
-        f: What else the scheme hands to its next step, such as the driver's load.
-        operator_load: The load of the operator times q, if the operator varies and the scheme needs it.
-        multiplier: The rate at which an obstacle holds q up.
+        f: The driver's load, with any other terms that the scheme takes explicitly.
+        operator_load: The load A q, if the operator varies and the scheme needs it.
+        multiplier: An obstacle's Lagrange multiplier μ, the rate at which it pushes q up.
         raised_q, raised_r: On a date of exercise, the fields after it; q and r are those without.
     """
 
@@ -32,18 +32,18 @@ class Fits(NamedTuple):
     raised_r: Fit | None = None
 
 
-class Step(NamedTuple):
+class Step[F](NamedTuple):
     """The fits of a step, q at its samples, and the integrands that it projected."""
 
-    fits: Fits
+    fits: F
     values: Callable[[], Array]
     calls: list[Call]
 
 
-class Scheme(Protocol):
-    """A way back from one time to the one before."""
+class Scheme[F](Protocol):
+    """A way back from one time to the one before. F holds its fits at one time."""
 
-    def step(self, level: Level, later: Fits) -> Step:
+    def step(self, level: Level, later: F) -> Step[F]:
         """The fits at a level, from those of the next time. Collective."""
 
 

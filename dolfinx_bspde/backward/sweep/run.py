@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...space.propagator import LAG
 from ...space.rule import Rule
 from ...stochastic.fit import Fit
 from ...stochastic.level import Level, Levels
@@ -19,6 +18,7 @@ from ...support.arrays import Array
 from ...support.memory import require_memory
 from ...support.parallel import collective, owned
 from ...support.reporting import Stopwatch
+from ..constraints.constraint import constraint_of
 from ..diagnostics.parabolicity import ParabolicityCheck
 from ..diagnostics.stability import StabilityCheck
 from ..equation.drift import shared_slope
@@ -81,7 +81,7 @@ class Run:
             self.quadrature.work = self._work
         self.driver = ProjectedDriver(problem, self.quadrature)
 
-        times = SCHEMES[settings.scheme].partition(settings.times, problem.breaks)
+        times = SCHEMES[settings.scheme].partition(settings.times, problem.breakpoints.restarts)
         self.outputs = np.searchsorted(times, settings.times)
         widening = settings.regression.widening(problem.state.dim)
         rows, fills = owned(self.comm, settings.samples), settings.regression.is_local
@@ -99,13 +99,14 @@ class Run:
         with collective(self.comm):
             self.slope = shared_slope(problem, tables.centres, self.law)
         self.scheme = SCHEMES[settings.scheme](space, self.driver, self.slope)
+        self.exercising = Exercising(self.scheme, space)
         self.boundary = BoundaryCheck(space.boundary)
 
     def start(self, rule: Rule | None = None) -> Progress:
         """Fit the terminal value, and choose the quadrature or take an earlier reduced rule."""
         last, fits = int(self.outputs[-1]), self.terminal.fits
-        state = Progress(last)
-        state.record(last, fits, keep=True)
+        state = Progress(last, outputs={*self.outputs.tolist()})
+        state.record(last, fits)
         if (guide := self._guide) is not None:
             scale = max(fit.magnitude() for fit in guide.q)
             self.quadrature.least_variation = variation(guide.q[-1], guide.q, scale)
@@ -116,7 +117,7 @@ class Run:
             self.quadrature.train(self._snapshots(fits))
         return state
 
-    def advance(self, state: Progress) -> Iterator[Progress]:
+    def advance(self, state: Progress) -> Iterator[None]:
         """Sweep on to t = 0, yielding after each step."""
         with self.watch.stage("sweep"):
             checks = (
@@ -125,8 +126,7 @@ class Run:
                 ParabolicityCheck(self.problem, self.tables.centres),
                 self.boundary,
             )
-            scheme = Exercising(self.scheme, self.space)
-            yield from sweep(scheme, self.levels, checks, self.outputs, state)
+            yield from sweep(self.exercising, self.levels, checks, state)
 
     def sweep(self, rule: Rule | None = None) -> Progress:
         """Start, and sweep to t = 0."""
@@ -146,17 +146,14 @@ class Run:
         return Trajectory(state.q[::-1], state.r[::-1], self.law, raised=raised)
 
     def continuation(self, state: Progress) -> dict[int, Fit]:
-        """At each output time before T with an obstacle, q if it is not exercised just then."""
-        continuation, lengths = {}, np.diff(self.levels.process.times)
-        dates = () if self.problem.dates is None else self.problem.dates
-        for k, j in enumerate(self.outputs[:-1].tolist()):
-            if (fits := state.history.get(j)) and (
-                fits.multiplier or self.settings.times[k] in dates
-            ):
-                continuation[k] = (
-                    fits.q - fits.multiplier * (LAG * lengths[j]) if fits.multiplier else fits.q
-                )
-        return continuation
+        """The value of not exercising, at each output time before T at which one may."""
+        constraint, times = constraint_of(self.problem), self.levels.process.times
+        values = {
+            k: constraint.continuation(times[j], times[j + 1] - times[j], fits.q, fits.multiplier)
+            for k, j in enumerate(self.outputs[:-1].tolist())
+            if (fits := state.history.get(j))
+        }
+        return {k: fit for k, fit in values.items() if fit}
 
     @cached_property
     def last_level(self) -> Level:
@@ -232,7 +229,7 @@ def _memory_needs(space: SweepSpace, settings: Settings) -> dict[str, float]:
         + space.propagator_size
         + _PATH_COPIES * PATH_STEPS * ("path" in problem.terminal.names)
     )
-    extras = (problem.diffusion is not None) + 2 * problem.is_american
+    extras = (problem.diffusion is not None) + constraint_of(problem).extra_fields
     per_step: float = size * fields * (2 + state.noises + extras) + _STEP_OVERHEAD
     if state.is_simulated:
         per_step += 1.5 * PILOT_PATHS * (2 * state.dim + state.noises)

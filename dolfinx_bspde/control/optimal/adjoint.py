@@ -1,16 +1,24 @@
 """The adjoint q(t, y), the gradient of the cost to go, with the control optimised within each step.
 
+Under the best control for q, the coefficients of y and q obey
+
+    dy = (-Λ y + b(y, q)) dt + g dW,    -dq/dt = -Λ q + H_y(y, q) + s,
+
+where dq/dt is taken along the drift of y. H_y is the Hamiltonian's gradient in y, and
+s = ½ g gᵀ : ∇²q + g_y · (∇q g) is what the noise adds.
+
 Picard's iteration, which updates u from the last adjoint, diverges once ν is small. Here each step
 solves for the next state and for q together, by the midpoint rule, given the next time's q as a
 function of y. For a linear-quadratic problem that keeps Riccati's steady solution at any step.
 """
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...backward.quadrature.kernel import Call, project, project_flux
-from ...backward.schemes.protocol import Fits, Step
+from ...backward.schemes.protocol import Step
 from ...stochastic.fit import Fit
 from ...stochastic.level import Level
 from ...support.arrays import Array
@@ -27,11 +35,20 @@ _CENTRES = 3  # states at which the Jacobian is taken; near a bound it differs f
 _FARTHEST = 4.0  # times the next step: a longer one extrapolates nothing, as from across a jump
 
 
-class OptimalStep:
-    """A scheme for the sweep, for a model under the Hamiltonian's minimiser.
+class AdjointFits(NamedTuple):
+    """Functions of y's coefficients at one time, each of the shape (n,).
 
-    The fit f is what the noise adds to q's equation, and r is that of the time after.
+    Attributes:
+        noise_term, later_noise_term: The term s at this time, and at the next.
     """
+
+    q: Fit
+    noise_term: Fit
+    later_noise_term: Fit
+
+
+class OptimalStep:
+    """A scheme for the sweep, for a model under the Hamiltonian's minimiser."""
 
     def __init__(self, objective: Objective, model: Galerkin, scale: float) -> None:
         self._model, self._scale, self._n = model, scale, model.plant.n
@@ -75,7 +92,7 @@ class OptimalStep:
             names=["r"],
         )
 
-    def terminal(self, level: Level) -> Fits:
+    def terminal(self, level: Level) -> AdjointFits:
         """The fits at T. Collective."""
         call = self._model.control.call(
             self.slopes["terminal_cost"], level.t, self._model.field(level.t, level.states)
@@ -84,68 +101,84 @@ class OptimalStep:
             values = project(self._model.quadrature.full, call)[:, 0, : self._n]
             call.integrand.require_finite(values, level.t)
         (q,) = level.fit(values)
-        (f,) = level.fit(self._of_noise(level, q)[0])
-        return Fits(q, f, f)
+        (noise_term,) = level.fit(self._of_noise(level, q)[0])
+        return AdjointFits(q, noise_term, noise_term)
 
-    def step(self, level: Level, later: Fits) -> Step:
-        model, t, h, n = self._model, level.t, level.h, self._n
-        step, middle, times = factors(h, model.rates), level.t + level.h / 2, level.process.times
-        ratio = np.inf if level.is_first else h / (times[level.j + 2] - times[level.j + 1])
-        ahead = ratio / 2 if ratio < _FARTHEST else 0.0
-        level.variation = min(level.variation, self._scale)  # the check also sees the terms of y
+    def step(self, level: Level, later: AdjointFits) -> Step[AdjointFits]:
+        model, y, middle = self._model, level.states, level.t + level.h / 2
+        # The quadrature's check also sees the terms of y, which may vary less than q.
+        level.variation = min(level.variation, self._scale)
+        end, values = self._solve(level, later)
+        (q,) = level.fit(values)
+        noise_term, calls = self._of_noise(level, q)
+        y_mid, q_mid = self._midway(middle, y, end, values, later.q(end))
+        calls += model.calls(middle, y_mid, q_mid)
+        calls.append(model.control.call(self.hamiltonian, middle, y_mid, q_mid))
+        fits = AdjointFits(q, level.fit(noise_term)[0], later.noise_term)
+        return Step(fits, lambda: values, calls)
 
-        def fields(y: Array, end: Array, q: Array) -> tuple[Array, Array, Array]:
-            """The later q, and y and q midway, for the next states and the present q."""
-            there = later.q(end)
-            return there, model.field(middle, (y + end) / 2), _padded((q + there) / 2, model)
-
-        def residuals(y: Array, end: Array, q: Array) -> tuple[Array, Array]:
-            there, y_mid, q_mid = fields(y, end, q)
-            noise = (1 + ahead) * later.f(y_mid[:, :n]) - ahead * later.r(y_mid[:, :n])
-            forward = (
-                end
-                - linear_step(model, t, h, y, step)
-                - step.drift * model.drift(middle, y_mid, q_mid)
-            )
-            return forward, q - step.decay * there - step.drift * (
-                self.hamiltonian_gradient(middle, y_mid, q_mid) + noise
-            )
-
-        # The unknowns are the changes of y and q, each in its own scale.
+    def _solve(self, level: Level, later: AdjointFits) -> tuple[Array, Array]:
+        """The next states y' and the present q at the samples, both (m, n), by the chord method."""
+        n, residuals = self._n, partial(self._residuals, level, later)
         chart = level.design.chart
-        axes = np.linalg.inv(chart.axes).sum(axis=1) / np.sqrt(n)
-        centres = chart.centre + np.linspace(-1, 1, _CENTRES)[:, None] * axes
+        diagonal = np.linalg.inv(chart.axes).sum(axis=1) / np.sqrt(n)
+        centres = chart.centre + np.linspace(-1, 1, _CENTRES)[:, None] * diagonal
+
+        # The unknowns x are the changes of y and q over the step, each in its own scale.
         with collective(level.comm):
-            pulls = residuals(centres, centres, later.q(centres))[1]
-        size = float(np.linalg.norm(later.q(centres)) + np.linalg.norm(np.nan_to_num(pulls))) or 1.0
+            changes = np.nan_to_num(residuals(centres, centres, later.q(centres))[1])
+        size = float(np.linalg.norm(later.q(centres)) + np.linalg.norm(changes)) or 1.0
         units = np.repeat([self._scale, level.comm.bcast(size)], n)
 
-        def residual(y: Array, start: Array, x: Array) -> Array:
-            end, q = np.split(np.c_[y, start] + units * x, 2, axis=1)
-            return np.hstack(residuals(y, end, q)) / units
+        def unknowns(y: Array, start: Array, x: Array) -> list[Array]:
+            return np.split(np.c_[y, start] + units * x, 2, axis=1)
+
+        def scaled(y: Array, start: Array, x: Array) -> Array:
+            return np.hstack(residuals(y, *unknowns(y, start, x))) / units
 
         y, start, repeated = level.states, later.q(level.states), centres.repeat(2 * n + 1, axis=0)
         with collective(level.comm):
-            jacobian = secants(
-                lambda x: residual(repeated, later.q(repeated), x), np.zeros((_CENTRES, 2 * n))
-            )
+            at_centres = partial(scaled, repeated, later.q(repeated))
+            jacobian = secants(at_centres, np.zeros((_CENTRES, 2 * n)))
         with collective(level.comm):
             x = solve_by_chords(
-                lambda x, rows: residual(y[rows], start[rows], x),
+                lambda x, rows: scaled(y[rows], start[rows], x),
                 jacobian,
                 np.zeros((len(y), 2 * n)),
-                model,
-                t,
+                self._model,
+                level.t,
             )
-        end, values = np.split(np.c_[y, start] + units * x, 2, axis=1)
-        (q,) = level.fit(values)
-        noise, calls = self._of_noise(level, q)
-        _, y_mid, q_mid = fields(y, end, values)
-        calls += [
-            *model.calls(middle, y_mid, q_mid),
-            model.control.call(self.hamiltonian, middle, y_mid, q_mid),
-        ]
-        return Step(Fits(q, later.f, level.fit(noise)[0]), lambda: values, calls)
+        end, q = unknowns(y, start, x)
+        return end, q
+
+    def _residuals(
+        self, level: Level, later: AdjointFits, y: Array, end: Array, q: Array
+    ) -> tuple[Array, Array]:
+        """What the next states y' = `end` and the present q leave of the step's two equations,
+
+            y' = exp(-hΛ) y + h φ₁ b,    q = exp(-hΛ) q'(y') + h φ₁ (H_y + s).
+
+        b, H_y and s are taken midway. s is extrapolated there from the next two times.
+        """
+        model, t, h, times = self._model, level.t, level.h, level.process.times
+        ratio = np.inf if level.is_first else h / (times[level.j + 2] - times[level.j + 1])
+        ahead = ratio / 2 if ratio < _FARTHEST else 0.0
+        step, middle, later_q = factors(h, model.rates), t + h / 2, later.q(end)
+        y_mid, q_mid = self._midway(middle, y, end, q, later_q)
+        states = y_mid[:, : self._n]
+        noise = (1 + ahead) * later.noise_term(states) - ahead * later.later_noise_term(states)
+        drift = model.drift(middle, y_mid, q_mid)
+        gradient = self.hamiltonian_gradient(middle, y_mid, q_mid)
+        return (
+            end - linear_step(model, t, h, y, step) - step.drift * drift,
+            q - step.decay * later_q - step.drift * (gradient + noise),
+        )
+
+    def _midway(
+        self, t: float, y: Array, later_y: Array, q: Array, later_q: Array
+    ) -> tuple[Array, Array]:
+        """The fields y and q, (m, n + p), at the time t in the middle of a step."""
+        return self._model.field(t, (y + later_y) / 2), _padded((q + later_q) / 2, self._model)
 
     def hamiltonian_gradient(self, t: float, y: Array, q: Array) -> Array:
         """The Hamiltonian's gradient in y, but for the noise's part: b_y q - div(b_∇y q) + l_y."""

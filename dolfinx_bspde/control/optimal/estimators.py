@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backward.equation.time_grid import every
 from ...backward.quadrature.kernel import evaluate
 from ...space.basis import BasisData
 from ...support.arrays import Array
@@ -78,15 +79,10 @@ class ControlEstimate:
         return "\n".join([head, *lines, f"Refine: {self.cause}. Use {CURES[self.cause]}."])
 
 
-def every_other(times: Array) -> Array:
-    """The indices of a partition with half the steps."""
-    return np.union1d(np.arange(0, len(times), 2), len(times) - 1)
-
-
 def feedback_error_of_steps(iterate: Iterate) -> float:
     """From a sweep with half the steps. Collective, as are all others here."""
     assert iterate.paths is not None
-    coarse = iterate.idle.under(iterate.swept(every_other(iterate.paths.times)))
+    coarse = iterate.idle.under(iterate.swept(every(iterate.paths.times, 2)))
     return distance(iterate, iterate.model, coarse)[0] / _HALVED
 
 
@@ -95,7 +91,7 @@ def cost_error_of_steps(iterate: Iterate, final: Paths) -> float:
     pairs, times = min(max(len(final.costs) // _COARSE_SHARE, 32), len(final.costs)), final.times
     coarse = run_forward(
         Trapezoid(iterate.model),
-        times[every_other(times)],
+        times[every(times, 2)],
         2 * pairs,
         iterate.seed,
         keep=0,

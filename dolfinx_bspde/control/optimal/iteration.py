@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ...backward.sweep.settings import check_samples
-from ...backward.sweep.stepping import Progress, sweep
+from ...backward.sweep.stepping import History, sweep
 from ...stochastic.level import Levels
 from ...stochastic.protocols import Process, Regression
 from ...stochastic.regression.polynomials import Polynomials
@@ -20,7 +20,7 @@ from ..forward.objective import Objective
 from ..forward.paths import Paths, run_forward
 from ..forward.stepping import Trapezoid
 from ..forward.terms import Formula
-from .adjoint import OptimalStep
+from .adjoint import AdjointFits, OptimalStep
 from .minimiser import gain_of, minimiser
 from .sampling import SamplingDistribution
 
@@ -169,11 +169,12 @@ class Iterate:
         with quadrature.watch.stage("sweep"):
             stages = Levels(cast(Process, distribution), regression, quadrature.comm)
             scheme, last = self.scheme(), len(times) - 1
-            state = Progress(last)
-            state.record(last, scheme.terminal(stages[last]), keep=True)
-            for _ in sweep(scheme, stages, [quadrature], np.arange(last + 1), state):
+            state = History[AdjointFits](last)
+            state.record(last, scheme.terminal(stages[last]))
+            for _ in sweep(scheme, stages, [quadrature], state):
                 pass
-        return replace(self.rule, adjoint=Adjoint(times, state.q[::-1], regression))
+        fits = [state.history[j].q for j in range(last + 1)]
+        return replace(self.rule, adjoint=Adjoint(times, fits, regression))
 
     def scheme(self) -> OptimalStep:
         """The adjoint's."""

@@ -10,7 +10,7 @@ from ...interface.types import Steps
 from ...support.errors import ConvergenceError, NonFiniteError
 from ...support.reporting import info, warn
 from ...support.validation import partition
-from ..forward.breakpoints import Timetable
+from ..forward.breakpoints import find_breakpoints, forward_grid
 from ..forward.ensemble import Ensemble, run_simulation
 from ..forward.stepping import Trapezoid
 from .enrichment import Enrichment
@@ -55,10 +55,10 @@ class ControlSearch:
         free = replace(start.objective.actuation, lower=-np.inf, upper=np.inf)
         model = start.idle.under(minimiser(start.gain, start.objective.nu, free, start.idle.plant))
         slopes, self._given = start.scheme().slopes, None
-        self._timetable = Timetable.of(start.idle, start.gain, slopes["running_cost"])
+        self._timetable = find_breakpoints(start.idle, start.gain, slopes["running_cost"])
         if steps is not None:
             times = partition(steps, model.equation.T)
-            self._given = self._timetable.fitted(times, keep=not np.isscalar(steps))
+            self._given = forward_grid(self._timetable, times, keep=not np.isscalar(steps))
         self._grading = Grading.of(
             model, slopes["running_cost"], slopes["terminal_cost"], start.scale
         )
@@ -143,7 +143,7 @@ class ControlSearch:
     def _sweep_until_settled(self, resimulate: bool) -> str:
         if resimulate:
             graded = self._grading.times(self._doublings, self._timetable.jumps)
-            times = self._timetable.fitted(graded) if self._given is None else self._given
+            times = forward_grid(self._timetable, graded) if self._given is None else self._given
             self._iterate = self._iterate.simulated(times)
         for _ in range(self._iterations):
             if not self._history:

@@ -18,7 +18,8 @@ from .sde import SDE
 
 _SOON = 0.1  # of T
 # A reverting state forgets that its noise was widened in sum, and would leave the tails to the
-# polynomials. So some paths have amplified noise throughout, and at most the weight of 3.5 deviations.
+# polynomials. So some paths have amplified noise throughout, and at most the weight of 3.5
+# deviations.
 _AMPLIFIED_EVERY, _AMPLIFIED_WEIGHT = 4, 0.03
 _BUFFER = 2**22  # numbers
 
