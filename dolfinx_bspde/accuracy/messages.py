@@ -1,42 +1,41 @@
 """Tells the user what is wrong with a solution, and what stands in the way of a tolerance."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from ..backward.result.estimate import CURES, ErrorEstimate
+from ..backward.result.estimate import ErrorEstimate, cure_for
 from ..backward.result.norms import Errors
 from ..backward.sweep.settings import SCHEMES, Settings
 from ..space.basis import BasisData
 from ..space.materials import mean_cell_size
-from .refinement.adaptation import DEGREES
+from .enrichment.degree import DEGREES
+from .estimators.estimator import POOR_MODES
+from .refinement.budget import WORTHWHILE, fixed_error
+from .self_check.check import weighted
 
 POOR = 6e-3
 """An error that the search could not remove draws a warning from here on; it may be 1%."""
 
-POOR_MODES = 0.03
-"""So much draws a warning if the modes that the user gave miss it."""
-
-WORTHWHILE = 1.5
-"""Times the errors of fixed settings: bringing the others below it gains little."""
-
 # These draw a warning whatever their cause: just above what Euler's default steps usually leave.
 _ALWAYS_POOR = Errors(0.03, 0.1, 0.03, 0.1)
-_R_WEIGHT = 0.6  # of the self-check's figures for r, which are the more cautious
 _RATES = 0.25, 2  # of the error in the number of modes: the slowest and fastest that occur
 
 
-def obstacles(
+def limiting_causes(
     basis: BasisData, error: dict[str, float], tol: float, upper_half: float, is_adapting: bool
 ) -> str:
-    """What stands in the way, with the n or h that would do, by the rates that are seen."""
+    """Which of these errors keep a solve from `tol`, with the n or h that would do.
+
+    The mesh's error is taken to fall like h^(degree + 1). The rate of the modes' error comes from
+    `upper_half`, the relative size of their upper half.
+    """
     aim = 0.5 * tol
     advice: list[str] = []
     for cause in sorted(error, key=error.__getitem__, reverse=True):
         if error[cause] < aim and advice:
             break
-        cure = CURES[cause]
+        cure = cure_for(cause)
         if cause == "modes" and is_adapting:
             cure = "a looser tol, as further rounds of adapting them do not help"
         elif cause == "modes" and math.isfinite(error[cause]) and not basis.is_adapted:
@@ -52,20 +51,16 @@ def obstacles(
     return " ".join(advice)
 
 
-def weighted(check: ErrorEstimate) -> ErrorEstimate:
-    """The self-check's errors, as far as they are acted on."""
-    weights = np.array([1, _R_WEIGHT, 1, _R_WEIGHT])
-    return replace(check, errors={cause: e.times(weights) for cause, e in check.errors.items()})
-
-
-def doubts(check: ErrorEstimate, settings: Settings, open_causes: set[str], had_steps: bool) -> str:
+def check_warning(
+    check: ErrorEstimate, settings: Settings, open_causes: set[str], had_steps: bool
+) -> str:
     """The warning that a self-check deserves, if any. `had_steps` says that more were allowed."""
     errors = weighted(check)
-    fixed = max(errors.total(errors.errors.keys() - open_causes))
+    fixed = fixed_error(errors, open_causes)
     is_stuck = max(errors.total(open_causes)) >= max(POOR, WORTHWHILE * fixed)
     if not is_stuck and max(check.total().over(_ALWAYS_POOR)) < 1:
         return ""
-    cause, cure = f"the regression on {settings.regression}", CURES[check.cause]
+    cause, cure = f"the regression on {settings.regression}", cure_for(check.cause)
     if check.cause == "time" and had_steps:
         cause += ", which seems unstable, as more steps do not help"
         cure = "a smaller space" if settings.regression.is_local else "Splines or a lower degree"
@@ -81,7 +76,7 @@ def doubts(check: ErrorEstimate, settings: Settings, open_causes: set[str], had_
     )
 
 
-def doubts_of_modes(errors: Errors, n: int, is_adapted: bool) -> str:
+def modes_warning(errors: Errors, n: int, is_adapted: bool) -> str:
     """The warning that the modes' errors deserve, if any."""
     if max(errors) < (POOR if is_adapted else POOR_MODES):
         return ""

@@ -80,7 +80,7 @@ def optimize(
         evaluations = _CALLS_EACH[0] * count + _CALLS_EACH[1] * paths
         idle.choose_rule(quadrature, evaluations, _TYPICAL_STEPS if times is None else len(times))
         start = Iterate.start(objective, idle, regression, samples, seed)
-        data, shortfall = ControlSearch(start, steps, paths, tol, iterations, bool(adapt)).run()
+        data, shortfall = ControlSearch(start, steps, tol, iterations).run(paths, bool(adapt))
     used = data.ensemble.plant.basis
     optimum = Optimum(data, basis if used is modes else Eigenbasis(used))
     if shortfall:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..accuracy.estimators.estimator import final_estimate, postprocessed
+from ..accuracy.causes.catalogue import final_estimate
+from ..accuracy.estimators.estimator import postprocessed
 from ..accuracy.estimators.true_errors import TrueErrors, true_errors
 from ..backward.result.estimate import ErrorEstimate
 from ..backward.result.norms import thinned

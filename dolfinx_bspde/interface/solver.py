@@ -12,14 +12,16 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
 
-from ..accuracy.planning import Planner
+from ..accuracy.causes.attempt import Request
+from ..accuracy.checked_sweep import Sweeper
 from ..accuracy.refinement.adaptation import Adapter, bare_basis, seeded
-from ..accuracy.search import Search, Sweeper
+from ..accuracy.refinement.settings import has_open_steps
+from ..accuracy.search import Search
 from ..backward.discretisation.discretisation import Discretisation
 from ..backward.equation.problem import ProblemData
 from ..backward.equation.time_grid import Breakpoints
 from ..backward.result.solution import SolutionData
-from ..backward.sweep.settings import SCHEMES, Settings, choose_settings
+from ..backward.sweep.settings import Settings, choose_settings
 from ..geometry.tags import as_mesh_data
 from ..space.basis import BasisData
 from ..space.operator import create_operator
@@ -165,7 +167,7 @@ def _search(
             start = bare_basis(start, partial(create_operator, start, None, None, None, None))
     source = Discretisation(equation, start)
     # Steps that are the user's or the paper's do not give way to the driver.
-    is_open = "times" not in given and (tol is not None or SCHEMES[settings.scheme].order > 1)
+    is_open = has_open_steps(given, tol is not None, settings.scheme)
     source.elements.find_events(in_driver=is_open)
     equation = source.problem
     settings = replace(settings, times=fitted(equation.breakpoints, settings.times))
@@ -182,8 +184,7 @@ def _search(
 
     adapter = Adapter(kept, tol, may_switch, is_open and tol is not None) if adapts else None
     sweeper: Sweeper = saved.sweep if saved else lambda run, rule, _: run.sweep(rule)
-    make_planner = partial(Planner, equation, settings.scheme, given, tol)
-    search = Search(source, make_planner, tol, adapter, sweeper, watch)
+    search = Search(source, Request(tol, given, adapter, watch), sweeper)
     with saved.listening() if saved else nullcontext():
         return search.solve(
             settings,

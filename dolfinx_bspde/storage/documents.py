@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ..backward.result.estimate import CURES, ErrorEstimate
+from ..backward.result.estimate import ErrorEstimate
 from ..backward.result.exercise_region import ExerciseRegion
 from ..backward.result.norms import Errors
 from ..backward.result.solution import SolutionData
@@ -134,8 +134,8 @@ def _read_estimate(file: h5py.File, name: str) -> ErrorEstimate | None:
     if name not in file:
         return None
     group = file[name]
-    errors = {cause: Errors(*group[cause][()].tolist()) for cause in CURES if cause in group}
-    return ErrorEstimate(errors, float(group.attrs["until"]), bool(group.attrs["has_layer"]))
+    errors = {cause: Errors(*values[()].tolist()) for cause, values in group.items()}
+    return ErrorEstimate.of(errors, float(group.attrs["until"]), bool(group.attrs["has_layer"]))
 
 
 def _write_exercise(writer: Writer, basis: BasisData, exercise: ExerciseRegion) -> None:

@@ -87,3 +87,7 @@ class TooLargeError(BSPDEError, MemoryError):
 
 class InstallationError(BSPDEError, ImportError):
     """A library is missing, or is not the build that the package needs."""
+
+
+FAILURES = NonFiniteError, ConvergenceError, TooLargeError
+"""What a sweep of a sound problem may raise, and one with other settings need not."""

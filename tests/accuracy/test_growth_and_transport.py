@@ -192,7 +192,7 @@ def test_a_hard_field_of_the_study(seed):
 @long
 def test_a_poor_fit_is_not_blamed_on_the_mesh(monkeypatch, caplog):
     """In degree 4, the first splines inflate the mesh's error from 0.1 tol to 1.6 tol."""
-    monkeypatch.setattr("dolfinx_bspde.accuracy.search._ATTEMPTS", 1)  # a new degree is free
+    monkeypatch.setattr("dolfinx_bspde.accuracy.task._ATTEMPTS", 1)  # a new degree is free
     case = random_fields.RandomField(5087)
     with pytest.raises(bspde.ToleranceError, match="mesh alone"):
         bspde.solve(case.problem, case.space(COMM), tol=TOL)

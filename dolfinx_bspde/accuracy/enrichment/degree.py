@@ -2,10 +2,13 @@
 
 from dolfinx import fem
 
-from ...space.basis import BasisData, memory_needs
+from ...space.basis import DEFAULT_DEGREE, BasisData, memory_needs
 from ...space.subspace import ritz_pairs
 from ...space.transfer import prolongation
 from ...support.memory import require_memory
+
+DEGREES = DEFAULT_DEGREE, 4
+"""The first and last of the elements that `solve` chooses. Higher ones gain little at corners."""
 
 
 def in_higher_degree(basis: BasisData, factorise: bool) -> BasisData:

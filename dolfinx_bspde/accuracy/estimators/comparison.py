@@ -15,11 +15,8 @@ from ...backward.result.solution import SolutionData
 from ...backward.sweep.settings import SCHEMES, Settings, default_samples
 from ...space.rule import Rule
 from ...support.arrays import Array
-from ...support.errors import ConvergenceError, NonFiniteError, TooLargeError
+from ...support.errors import FAILURES
 from ...support.reporting import Stopwatch, withheld
-
-FAILURES = NonFiniteError, ConvergenceError, TooLargeError
-"""What a further sweep may raise, although the solution's own succeeded."""
 
 FEWEST_STEPS = 16
 """Two spaces are compared at no fewer times, so that a feature that moves is seen on its way."""
@@ -44,35 +41,36 @@ class Comparison:
         self._order = SCHEMES[solution.settings.scheme].order
         self._known = [(solution.settings, solution.result)]
 
-    def sweep(self, source: Discretisation, settings: Settings) -> SweepResult:
-        """A sweep that logs no warning, with a quadrature rule of its own.
+    def sweep(
+        self,
+        source: Discretisation,
+        settings: Settings,
+        rule: Rule | None = None,
+        limit: float = np.inf,
+    ) -> SweepResult:
+        """A sweep that logs no warning. See `StabilityCheck` for `limit`.
 
-        That rule is checked at some of the steps only. A miss in between would make the measured
-        error too large, and cannot reach the solution.
+        A reduced `rule` is kept as it is. One that the sweep builds is checked at some steps only.
+        A miss in between would change the measured error, and cannot reach the solution.
         """
         with withheld():
-            run = source.run(settings, Stopwatch())
-            run.quadrature.check_every = max(settings.steps // FEWEST_STEPS, 1)
-            return SweepResult.of(source, run, run.sweep(), self.solution.precision)
+            run = source.run(settings, Stopwatch(), limit)
+            stride = max(settings.steps // FEWEST_STEPS, 1)
+            run.quadrature.check_every = stride if rule is None else None
+            return SweepResult.of(source, run, run.sweep(rule), self.solution.precision)
 
-    def sweep_with(
+    def with_rule(
         self, rule: Rule | None, settings: Settings, limit: float = np.inf
     ) -> SweepResult:
-        """One in the solution's own space, with this reduced rule or else the full one.
-
-        See `StabilityCheck` for `limit`.
-        """
-        with withheld():
-            run = self.source.run(replace(settings, quadrature="full"), Stopwatch(), limit)
-            run.quadrature.check_every = None
-            return SweepResult.of(self.source, run, run.sweep(rule), self.solution.precision)
+        """A sweep in the solution's own space, with this reduced rule or else the full one."""
+        return self.sweep(self.source, replace(settings, quadrature="full"), rule, limit)
 
     def own(self, settings: Settings, limit: float = np.inf) -> SweepResult:
         """One with the solution's own rule too, whose error then cancels. It is made once."""
         for known, result in self._known:
             if known == settings:
                 return result
-        self._known.append((settings, self.sweep_with(self.solution.rule, settings, limit)))
+        self._known.append((settings, self.with_rule(self.solution.rule, settings, limit)))
         return self._known[-1][1]
 
     def distance(self, first: SweepResult, second: SweepResult) -> Errors:

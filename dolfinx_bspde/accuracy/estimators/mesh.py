@@ -16,10 +16,11 @@ from ...space.resolvent import mass_solve, smoother
 from ...space.transfer import prolongation
 from ...stochastic.trajectory import Trajectory
 from ...support.arrays import Array, flatten_rows
+from ...support.errors import FAILURES
 from ...support.parallel import collective
 from ..enrichment.degree import in_higher_degree
 from ..enrichment.responses import Effort, Responses, enriched_basis
-from .comparison import FAILURES, FEWEST_STEPS, Comparison
+from .comparison import FEWEST_STEPS, Comparison
 from .modes import Truncation
 
 # Times what one degree more changes. At fronts, pulses and layers that was 0.8 to 1.3 of the error.

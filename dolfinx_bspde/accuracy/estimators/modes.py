@@ -15,10 +15,11 @@ from ...backward.result.fields import SweepResult
 from ...backward.result.norms import Errors
 from ...backward.sweep.settings import Settings, default_samples
 from ...support.arrays import Array
+from ...support.errors import FAILURES
 from ..enrichment.growth import Growth, growth_factors, growth_rates
 from ..enrichment.responses import Effort, Enrichment, Responses, enriched_basis, error_scales
 from ..enrichment.snapshots import Snapshots
-from .comparison import FAILURES, FEWEST_STEPS, Comparison
+from .comparison import FEWEST_STEPS, Comparison
 
 _STEPS_EACH = 2, 256  # for each factor e of growth, up to a limit: longer ones would exaggerate it
 _FAITHFUL = 10.0  # times the precision, which is a tenth of the tolerance
@@ -211,4 +212,4 @@ class Truncation:
             return comparison.own(self.settings)
         if rule is not None:
             rule = rule.in_modes(richer.source.coefficients(self._solution.modes).T)
-        return comparison.sweep_with(rule, self.settings)
+        return comparison.with_rule(rule, self.settings)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...backward.result.norms import Errors
 from ...backward.sweep.settings import default_polynomials, default_samples, default_splines
-from .comparison import FAILURES, Comparison
+from ...support.errors import FAILURES
+from .comparison import Comparison
 
 _SAMPLES_EACH = 4  # for each function of the richer space
 _CAUTION = 2.0  # if the self-check finds more than this times as much, the other space is tried too
@@ -35,7 +36,7 @@ def regression_error(comparison: Comparison) -> Errors:
         samples = max(settings.samples, enough)
         richer = replace(settings, regression=space, samples=samples, seed=settings.seed + 1)
         with suppress(*FAILURES):
-            other = comparison.sweep_with(comparison.solution.rule, richer)
+            other = comparison.with_rule(comparison.solution.rule, richer)
             errors = comparison.distance(comparison.own(settings), other)
             errors = errors.times(min(1.0, most / max(*errors, 1e-300)))
             if _CAUTION * max(errors) >= checked:

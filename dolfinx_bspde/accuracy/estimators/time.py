@@ -10,8 +10,9 @@ from ...backward.result.norms import Errors, fresh_states, last_level
 from ...backward.sweep.settings import SCHEMES
 from ...stochastic.trajectory import FieldName, Trajectory
 from ...support.arrays import Array, row_norms
+from ...support.errors import FAILURES
 from ..self_check.propagation import SATURATED, step_error
-from .comparison import FAILURES, Comparison
+from .comparison import Comparison
 
 _CREDITED_ORDER = 1.7  # rough data and stiff modes lower a second-order scheme's order
 _INTERVALS = 5  # in which the interpolation is tried

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Literal
 
 import numpy as np
 from dolfinx.io.gmsh import MeshData
@@ -12,21 +13,18 @@ from ...backward.result.compression import compressed_basis, ritz_basis
 from ...backward.result.fields import SweepResult
 from ...backward.result.solution import SolutionData
 from ...backward.schemes.exponential import ExponentialTrapezoid
-from ...space.basis import DEFAULT_DEGREE, BasisData, adapted_basis, assembled
+from ...space.basis import BasisData, adapted_basis, assembled
 from ...space.operator import Operator
 from ...space.petsc import multiply
 from ...space.subspace import Subspace, ritz_pairs
 from ...support.errors import TooLargeError
 from ...support.parallel import total
-from ..enrichment.degree import in_higher_degree
+from ..enrichment.degree import DEGREES, in_higher_degree
 from ..estimators.modes import Truncation
 from .cost import modal_seconds, nodal_seconds, nodal_steps
 
 ROUNDS = 12
 """Smooth data need one or two, and a moving source or strong advection about four."""
-
-DEGREES = DEFAULT_DEGREE, 4
-"""The first and last of the elements that `solve` chooses. Higher ones gain little at corners."""
 
 _GOAL, _SHARE = 3e-4, 0.45  # the modes' error with no `tol`, and its share of one
 _CUT = 0.08  # of the goal, which compressing the next modes may leave after the driver's growth
@@ -50,51 +48,51 @@ class Adapter:
 
     Attributes:
         goal: The error that the modes may have.
-        wants_nodes: Whether all nodes should take over, as the rounds fail or cost more.
     """
 
     def __init__(
         self, given: BasisData | None, tol: float | None, may_switch: bool, has_open_steps: bool
     ) -> None:
         self.given, self.goal = given, _GOAL if tol is None else _SHARE * tol
-        self.may_switch, self.wants_nodes = may_switch, False
+        self.may_switch = may_switch
         self._has_tol, self._has_open_steps = tol is not None, has_open_steps
         self._errors: list[float] = []
         self._spent = 0.0
 
-    def enriched(self, solution: SolutionData, truncation: Truncation) -> Discretisation | None:
-        """The problem in better modes, or None if these suffice or no further round would help."""
+    def next_space(
+        self, solution: SolutionData, truncation: Truncation
+    ) -> Discretisation | Literal["nodes"] | None:
+        """The problem in better modes, or "nodes"; or None, if these modes suffice or must do."""
         error, earlier = max(solution.known["modes"]), self._errors
-        if error <= self.goal:  # should finer settings show more, the rounds start anew
+        if error <= self.goal:  # Should finer settings show more, the rounds start anew.
             self._errors, self._spent = [], 0.0
             return None
         added = len(solution.basis) - len(self.given or ())
         is_stalled = len(earlier) > 1 and error > _STALLED * earlier[-2]
         is_spent = len(earlier) == ROUNDS or added > _MOST_ADDED
         if is_stalled or is_spent or not (math.isfinite(error) and truncation.is_enriched):
-            self.wants_nodes = self.may_switch and not error < _TOLERABLE * self.goal
-            return None
+            return "nodes" if self.may_switch and not error < _TOLERABLE * self.goal else None
         earlier.append(error)
         each, rest = modal_seconds(solution, truncation.richer, self._has_tol)
         # The past rounds count too. Otherwise slow progress could always promise to end soon.
         self._spent += each
         in_modes = self._spent + self._rounds() * each + rest
-        is_far = error > _NEAR * self.goal
-        if (
-            self.may_switch
-            and is_far
-            and self._nodal_seconds(solution, truncation.richer) < in_modes
-        ):
-            self.wants_nodes = True
-            return None
+        is_far = self.may_switch and error > _NEAR * self.goal
+        if is_far and self._nodal_seconds(solution, truncation.richer) < in_modes:
+            return "nodes"
+        return self._compressed(solution, truncation)
+
+    def _compressed(self, solution: SolutionData, truncation: Truncation) -> Discretisation:
+        """The problem in the few modes that hold the richer sweep."""
+        *earlier, error = self._errors
         kept, precision = self.given, _CUT * self.goal / truncation.amplification
-        if len(earlier) > 1 and _SLOW_GAIN * error > earlier[-2]:
+        if earlier and _SLOW_GAIN * error > earlier[-1]:
             # At a singularity or with strong advection, functions that add little to the solution
             # still matter to its equation. Dropping them would stall the rounds.
             kept, precision = solution.basis, precision / _SLOW_GAIN**2
         basis, richer = compressed_basis(truncation.best, kept, precision), truncation.richer
         source = richer.source.in_basis(basis, richer.trajectory)
-        if truncation.best is richer and richer.rule is not None:  # its modes hold the new ones
+        if truncation.best is richer and richer.rule is not None:  # Its modes span the new ones.
             source.inherited_rule = richer.rule.in_modes(source.coefficients(richer.modes))
         return source
 

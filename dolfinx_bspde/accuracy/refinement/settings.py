@@ -1,15 +1,12 @@
-"""What can be changed about the settings that the user left open, cause by cause."""
+"""The ways in which the settings that the user left open can be made finer."""
 
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from ...backward.equation.problem import ProblemData
 from ...backward.equation.time_grid import is_graded, nominal_steps, time_grid
-from ...backward.sweep.run import CALLS_EACH
 from ...backward.sweep.settings import (
     LEAST_EACH,
     MOST_FUNCTIONS,
@@ -20,26 +17,35 @@ from ...backward.sweep.settings import (
     default_splines,
     has_costly_samples,
 )
-from ...space.reduction import expected_size
-from ...space.rule import Tables
 from ...stochastic.protocols import Regression
+from ...support.errors import BSPDEError, LongStepError, NonFiniteError, TooLargeError
 
-_MOST_GROWTH = 200  # of the steps at once, as far as a measured error can be extrapolated
-_NEARLY = 10  # times too large an error: a higher degree may do. Beyond it, splines are quicker
-_SPLINE_PRICE = 2  # splines need this many times the functions to hold as much of smooth data
-_MOST_TERMINAL = 2**19  # samples at T; they place a jump to 0.01%
-_TERMINAL_ENTRIES = 5e7  # samples at T times coefficients, which are all held at once
-_FREE_POINTS = 1e7  # evaluations of the terminal value, which any solve can afford
+MOST_UNCONFIRMED = 16
+"""The most by which the steps are multiplied at once, unless a comparison sweep confirms the need.
+
+A call for more may come from a poor fit.
+"""
+
+_MOST_GROWTH = 200  # No measured error can be extrapolated to more than so many times the steps.
+_NEARLY = (
+    10  # A higher degree may mend an error of so many times the goal. Else splines are quicker.
+)
+_SPLINE_PRICE = 2  # Splines need this many times the functions to hold as much of smooth data.
+_KINK_GAIN = (
+    0.6  # Finer splines that leave this share of the error have met a kink of the scheme's.
+)
+_RESCUES = 2  # If a failure stays after so many quadruplings of the steps, they are not its cause.
+_FREE_BOUNDARY_WORK = 2e4  # A free boundary needs a hundred modes and the full rule, so less work.
 
 
 @dataclass(frozen=True)
 class Limits:
-    """How far settings may grow.
+    """How far the settings may grow.
 
     Attributes:
         functions: In a global space, and in a local one for a state of 1 and of 2 entries.
         work: The steps times the functions.
-        denser: Times the samples, for each fit of a rough terminal value in 1 and 2 dimensions.
+        denser: The factor on the samples for a rough terminal value, for 1 and 2 entries.
     """
 
     steps: int
@@ -48,41 +54,53 @@ class Limits:
     denser: tuple[int, int]
 
 
-UNASKED = Limits(4096, (MOST_FUNCTIONS, 400, 4500), 3e5, (32, 4))
-"""With no `tol`: some tens of times the cost of the defaults."""
+# With no `tol`, a sweep may cost some tens of times the defaults. With it, a sweep may take
+# minutes.
+_UNASKED = Limits(4096, (MOST_FUNCTIONS, 400, 4500), 3e5, (32, 4))
+_WITH_TOL = Limits(100_000, (3 * MOST_FUNCTIONS, 1600, 10_000), 1e6, (32, 16))
 
-WITH_TOL = Limits(100_000, (3 * MOST_FUNCTIONS, 1600, 10_000), 1e6, (32, 16))
-"""A sweep then takes minutes."""
 
+class Refiner:
+    """Each method returns other settings, or equal ones if it can do nothing.
 
-class Remedies:
-    """Each method returns other settings, or the same ones if it can do nothing.
+    It remembers the regression spaces that it has left, so that a search does not go in circles.
 
     Args:
         given: The names of the settings that the user fixed.
     """
 
-    def __init__(self, problem: ProblemData, given: Collection[str], limits: Limits) -> None:
-        self._problem, self._state = problem, problem.state
-        self._given, self._limits = given, limits
-        self._tried: list[Regression] = []
+    def __init__(self, problem: ProblemData, given: Collection[str], has_tol: bool) -> None:
+        self._problem, self._state, self._has_tol = problem, problem.state, has_tol
+        self._given = {*given, "regression", "samples"} if problem.is_deterministic else given
+        self.limits = _WITH_TOL if has_tol else _UNASKED
+        if self._state.is_simulated and self._state.dim == 2:  # Its cubature costs ten times more.
+            self.limits = replace(self.limits, work=_UNASKED.work)
+        if problem.has_free_boundary:
+            self.limits = replace(self.limits, work=_FREE_BOUNDARY_WORK)
+        self._left: list[Regression] = []
+        self._last_misfit: tuple[Regression | None, float] = None, 0.0
+        self._rescues = 0
 
     def changed(self, settings: Settings, **changes: Any) -> Settings:
         """With those of the changes that the user allows."""
         allowed = {name: value for name, value in changes.items() if name not in self._given}
-        if "times" in allowed:  # the estimate leaves out every other one
+        if "times" in allowed:  # The estimate leaves out every other time.
             allowed["times"] = self._problem.breakpoints.fitted(allowed["times"], multiple=2)
-        return replace(settings, **allowed) if allowed else settings
+        return replace(settings, **allowed)
 
     def more_steps(self, settings: Settings, factor: float) -> Settings:
-        """With the steps shorter by this factor."""
+        """With the steps shorter by this factor, as far as the limits allow."""
         T, now = settings.times[-1], nominal_steps(settings.times)
         size = settings.regression.size(self._state.dim)
-        affordable = self._limits.work / size * now / settings.steps
-        wanted = min(now * min(factor, _MOST_GROWTH), self._limits.steps, affordable)
+        affordable = self.limits.work / size * now / settings.steps
+        wanted = min(now * min(factor, _MOST_GROWTH), self.limits.steps, affordable)
         if wanted <= now:
             return settings
         return self.changed(settings, times=time_grid(T, wanted, is_graded(settings.times)))
+
+    def allows_more_steps(self, settings: Settings) -> bool:
+        """Whether the user and the limits do."""
+        return self.more_steps(settings, 2) != settings
 
     def graded(self, settings: Settings) -> Settings:
         """With steps that shrink toward T, if the scheme's order can gain from them."""
@@ -92,63 +110,70 @@ class Remedies:
         return self.changed(settings, times=time_grid(times[-1], nominal_steps(times), True))
 
     def local(self, settings: Settings) -> Settings:
-        """With splines in place of a global space. What needs them changes fast near T."""
+        """With splines in place of a global space. What needs them changes fast near T too."""
+        if settings.regression.is_local:
+            return settings
         samples = settings.samples if "samples" in self._given else None
-        splines = (
-            None
-            if settings.regression.is_local
-            else default_splines(self._problem, samples, settings.space)
-        )
+        splines = default_splines(self._problem, samples, settings.space)
         local = settings if splines is None else self._with_space(settings, splines)
-        return settings if local is settings else self.graded(local)
+        return settings if local == settings else self.graded(local)
 
-    def richer(self, settings: Settings, error: float, goal: float) -> Settings:
-        """With the regression that is most likely to bring its error down to the goal."""
+    def finer_regression(self, settings: Settings, error: float, goal: float) -> Settings:
+        """With what is most likely to bring the regression's error down to the goal."""
+        (space, earlier), self._last_misfit = self._last_misfit, (settings.regression, error)
+        if "regression" in self._given:
+            return self.changed(settings, samples=4 * settings.samples)
+        # A kink in the driver puts one as large as the step into q, which no knots resolve.
+        had_more_knots = space is not None and space.is_local and space != settings.regression
+        is_open = has_open_steps(self._given, self._has_tol, settings.scheme)
+        if had_more_knots and error > _KINK_GAIN * earlier and is_open:
+            return self.more_steps(settings, min(error / goal, 4))
+        return self._richer(settings, is_far=error > _NEARLY * goal)
+
+    def rescued(self, settings: Settings, error: BSPDEError) -> Settings:
+        """Settings with which a sweep that raised this error may succeed."""
+        if isinstance(error, TooLargeError):
+            return settings
+        factor = error.factor if isinstance(error, LongStepError) else None
+        if factor is None or factor > MOST_UNCONFIRMED:
+            # Polynomials overshoot far out, and a steep driver takes that up.
+            safer = self.local(settings)
+            if safer == settings and (isinstance(error, NonFiniteError) or factor or self._rescues):
+                safer = self._coarser(settings)
+            if safer != settings:
+                return safer
+        if factor is not None:
+            return self.more_steps(settings, min(factor, MOST_UNCONFIRMED))
+        self._rescues += 1
+        return self.more_steps(settings, 4) if self._rescues <= _RESCUES else settings
+
+    def _richer(self, settings: Settings, is_far: bool) -> Settings:
+        """With the next space of the same kind, the default polynomials, or splines."""
         space, dim = settings.regression, self._state.dim
         candidates = [space.refined(dim)]
         if not space.is_local:
             default, local = default_polynomials(self._state, None), self.local(settings)
             # On simulated paths, a degree above the default is ill-conditioned.
-            is_spent = space.size(dim) + self._state.is_simulated > default.size(dim)
-            is_spent |= error > _NEARLY * goal
-            is_worth_it = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
-            is_worth_it |= has_costly_samples(
-                self._problem, settings.space
-            )  # then they start small
-            if space.size(dim) < default.size(dim) and error > _NEARLY * goal:
+            is_exhausted = space.size(dim) + self._state.is_simulated > default.size(dim)
+            # Splines for costly samples start with few knots, and are worth trying all the same.
+            is_larger = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
+            is_worth_it = is_larger or has_costly_samples(self._problem, settings.space)
+            if is_far and space.size(dim) < default.size(dim):
                 candidates.insert(0, default)
-            elif is_spent and local is not settings and is_worth_it:
+            elif (is_far or is_exhausted) and is_worth_it and local != settings:
                 return local
-        most = min(self._limits.functions[dim * space.is_local], self._limits.work / settings.steps)
+        most = min(self.limits.functions[dim * space.is_local], self.limits.work / settings.steps)
         for candidate in candidates:
-            if candidate not in [space, *self._tried] and candidate.size(dim) <= most:
+            if candidate not in [space, *self._left] and candidate.size(dim) <= most:
                 return self._with_space(settings, candidate)
         return settings
 
-    def coarser(self, settings: Settings) -> Settings:
+    def _coarser(self, settings: Settings) -> Settings:
         """With a global space that overshoots less, where there can be no splines."""
         smaller = settings.regression.coarsened()
         if self._state.dim <= 2 or smaller == settings.regression:
             return settings
         return self._with_space(settings, smaller)
-
-    def for_rough_data(self, settings: Settings, tables: Tables) -> Settings:
-        """With graded steps, splines, and as many samples at T as the sweep's cost warrants."""
-        settings = self.graded(self.local(settings))
-        if not settings.regression.is_local:
-            return settings
-        points = tables.full.comm.allreduce(len(tables.full))
-        reduced = min(points, expected_size(len(tables.rates), tables.dim))
-        sweep = CALLS_EACH * settings.steps * settings.samples * reduced
-        count = min(
-            self._limits.denser[self._state.dim - 1] * settings.samples,
-            _MOST_TERMINAL,
-            _TERMINAL_ENTRIES / len(tables.rates),
-            max(sweep, _FREE_POINTS) / points / 2,
-        )
-        return replace(
-            settings, terminal_samples=max(settings.samples, 1 << int(np.log2(max(count, 1))))
-        )
 
     def _with_space(self, settings: Settings, space: Regression) -> Settings:
         dim, old = self._state.dim, settings.regression
@@ -156,10 +181,15 @@ class Remedies:
             return settings
         if "samples" in self._given and settings.samples < LEAST_EACH * space.size(dim):
             return settings
-        self._tried.append(old)
+        self._left.append(old)
         samples = default_samples(self._state, space, settings.space)
-        if not space.is_local:  # keep a sparing choice sparing, but for the less stable fit
+        if not space.is_local:  # Few samples stay few, but the fit of a higher degree needs more.
             samples = min(
                 samples, math.ceil(1.5 * settings.samples * space.size(dim) / old.size(dim))
             )
         return self.changed(settings, regression=space, samples=samples)
+
+
+def has_open_steps(given: Collection[str], has_tol: bool, scheme: str) -> bool:
+    """Whether accuracy may choose the steps. With no `tol`, Euler's stay as the paper has them."""
+    return "times" not in given and (has_tol or SCHEMES[scheme].order > 1)

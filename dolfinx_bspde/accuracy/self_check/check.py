@@ -7,6 +7,7 @@ lie, and meet the terminal value at T.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ _ABRUPT = 8  # times the median: such a change of the driver gets a window of it
 _AROUND = 7  # changes, of which that median is taken; a jump makes two
 _TERMINAL_POINTS = 2**16  # the fresh terminal values may always cost this many points
 _TERMINAL_SHARE = 8  # and else one sample in so many
+_R_WEIGHT = 0.6  # The figures for r are the more cautious, and count for this share.
 _UNKNOWN = Errors(1.0, 1.0, 1.0, 1.0)
 
 
@@ -74,6 +76,12 @@ def self_check(run: Run, state: Progress, solution: SolutionData, is_rough: bool
     errors = {cause: e if np.isfinite(e).all() else _UNKNOWN for cause, e in errors.items()}
     errors |= {} if drift is None else {"regression": _UNKNOWN}
     return run.comm.bcast(Verdict(ErrorEstimate(errors, until, is_rough), drift, sizes))
+
+
+def weighted(check: ErrorEstimate) -> ErrorEstimate:
+    """The self-check's errors, as far as they are acted on."""
+    weights = np.array([1, _R_WEIGHT, 1, _R_WEIGHT])
+    return replace(check, errors={cause: e.times(weights) for cause, e in check.errors.items()})
 
 
 def _check(

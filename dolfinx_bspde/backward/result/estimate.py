@@ -1,7 +1,7 @@
 """The error estimate as users read it."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +36,15 @@ class ErrorEstimate:
     errors: Mapping[str, Errors]
     until: float
     has_layer: bool = False
+
+    @classmethod
+    def of(cls, errors: Mapping[str, Errors], until: float, has_layer: bool) -> "ErrorEstimate":
+        """The estimate with these parts, in the order in which they are printed."""
+        return cls(
+            {cause: errors[cause] for cause in (*CURES, *errors) if cause in errors},
+            until,
+            has_layer,
+        )
 
     @property
     def parts(self) -> dict[str, Pair]:
@@ -72,9 +81,26 @@ class ErrorEstimate:
         return Errors(*(math.hypot(*(e[k] for e in chosen)) for k in range(len(Errors._fields))))
 
     def __repr__(self) -> str:
-        lines = [f"{'relative error':<14}" + "".join(f"{h:>9}" for h in ("q", "r", "q(0)", "r(0)"))]
-        for name, errors in [*self.errors.items(), ("total", self.total())]:
-            lines.append(f"{name:<14}" + "".join(f"{error:>9.1e}" for error in errors))
-        if self.has_layer:
-            lines.append(f"The terminal value is rough, so this holds up to t = {self.until:g}.")
-        return "\n".join([*lines, f"Refine: {self.cause}. Use {CURES[self.cause]}."])
+        note = f"The terminal value is rough, so this holds up to t = {self.until:g}."
+        rows, advice = {**self.errors, "total": self.total()}, (self.cause, cure_for(self.cause))
+        return error_table(("q", "r", "q(0)", "r(0)"), rows, *advice, [note] * self.has_layer)
+
+
+def cure_for(cause: str) -> str:
+    """What the user can do about a cause of error."""
+    return CURES.get(cause, "finer settings")
+
+
+def error_table(
+    heads: Sequence[str],
+    rows: Mapping[str, Sequence[float]],
+    cause: str,
+    cure: str,
+    notes: Sequence[str] = (),
+) -> str:
+    """Relative errors as text, with a row for each cause, and what to do about the largest."""
+    width = max(9, 2 + max(map(len, heads)))
+    lines = [f"{'relative error':<14}" + "".join(f"{head:>{width}}" for head in heads)]
+    for name, errors in rows.items():
+        lines.append(f"{name:<14}" + "".join(f"{error:>{width}.1e}" for error in errors))
+    return "\n".join([*lines, *notes, f"Refine: {cause}. Use {cure}."])

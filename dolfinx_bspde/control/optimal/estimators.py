@@ -9,6 +9,7 @@ import numpy as np
 
 from ...backward.equation.time_grid import every
 from ...backward.quadrature.kernel import evaluate
+from ...backward.result.estimate import error_table
 from ...space.basis import BasisData
 from ...support.arrays import Array
 from ...support.errors import ConvergenceError, NonFiniteError
@@ -73,10 +74,8 @@ class ControlEstimate:
         return max(self.parts, key=lambda cause: max(self.parts[cause]))
 
     def __repr__(self) -> str:
-        rows = [*self.parts.items(), ("total", ControlErrors(self.cost, self.feedback))]
-        lines = [f"{name:<14}{gaps.cost:>10.1e}{gaps.feedback:>10.1e}" for name, gaps in rows]
-        head = f"{'relative error':<14}{'cost':>10}{'feedback':>10}"
-        return "\n".join([head, *lines, f"Refine: {self.cause}. Use {CURES[self.cause]}."])
+        rows = {**self.parts, "total": ControlErrors(self.cost, self.feedback)}
+        return error_table(ControlErrors._fields, rows, self.cause, CURES[self.cause])
 
 
 def feedback_error_of_steps(iterate: Iterate) -> float:

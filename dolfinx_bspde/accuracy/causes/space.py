@@ -1,0 +1,96 @@
+"""The causes of error in x: too few modes, and too coarse elements.
+
+Both are urgent, since the other errors change with the space.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...backward.result.norms import Errors
+from ...backward.result.solution import SolutionData
+from ..estimators.comparison import FEWEST_STEPS
+from ..estimators.estimator import Estimator
+from ..estimators.mesh import modal_mesh_error, nodal_mesh_error
+from ..refinement.budget import NO_ROOM, SAFETY
+from .attempt import Attempt, Plan
+from .base import SolveCause
+
+_MESH_SHARE = (
+    0.55  # With a larger share of `tol`, the mesh leaves the other causes too little room.
+)
+
+
+class ModesCause(SolveCause):
+    """The modes do not span the finite-element solution. More modes or all nodes mend that."""
+
+    name, is_urgent = "modes", True
+
+    def measure(self, estimator: Estimator) -> Errors:
+        solution = estimator.solution
+        # All that a sweep in nodes loses to modes, it loses in its compression.
+        is_nodal = solution.settings.space == "nodes"
+        errors = [solution.precision] * 4 if is_nodal else estimator.truncation.modes_error
+        return Errors(*np.hypot(errors, solution.missed_boundary).tolist())
+
+    def is_due(self, attempt: Attempt) -> bool:
+        return True
+
+    def persists(self, earlier: Attempt, solution: SolutionData) -> bool:
+        """Not if a better regression or many more times may show parts that were not seen."""
+        before, now = earlier.solution.settings, solution.settings
+        was_fitted = max(earlier.errors.total({"regression"})) < earlier.request.aim
+        was_seen = before.steps >= 2 * FEWEST_STEPS or now.steps <= 2 * max(
+            before.steps, FEWEST_STEPS
+        )
+        is_alike = (was_fitted or before.regression == now.regression) and was_seen
+        return earlier.solution.basis is solution.basis and is_alike
+
+    def refine(self, attempt: Attempt, plan: Plan) -> Plan:
+        adapter, estimator = attempt.request.adapter, attempt.estimator
+        is_news = self.name in attempt.measured and plan.settings.space == "modes"
+        if not (adapter and estimator and is_news):
+            return plan
+        with attempt.request.watch.stage("modes"):
+            better = adapter.next_space(attempt.solution, estimator.truncation)
+        if better == "nodes":
+            return replace(plan, settings=replace(plan.settings, space="nodes"))
+        return replace(plan, source=better or plan.source)
+
+    def _stage(self, attempt: Attempt) -> str:
+        return "modes" if attempt.request.adapter else "estimate"
+
+
+class MeshCause(SolveCause):
+    """The finite elements do not hold the solution. A higher degree mends that."""
+
+    name, is_urgent = "mesh", True
+
+    def measure(self, estimator: Estimator) -> Errors:
+        solution = estimator.solution
+        if solution.settings.space == "nodes":
+            errors = nodal_mesh_error(estimator.comparison)
+        else:
+            errors = modal_mesh_error(estimator.comparison, estimator.truncation)
+        if solution.has_layer:
+            return errors
+        # One degree more holds little more of a q_T that jumps, so that gap is measured by itself.
+        return errors._replace(q=max(errors.q, estimator.terminal_gap()))
+
+    def is_due(self, attempt: Attempt) -> bool:
+        return super().is_due(attempt) and not attempt.is_poor
+
+    def persists(self, earlier: Attempt, solution: SolutionData) -> bool:
+        return earlier.solution.basis.V is solution.basis.V
+
+    def refine(self, attempt: Attempt, plan: Plan) -> Plan:
+        tol, adapter, errors = attempt.request.tol, attempt.request.adapter, attempt.errors
+        if not (tol and adapter) or attempt.error <= SAFETY * tol:
+            return plan
+        # The elements of a given basis give way only where the solve would otherwise be refused.
+        is_blocked = max(errors.total({"mesh", "modes"})) > NO_ROOM * SAFETY * tol
+        is_large = max(errors.total({"mesh"})) > _MESH_SHARE * tol
+        if not (is_large and (is_blocked or adapter.given is None)):
+            return plan
+        with attempt.request.watch.stage("modes"):
+            return replace(plan, source=adapter.raised(attempt.solution) or plan.source)

@@ -1,0 +1,77 @@
+"""The causes of error in the state: where it is sampled, how q is fitted, and what it omits."""
+
+from dataclasses import replace
+
+from ...backward.result.norms import Errors
+from ...backward.result.solution import SolutionData
+from ..estimators.estimator import Estimator
+from ..estimators.regression import regression_error
+from ..estimators.state import state_error
+from .attempt import Attempt, Plan, Request
+from .base import SolveCause
+
+# A poor fit spoils the measure of the steps' error. So the regression is refined alone if its error
+# is this multiple of theirs, or even this fraction of theirs if its space is of the wrong kind.
+_SPOILT = 5
+
+
+class CoverageCause:
+    """The samples miss the states on which q(0) depends, as a steep slope in r makes them.
+
+    A drift of their noise mends that. Until then nothing else can be measured, so this is urgent.
+    It is no part of the estimate: the self-check reports it as an error of 100% in the regression.
+    """
+
+    is_urgent = True
+
+    def estimate(self, attempt: Attempt) -> None:
+        """The self-check has found any drift that is missing."""
+
+    def refine(self, attempt: Attempt, plan: Plan) -> Plan:
+        drift = attempt.missing_drift or plan.settings.drift
+        return replace(plan, settings=replace(plan.settings, drift=drift))
+
+
+class RegressionCause(SolveCause):
+    """The regression space does not hold q as a function of the state, or has too few samples."""
+
+    name = "regression"
+
+    def measure(self, estimator: Estimator) -> Errors:
+        return regression_error(estimator.comparison)
+
+    def is_open(self, request: Request, plan: Plan) -> bool:
+        if plan.source.problem.is_deterministic:
+            return False
+        # Unasked, a solve does not add samples to a space that the user chose.
+        may_add_samples = request.tol is not None and "samples" not in request.given
+        return "regression" not in request.given or may_add_samples
+
+    def is_due(self, attempt: Attempt) -> bool:
+        return super().is_due(attempt) and not attempt.trusts_check
+
+    def refine(self, attempt: Attempt, plan: Plan) -> Plan:
+        if (budget := attempt.budget) is None:
+            return plan
+        error, allowed = budget.error(self.name), budget.left_by_others(self.name)
+        budget.expect(self.name, min(error, allowed))
+        if error <= allowed:
+            return plan
+        old, time = plan.settings, budget.error("time")
+        new = attempt.refiner.finer_regression(old, error, budget.minor_share)
+        is_new_kind = new.regression.is_local != old.regression.is_local
+        if new != old and error > (time / _SPOILT if is_new_kind else time * _SPOILT):
+            attempt.budget = None
+        return replace(plan, settings=new)
+
+
+class StateCause(SolveCause):
+    """The terminal value depends on more of the Brownian path than the state holds."""
+
+    name = "state"
+
+    def applies(self, solution: SolutionData) -> bool:
+        return solution.missed_variance > 0
+
+    def measure(self, estimator: Estimator) -> Errors:
+        return state_error(estimator.solution, estimator.sizes)

@@ -1,0 +1,116 @@
+"""One attempt's sweep: set up to suit the terminal value, swept, compressed and checked."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from logging import LogRecord
+
+import numpy as np
+
+from ..backward.diagnostics.roughness import is_rough
+from ..backward.diagnostics.stability import SAFE_STEP
+from ..backward.discretisation.discretisation import Discretisation
+from ..backward.result.solution import SolutionData
+from ..backward.sweep.run import Run
+from ..backward.sweep.settings import Settings
+from ..backward.sweep.stepping import Progress
+from ..space.basis import BasisData
+from ..space.rule import Rule
+from ..stochastic.sampling import Drift
+from ..support.reporting import release, withheld
+from .causes.attempt import Plan, Request
+from .refinement.settings import Refiner
+from .refinement.start import for_rough_data, for_smooth_data
+from .self_check.check import self_check
+from .self_check.fresh_paths import covering_drift
+
+type Sweeper = Callable[[Run, Rule | None, BasisData], Progress]
+"""Takes a run to t = 0, from any reduced rule. One that keeps a checkpoint needs the basis too."""
+
+# A result in nodes is compressed to this share of `tol`, but no less closely than for that `tol`.
+# Its values at single points are often far better than its norm.
+_COMPRESSION, _LOOSEST_TOL = 0.01, 1e-3
+
+
+class CheckedSweep:
+    """Makes the sweeps of one call of `solve`. Its methods are collective.
+
+    Attributes:
+        is_rough: Whether any samples have shown a kink or a jump of the terminal value in the
+            state.
+    """
+
+    def __init__(self, request: Request, sweeper: Sweeper) -> None:
+        self._request, self._sweeper, self._watch = request, sweeper, request.watch
+        self.is_rough = False
+
+    def resumed_run(self, plan: Plan, refiner: Refiner) -> Run:
+        """The run with exactly the plan's settings, as a checkpoint needs it."""
+        run, warnings = self._scanned(plan, refiner)
+        release(warnings)
+        run.require_pointwise()
+        return run
+
+    def suitable_run(self, plan: Plan, refiner: Refiner, is_first: bool) -> Run:
+        """The run of a plan, with the settings that its samples of the terminal value call for."""
+        tol, T = self._request.tol, plan.source.problem.T
+        run, warnings = self._scanned(
+            replace(plan, settings=self._for_layer(plan, refiner)), refiner
+        )
+        settings = run.settings
+        if tol is not None and is_first and not self.is_rough:
+            settings = for_smooth_data(refiner, run, tol)
+        settings = self._for_layer(replace(plan, settings=settings), refiner)
+        if drift := covering_drift(run, [(T, -run.slope, 0 * run.slope)]):
+            settings = replace(settings, drift=drift)
+        if settings == run.settings:
+            release(warnings)
+        else:
+            run = self._run(replace(plan, settings=settings), refiner)
+        run.require_pointwise()
+        return run
+
+    def __call__(
+        self, source: Discretisation, run: Run, rule: Rule | None, has_layer: bool
+    ) -> tuple[SolutionData, Drift | None]:
+        """The checked solution, and any drift that its samples lack.
+
+        `has_layer` says that the mesh cannot hold the terminal value.
+        """
+        tol, adapter = self._request.tol, self._request.adapter
+        run.terminal.report(run.comm)
+        state = self._sweeper(run, rule, source.basis)
+        kept = adapter.given if adapter else None
+        precision = _COMPRESSION * min(tol or np.inf, _LOOSEST_TOL)
+        with self._watch.stage("compression") if run.settings.space == "nodes" else nullcontext():
+            solution = SolutionData.of(source, run, state, kept, precision)
+        has_layer |= self.is_rough
+        solution.has_layer = has_layer and self._request.aim > 0
+        with self._watch.stage("self-check"):
+            solution.check, drift, solution.sizes = self_check(run, state, solution, has_layer)
+        return solution, drift
+
+    def _for_layer(self, plan: Plan, refiner: Refiner) -> Settings:
+        """The settings for what is known of a layer at T."""
+        settings, problem = plan.settings, plan.source.problem
+        if problem.is_american:  # Its free boundary starts like √(T - t).
+            settings = refiner.graded(settings)
+        if not self.is_rough:
+            return settings
+        return for_rough_data(
+            refiner, settings, plan.source.space(settings).tables, problem.state.dim
+        )
+
+    def _scanned(self, plan: Plan, refiner: Refiner) -> tuple[Run, list[LogRecord]]:
+        """The plan's run and the warnings of its set-up. It scans the terminal value for kinks."""
+        with self._watch.stage("tables"):
+            centres = plan.source.space(plan.settings).tables.centres
+        with withheld() as warnings, self._watch.stage("terminal"):
+            run = self._run(plan, refiner)
+            self.is_rough = self.is_rough or is_rough(run.problem, centres, run.last_level)
+        return run, warnings
+
+    def _run(self, plan: Plan, refiner: Refiner) -> Run:
+        """Where there can be more steps, the run stops at one that is barely stable."""
+        limit = SAFE_STEP if refiner.allows_more_steps(plan.settings) else np.inf
+        return plan.source.run(plan.settings, self._watch, limit)
