@@ -13,13 +13,13 @@ from ...backward.sweep.run import Run
 from ...stochastic.chart import Chart
 from ...stochastic.sampling import SPREAD, Drift, Sampling
 from ...stochastic.trajectory import Trajectory
-from ...support.arrays import Array, flatten_rows, row_norms
+from ...support.arrays import Array, row_norms
 from ...support.parallel import collective, concatenate, owned, total
 from .coordinates import Coordinates
+from .effective_slopes import effective_slopes
 
 _FEWEST, _MOST = 12, 512  # paths; in between, a quarter as many as samples
 _STREAM = 2**21  # beyond those of the samples
-_DIFFERENCE = 1e-6  # the relative size of a nudge
 _TWIN = 0.02  # of √T: the jump of the noise that sets a twin apart
 _FORGOTTEN = 1e8  # twins that are closer than this differ by rounding
 _FIRST_INTERVAL = 1 / 8  # of T, until the slopes are measured again; it doubles while they stay
@@ -114,13 +114,18 @@ class FreshPaths:
         self.j = k
 
     def _measure_slopes(self) -> None:
+        """Measure c and b, and plan the next measurement by how much they have changed."""
         problem, times = self._run.problem, self._process.times
         if not (problem.depends_on("q") or problem.depends_on("r")):
             self._due = np.inf
             return
         t, h = float(times[self.j]), times[self.j + 1] - times[self.j]
+        trajectory, signs = self._trajectory, (-1.0) ** self.index
+        j = int(np.searchsorted(trajectory.law.times, t, side="right")) - 1
         with collective(self._comm):
-            slopes = np.nan_to_num(self._slopes_at(t), posinf=0.0, neginf=0.0)
+            fields = trajectory.q[j](self.states), trajectory.r[j](self.states)
+            slopes = effective_slopes(self._run, self._coordinates, t, self.states, *fields, signs)
+        slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
         exact, steepest = -self._run.scheme.drift, h**-0.5  # no step can follow more of the rest
         slopes[:, 1:] = slopes[:, 1:].clip(exact - steepest, exact + steepest)
         change = slopes - self._slopes
@@ -129,39 +134,6 @@ class FreshPaths:
         )
         pace = max(np.sqrt(c) / _CHANGE, b / _CHANGE**2, 1 / (2 * self._interval))
         self._slopes, self._interval, self._due = slopes, 1 / pace, t + 1 / pace
-
-    def _slopes_at(self, t: float) -> Array:
-        """The driver's response to nudges of q and of each r, all in the shape of q itself."""
-        run, m, noises = self._run, len(self.states), self._process.noises
-        j = int(np.searchsorted(self._trajectory.law.times, t, side="right")) - 1
-        alpha, beta = self._trajectory.q[j](self.states), self._trajectory.r[j](self.states)
-        shape = alpha.copy()
-        shape[:, 0, 0] += row_norms(shape) == 0
-        shape /= row_norms(shape)[:, None, None]
-        sizes = _DIFFERENCE * (row_norms(alpha) + row_norms(beta))
-        sizes[sizes == 0] = _DIFFERENCE
-        alphas, betas = (np.repeat(field[None], 3 + noises, axis=0) for field in (alpha, beta))
-        alphas[1] += sizes[:, None, None] * shape
-        lowest = np.zeros_like(shape)
-        lowest[:, :, 0] = shape.shape[1] ** -0.5
-        alphas[-1] += sizes[:, None, None] * lowest
-        betas[range(2, 2 + noises), :, :, range(noises)] += sizes[:, None, None] * shape
-        coordinates, states = self._coordinates, np.tile(self.states, (3 + noises, 1))
-        fields = (coordinates.fields(f.reshape(-1, *f.shape[2:])) for f in (alphas, betas))
-        values = flatten_rows(coordinates.tested(run.driver.loads(t, states, *fields)))
-        values = values.reshape(3 + noises, m, values.shape[1])
-        with np.errstate(all="ignore"):
-            *responses, along_lowest = (values[1:] - values[0]) / sizes[:, None]
-            slopes = np.einsum("kmi,mi->mk", responses, flatten_rows(shape))
-            # A slope that varies in x drives parts of the field either way.
-            swings = np.sqrt((np.sum(np.square(responses), axis=2).T - slopes**2).clip(0))
-            slopes[:, 1:] += swings[:, 1:] * (-1.0) ** self.index[:, None]
-            # A local reaction feeds q's own shape, which pays for it with a higher eigenvalue.
-            rates = coordinates.rates[: alpha.shape[2]] - coordinates.rates[0]
-            own = slopes[:, 0] + np.sum(shape**2 * rates, axis=(1, 2))
-            bound = np.minimum(own, np.sum(along_lowest * flatten_rows(lowest), axis=1))
-            slopes[:, 0] = np.maximum(slopes[:, 0], bound)
-        return slopes
 
 
 def covering_drift(run: Run, extents: Iterable[tuple[float, Array, Array]]) -> Drift | None:

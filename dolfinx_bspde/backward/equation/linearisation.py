@@ -1,5 +1,6 @@
 """The driver's partial derivatives at the points of a rule, by finite differences."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,3 +40,25 @@ def slopes(problem: ProblemData, rule: Rule, call: Call, name: str, scale: float
             moved = evaluate(replace(rule, data=rule.data | {name: added}), call)
             result[:, :, :, *index] = (moved - base) / nudge
     return np.nan_to_num(result, posinf=0.0, neginf=0.0)
+
+
+def directional_derivatives(
+    function: Callable[[Array, Array], Array],
+    alpha: Array,
+    beta: Array,
+    directions: Sequence[tuple[Array, Array]],
+    steps: Array,
+) -> Array:
+    """The derivatives (directions, m, k) of a function of the coefficients of q and r.
+
+    The function is called once, with the m samples and then their copies for each direction, and
+    returns (rows, k). `steps` (m,) are the lengths of the differences.
+    """
+    moved = (
+        np.concatenate([field, *(field + (steps * change.T).T for change in changes)])
+        for field, changes in zip((alpha, beta), zip(*directions, strict=True), strict=True)
+    )
+    values = function(*moved)
+    values = values.reshape(1 + len(directions), len(alpha), values.shape[1])
+    with np.errstate(all="ignore"):
+        return (values[1:] - values[0]) / steps[:, None]
