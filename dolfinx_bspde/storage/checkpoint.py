@@ -23,18 +23,18 @@ from ..stochastic.fit import Fit
 from ..support.arrays import Array
 from ..support.errors import CheckpointError, TerminatedError
 from ..support.files import prepare_output
-from ..support.parallel import anywhere, collective, on_root
+from ..support.parallel import anywhere, on_root
 from ..support.reporting import info
 from ..support.signals import handling
 from . import fingerprint
 from .archive import reading, writing
+from .checkpoint_format import SAME, CheckpointFormat, Turn, turned
+from .legacy.version1 import Version1Checkpoint
 from .progress import read_progress, write_progress
 from .quadrature import StoredQuadrature, write_quadrature
 from .space import read_modes, write_modes
-from .sweep import read_settings, with_lifting, write_settings
+from .sweep import read_settings, write_settings
 
-_SAME = 1e-6  # other ranks and another eigensolve change the numbers by less
-_SIMILAR = 0.02  # two discretisations of one problem differ by less
 _MOST_PROBES = 256  # times at which the driver is recorded, each by the full rule
 _WORK_RATIO = 50  # work between two saves over the time of one, so that they cost 2%
 _RISKED_SHARE = 0.05  # of the time so far may pass unsaved,
@@ -181,40 +181,36 @@ class Checkpoint:
         )
 
     def _resume(self, run: Run) -> Progress:
-        n, size = run.space.n, len(run.tables.rates)
+        n = run.space.n
         with reading(self._comm, self.path, ("checkpoint",)) as reader:
-            version = int(reader.file.attrs["version"])
-            lifting = run.space.lifting(0.0, run.law.initial[None])[0] * (version == 1)
+            is_legacy = int(reader.file.attrs["version"]) == 1
+            stored = Version1Checkpoint(run) if is_legacy else CheckpointFormat(run)
             with reader.guarded() as file:
-                turn = self._turn_for(run, file)
-            # Version 1 held q less its lifting, which could not move, and no boundary modes.
-            turn = turn[:n] if version == 1 else turn
+                turn = stored.turn(self._turn_for(run, file))
 
-            def turned(name: str, fit: Fit) -> Fit:
+            def upgraded(name: str, fit: Fit) -> Fit:
                 self._require(fit.shape[-1] == turn.shape[0], "problem (its boundary values)")
-                fit = replace(fit, coefficients=_product(fit.coefficients, turn))
-                return with_lifting(fit, size, lifting) if name == "q" else fit
+                return stored.upgraded(
+                    name, replace(fit, coefficients=turned(fit.coefficients, turn))
+                )
 
             with reader.guarded() as file:
-                state = read_progress(file, run, turned)
-                values = _product(file["probes/values"][()], turn[:n, :n])
+                state = read_progress(file, run, upgraded)
+                values = turned(file["probes/values"][()], turn[:n, :n])
                 self._probes = dict(zip(file["probes/levels"][()].tolist(), values, strict=True))
                 terms = file["probes/terms"][()] if "terms" in file["probes"] else None
-                path, rule = file["path"][()], StoredQuadrature(file["quadrature"], turn, lifting)
-                dates = file.attrs.get("dates", "")
-                terminal = _product(file["terminal"][()], turn) if version > 1 else None
+                rule = StoredQuadrature(file["quadrature"], turn, stored.lifting)
+                path, dates = file["path"][()], file.attrs.get("dates", "")
+                terminal = stored.read_terminal(file, turn)
         self._require(dates == fingerprint.dates(run), "problem (its obstacle or dates)")
-        self._terms = {k: fingerprint.terms_at(run, k) for k in self._probes}
-        what = "problem (its diffusion, obstacle or boundary values)"
-        if terms is None:
-            boundary = run.space.boundary
-            self._require(not (run.problem.diffusion or (boundary and boundary.moves)), what)
-        else:
-            now = np.array(list(self._terms.values()))
-            for k in range(now.shape[1]):
-                self._require_close(terms[:, k], now[:, k], what)
-        self._require_problem(run, state, path, values, terminal)
-        if version == 1:  # the next save records them along today's paths
+        self._require_terms(run, terms)
+        law, same = stored.law()
+        self._require_close(path, law.sample(0), "problem (its state)", same)
+        then, now, allowed = stored.terminal_values(terminal, state)
+        self._require_close(then, now, "problem (its terminal value)", allowed)
+        drivers = [fingerprint.driver_at(run, law, state, k, self._direction) for k in self._probes]
+        self._require_close(values, np.array(drivers), "problem (its driver)", same)
+        if not stored.keeps_fingerprint:
             self._probes, self._terms = {}, {}
         rule.restore(run)
         info(
@@ -222,7 +218,7 @@ class Checkpoint:
         )
         return state
 
-    def _turn_for(self, run: Run, file: h5py.File) -> Array | sparse.csr_array:
+    def _turn_for(self, run: Run, file: h5py.File) -> Turn:
         """The matrix that takes the stored coefficients to those of the run's space."""
         space = run.space
         if not isinstance(space, NodalSpace):
@@ -234,32 +230,18 @@ class Checkpoint:
         self._require(is_same, "basis")
         return sparse.eye_array(len(order), format="csr")[:, order]
 
-    def _require_problem(
-        self, run: Run, state: Progress, path: Array, probes: Array, terminal: Array | None
-    ) -> None:
-        """Version 1 recorded no `terminal`, and stepped and sampled a simulated state otherwise."""
-        law, fit, same = run.law, run.terminal.fits.q, _SAME
-        is_resampled = terminal is None and run.problem.state.is_simulated
-        if is_resampled and (former := getattr(run.problem.state, "law_of_version_1", None)):
-            with collective(self._comm):
-                law = former(run.levels.process.times).at(run.outputs)
-        elif is_resampled:
-            same = _SIMILAR
-        self._require_close(path, law.sample(0), "problem (its state)", same)
+    def _require_terms(self, run: Run, stored: Array | None) -> None:
+        """A file that recorded none is of a release whose problems had none that vary."""
+        self._terms = {k: fingerprint.terms_at(run, k) for k in self._probes}
+        what, boundary = "problem (its diffusion, obstacle or boundary values)", run.space.boundary
+        if stored is None:
+            self._require(not (run.problem.diffusion or (boundary and boundary.moves)), what)
+            return
+        now = np.array(list(self._terms.values()))
+        for k in range(now.shape[1]):
+            self._require_close(stored[:, k], now[:, k], what)
 
-        what = "problem (its terminal value)"
-        if is_resampled:
-            stored, current = (fingerprint.group_means(run, each) for each in (state.q[0], fit))
-            self._require_close(stored, current, what, _SIMILAR)
-        else:
-            states = fingerprint.final_states(run)
-            stored = state.q[0](states) if terminal is None else terminal
-            self._require_close(stored, fit(states), what)
-
-        now = [fingerprint.driver_at(run, law, state, k, self._direction) for k in self._probes]
-        self._require_close(probes, np.array(now), "problem (its driver)", same)
-
-    def _require_close(self, stored: Array, current: Array, what: str, same: float = _SAME) -> None:
+    def _require_close(self, stored: Array, current: Array, what: str, same: float = SAME) -> None:
         alike = stored.shape == current.shape
         self._require(
             alike and np.linalg.norm(stored - current) <= same * np.linalg.norm(stored), what
@@ -271,11 +253,6 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another {what}, and is left as it is."
                 " Delete it, or choose another path."
             )
-
-
-def _product(coefficients: Array, turn: Array | sparse.csr_array) -> Array:
-    rows = coefficients.reshape(-1, coefficients.shape[-1]) @ turn
-    return rows.reshape(*coefficients.shape[:-1], turn.shape[1])
 
 
 def _signature(basis: BasisData) -> Array:

@@ -14,13 +14,13 @@ from ..space.basis import BasisData
 from ..stochastic.trajectory import Trajectory
 from ..support.arrays import Array
 from .archive import Reader, Writer, writing
+from .legacy.version1 import with_liftings
 from .space import StoredSpace, write_space
 from .sweep import (
     read_fits,
     read_law,
     read_settings,
     read_some_fits,
-    with_lifting,
     write_fits,
     write_law,
     write_settings,
@@ -71,12 +71,8 @@ def read_solution(reader: Reader, space: StoredSpace, basis: BasisData) -> Solut
     with reader.guarded() as file:
         settings = read_settings(file)
         q, r = read_fits(file["fits"], settings.regression, "q", "r")
-        if count := lifting.shape[1]:  # version 1 has one for each component, and no factors
-            n, ones = len(basis), np.eye(count, len(basis) + count, len(basis))
-            q, r = (
-                [with_lifting(f, n, ones) for f in q],
-                [with_lifting(f, n, 0 * ones[0]) for f in r],
-            )
+        if count := lifting.shape[1]:
+            q, r = with_liftings(q, r, len(basis), count)
         rates = file["fits/rates"][()] if "rates" in file["fits"] else None
         raised_q, raised_r = (
             read_some_fits(file, f"raised/{name}", settings.regression) for name in "qr"

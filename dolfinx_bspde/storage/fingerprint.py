@@ -12,13 +12,11 @@ from ..backward.result.norms import NORM_STATES, thinned
 from ..backward.spaces.nodal import NodalSpace
 from ..backward.sweep.run import Run
 from ..backward.sweep.stepping import Progress
-from ..stochastic.fit import Fit
 from ..stochastic.protocols import Law
 from ..support.arrays import Array, row_norms
 from ..support.parallel import total
 
 _WAVE = np.array([7.0, 11.0, 13.0])  # over the extent of the mesh
-_GROUPS = 4  # of states; each spans many knots
 
 
 def driver_at(run: Run, law: Law, state: Progress, k: int, direction: Array) -> Array:
@@ -47,13 +45,6 @@ def nodal_direction(space: NodalSpace) -> Array:
 def final_states(run: Run) -> Array:
     """Those at which the terminal fit is recorded."""
     return thinned(run.law.typical(run.settings.steps), NORM_STATES, 0)[0]
-
-
-def group_means(run: Run, terminal: Fit) -> Array:
-    """Means over ranges of each entry, in which the ripples of a fit at a jump cancel."""
-    states, _ = run.law.typical(run.settings.steps)
-    groups = (rows for column in states.T for rows in np.array_split(column.argsort(), _GROUPS))
-    return np.array([terminal(states[rows]).mean(axis=0) for rows in groups])
 
 
 def terms_at(run: Run, k: int) -> Array:

@@ -31,7 +31,7 @@ def write_quadrature(writer: Writer, quadrature: Quadrature) -> None:
     writer.array("quadrature/samples", np.array([call.samples for call in calls]))
     for part in ("modal", "plain"):
         writer.attributes(f"quadrature/{part}")
-        for name in getattr(calls[0], part) if calls else ():  # an adopted rule has none
+        for name in getattr(calls[0], part) if calls else ():  # A rule may have no snapshots.
             values = np.concatenate([getattr(call, part)[name] for call in calls])
             writer.array(f"quadrature/{part}/{name}", values)
 
@@ -39,10 +39,10 @@ def write_quadrature(writer: Writer, quadrature: Quadrature) -> None:
 class StoredQuadrature:
     """What `write_quadrature` stored, with the coefficients turned into the present modes.
 
-    `lifting` is what the stored q lacks.
+    `lifting` is what the stored q lacks, if anything.
     """
 
-    def __init__(self, group: h5py.Group, turn: Array, lifting: Array) -> None:
+    def __init__(self, group: h5py.Group, turn: Array, lifting: Array | None) -> None:
         self._attributes = dict(group.attrs)
         if self._attributes:
             self._x, self._weights, self._t, self._samples = (
@@ -50,7 +50,7 @@ class StoredQuadrature:
             )
             self._tests = group["tests"][()] @ turn if "tests" in group else None
             self._modal = {name: values[()] @ turn for name, values in group["modal"].items()}
-            if "q" in self._modal:
+            if lifting is not None and "q" in self._modal:
                 self._modal["q"] += lifting.reshape(self._modal["q"].shape[1:])
             self._plain = {name: values[()] for name, values in group["plain"].items()}
 

@@ -1,7 +1,6 @@
 """Stores settings, fits and laws. docs/storage.md describes the format."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -112,15 +111,6 @@ def read_some_fits(file: h5py.Group, group: str, regression: Regression) -> dict
         return {}
     (fits,) = read_fits(file[group], regression, "values")
     return dict(zip(file[group]["levels"][()].tolist(), fits, strict=True))
-
-
-def with_lifting(fit: Fit, n: int, lifting: Array) -> Fit:
-    """A fit of version 1, whose n modes held q less a `lifting` (..., n + p), made whole."""
-    coefficients = np.zeros((*fit.coefficients.shape[:-1], lifting.shape[-1]))
-    coefficients[..., :n] = fit.coefficients
-    # The B-splines add up to 1, and the first polynomial is 1.
-    coefficients[: None if fit.space.is_local else 1] += lifting
-    return replace(fit, coefficients=coefficients)
 
 
 def write_law(writer: Writer, law: Law) -> None:

@@ -3,7 +3,6 @@
 import json
 import shutil
 import tempfile
-import traceback
 
 from mpi4py import MPI
 
@@ -16,6 +15,11 @@ from tests.reference import point_values
 from tests.storage.test_storage import STORED, readings, stored_problem
 
 COMM = MPI.COMM_WORLD
+
+
+def is_step(q):
+    """Whether the driver is called at all samples of a step. Its probes take at most 16."""
+    return len(q) > 16
 
 
 def test_files_of_version_1_open():
@@ -43,12 +47,15 @@ def test_an_exponential_solution_of_version_1_stays_linear_between_its_times(tmp
 
 def test_a_diffusion_resumes_from_version_1(tmp_path):
     """The file stopped at t = 0.81, with the settings and the samples of that release."""
-    basis, late_calls = bspde.load(STORED / "basis_v1.h5", COMM), []
+    basis, times = bspde.load(STORED / "basis_v1.h5", COMM), []
+
+    def first_of_a_sweep():
+        first, times[:] = max(times[: times.index(0.0)]), []
+        return first
 
     def solve(strike, **options):
         def driver(t, q):
-            callers = {frame.name for frame in traceback.extract_stack()}
-            late_calls.append(t > 0.85 and "sweep" in callers and "step" in callers)
+            times.extend([t] * is_step(q))
             return np.sin(q)
 
         state = bspde.Diffusion(1, lambda state: 0.1 * state, lambda state: 0.4 * state)
@@ -64,9 +71,10 @@ def test_a_diffusion_resumes_from_version_1(tmp_path):
     with pytest.raises(bspde.BSPDEError, match="another problem"):
         solve(1.02, checkpoint=copy)
     resumed = solve(1, checkpoint=copy)
-    assert (resumed.settings.steps, any(late_calls)) == (32, False)
+    assert resumed.settings.steps == 32
+    assert first_of_a_sweep() < 0.85
     assert_allclose(resumed.q(0.0).x.array, solve(1).q(0.0).x.array, rtol=1e-3, atol=1e-12)
-    assert any(late_calls)  # so a sweep from T shows
+    assert first_of_a_sweep() > 0.85
 
 
 def test_boundary_values_resume_from_version_1(tmp_path):
@@ -118,7 +126,7 @@ def stopped(case, before, slope=1.0, **options):
     terminal, state, regression = case()
 
     def driver(t, q):
-        if t < before and any(frame.name == "step" for frame in traceback.extract_stack()):
+        if t < before and is_step(q):
             raise RuntimeError("stopped")
         return slope * np.sin(q)
 

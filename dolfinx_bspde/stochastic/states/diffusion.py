@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...storage.legacy.platen import PlatenSDE
 from ...support.arrays import Array
 from ...support.callables import UserFunction
 from ...support.errors import LongStepError
@@ -60,10 +59,6 @@ class Diffusion:
         lead = SPREAD * (widest[rates > 0] / rates[rates > 0]).min(initial=times[-1])
         explorer = _BridgedPaths(self._sde, times, float(lead))
         return SimulatedProcess(law, self._sde, explorer, sampling)
-
-    def law_of_version_1(self, times: Array) -> RecordedLaw:
-        """The paths that a checkpoint of that format was recorded along."""
-        return RecordedLaw.simulated(PlatenSDE(self._sde), times)
 
 
 @dataclass(frozen=True)
