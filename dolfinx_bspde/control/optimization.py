@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..backward.sweep.settings import check_samples
 from ..interface.basis import Eigenbasis, unwrap_basis
 from ..interface.types import Steps
 from ..stochastic.protocols import Regression
@@ -14,7 +13,7 @@ from ..support.validation import instance, integer, partition, positive
 from ..support.working import working
 from .field_state import ForwardField
 from .forward.galerkin import Galerkin
-from .optimal.iteration import SAMPLES_EACH, Iterate
+from .optimal.iteration import Iterate, sample_count
 from .optimal.search import ControlSearch
 from .problem import ControlProblem, unwrap_problem
 from .results import Optimum
@@ -62,7 +61,7 @@ def optimize(
     instance("regression", regression, Regression, "Polynomials")
     if regression.is_local or regression.size(len(basis)) == 1:
         raise InputError("regression must be Polynomials of a degree of at least 1.")
-    count = check_samples(samples, regression, len(basis), SAMPLES_EACH)
+    count = sample_count(samples, regression, len(basis))
     paths, seed = integer("paths", paths, minimum=4), integer("seed", seed, minimum=0)
     tol, iterations = positive("tol", tol), integer("iterations", iterations)
     if not isinstance(adapt, bool | np.bool_):

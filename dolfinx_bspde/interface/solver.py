@@ -26,7 +26,7 @@ from ..geometry.tags import as_mesh_data
 from ..space.basis import BasisData
 from ..space.operator import create_operator
 from ..space.petsc import free_dropped
-from ..stochastic.protocols import Regression
+from ..stochastic.protocols import FieldState, Regression
 from ..storage.checkpoint import Checkpoint
 from ..support.arrays import Array
 from ..support.errors import InputError, InputTypeError, ToleranceError
@@ -91,7 +91,7 @@ def solve(
             resumes from it.
     """
     equation = instance("problem", problem, Problem, "a Problem")._data  # noqa: SLF001
-    if getattr(equation.state, "basis", basis) is not basis:
+    if isinstance(equation.state, FieldState) and equation.state.basis is not basis:
         raise InputError("The problem's ForwardField must have the basis that solve is given.")
     if not isinstance(adapt, bool | np.bool_ | None):
         raise InputTypeError(f"adapt must be True or False, not {adapt!r}.")

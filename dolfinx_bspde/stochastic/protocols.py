@@ -1,6 +1,6 @@
 """What the sweep asks of a state and of a regression space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -72,6 +72,9 @@ class Law(Protocol):
     @property
     def noises(self) -> int:
         """The number of Brownian motions. Like `nudge`, a law from a file need not have it."""
+
+    def arguments(self, states: Array) -> dict[str, Array]:
+        """The arguments that it offers the user's exact fields, with the samples first."""
 
     def points(self, j: int) -> Cubature:
         """States and weights that stand for the law at the j-th time."""
@@ -156,6 +159,19 @@ class State(Protocol):
         """The state on a partition."""
 
 
+@runtime_checkable
+class FieldState(Protocol):
+    """A state whose entries are the coefficients of a field, which callables name as `y`."""
+
+    @property
+    def basis(self) -> object:
+        """The modes of those coefficients. `solve` must be given the same object."""
+
+    @property
+    def fields(self) -> Mapping[str, object]:
+        """Under the name "y", any fixed part of the field that lies outside the modes."""
+
+
 class Space(Protocol):
     """Functions of z (m, rank), each given by a column of coefficients (size, columns)."""
 
@@ -210,6 +226,9 @@ class Regression(Protocol):
 
     def size(self, rank: int) -> int:
         """The number of basis functions."""
+
+    def samples_each(self, state: State) -> int:
+        """The random samples for each function, with which a fit is as good as the best one."""
 
     def widening(self, rank: int) -> float:
         """How much wider than the state's law the samples should be spread."""

@@ -112,6 +112,9 @@ class Chebyshev:
 
     overlap = size
 
+    def samples_each(self, state):
+        return 8
+
     def widening(self, rank):
         return 3.0
 

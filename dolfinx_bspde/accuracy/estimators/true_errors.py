@@ -69,8 +69,7 @@ def _squares(
 ) -> Array:
     """This rank's integrals of the squares of the error and of the exact field, (2, states)."""
     law, points = solution.trajectory.law, len(rule.weights)
-    process = getattr(law, "state", None)  # only Wiener integrals have further names
-    named = process.arguments(states, law.times[-1]) if process else {"state": states}
+    named = law.arguments(states)
     exact = NamedCallable(f"the exact {field}", function, ("t", "x", *named))
     shape = tuple(size for size in getattr(solution.trajectory, field)[0].shape[:-1] if size > 1)
     squares = np.empty((2, len(states)))

@@ -13,7 +13,7 @@ from ...space.materials import as_expressions
 from ...space.rule import Rule, Tables
 from ...space.span import Span
 from ...space.transfer import prolonged
-from ...stochastic.protocols import Process
+from ...stochastic.protocols import FieldState, Process
 from ...stochastic.trajectory import Trajectory
 from ...support.arrays import Array
 from ...support.parallel import concatenate, total
@@ -42,10 +42,10 @@ class Discretisation:
 
     def __init__(self, problem: ProblemData, basis: BasisData) -> None:
         self.basis = basis
-        # A field of the state may have a fixed part outside the modes.
-        fixed = getattr(problem.state, "fields", {})
-        coefficients = as_expressions(basis.V.mesh, problem.coefficients | fixed)
-        state_modes = basis.modes if "y" in problem.state.names else None
+        named, state_modes = problem.coefficients, None
+        if isinstance(problem.state, FieldState):
+            named, state_modes = {**named, **problem.state.fields}, basis.modes
+        coefficients = as_expressions(basis.V.mesh, named)
         self.elements = Elements(problem, basis, coefficients, state_modes)
         self.guide: Trajectory | None = None
         self.inherited_rule: Rule | None = None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...stochastic.protocols import Regression, State
-from ...stochastic.regression.polynomials import Polynomials
+from ...stochastic.regression.polynomials import SAMPLES_EACH, Polynomials
 from ...stochastic.regression.splines import Splines
 from ...stochastic.sampling import Drift
 from ...support.arrays import Array
@@ -25,9 +25,6 @@ SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
 _DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
 MOST_FUNCTIONS = 1000  # in a global space that the user did not choose; a fit costs their cube
 _LARGEST_BLOCK = 2048  # of samples; rounding up to a larger one would waste too many
-_LOCAL_SAMPLES_EACH = 4  # a local fit's samples are spread evenly over its cells
-_SAMPLES_EACH = 8  # for each function: the fit is then as good as the best one
-_SIMULATED_SAMPLES_EACH = 32  # in one dimension, where they are cheap and the tails need them
 # A space that is not the user's leaves this many of the user's samples to each function.
 LEAST_EACH = 2.4
 _KNOTS = (96, 28)  # in 1 and 2 dimensions: a kink's error is then about that of the default steps
@@ -96,7 +93,7 @@ def choose_settings(
         regression = default_regression(problem, samples, space)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
     samples = samples or default_samples(state, regression, space)
-    check_samples(samples, regression, state.dim)
+    checked_samples(samples, regression, state.dim)
     if quadrature_tolerance is None:
         quadrature_tolerance = DEFAULT_TOLERANCE
     return Settings(
@@ -113,7 +110,7 @@ def choose_settings(
 
 def has_gauss_nodes(state: State, settings: Settings) -> bool:
     """Whether the samples are the nodes of Gauss's rule. Where there are many, they are random."""
-    is_few = settings.samples < _SAMPLES_EACH * settings.regression.size(state.dim)
+    is_few = settings.samples < SAMPLES_EACH * settings.regression.size(state.dim)
     return is_few and _gauss_pays(state, settings.regression, settings.space)
 
 
@@ -121,11 +118,7 @@ def default_samples(state: State, regression: Regression, space: str) -> int:
     """The number with which a fit is as good as the best one."""
     if _gauss_pays(state, regression, space):
         return least_samples(regression.size(state.dim))
-    if regression.is_local:
-        return check_samples(None, regression, state.dim, _LOCAL_SAMPLES_EACH)
-    # Samples on paths are spread less evenly than those of a Gaussian state.
-    each = _SIMULATED_SAMPLES_EACH if state.is_simulated and state.dim == 1 else _SAMPLES_EACH
-    return check_samples(None, regression, state.dim, each)
+    return round_samples(regression.samples_each(state) * regression.size(state.dim))
 
 
 def _gauss_pays(state: State, regression: Regression, space: str) -> bool:
@@ -178,15 +171,15 @@ def default_splines(problem: ProblemData, samples: int | None, space: str) -> Sp
     return Splines(knots) if knots >= _FEWEST_KNOTS else None
 
 
-def check_samples(
-    samples: int | None, regression: Regression, dim: int, each: int = _SAMPLES_EACH
-) -> int:
-    """The user's number if it is enough, or a round one with `each` for each function."""
+def round_samples(least: int) -> int:
+    """At least so many samples. Sobol points are balanced in blocks of a power of two."""
+    block = min(1 << (least - 1).bit_length(), _LARGEST_BLOCK)
+    return -(-least // block) * block
+
+
+def checked_samples(samples: int, regression: Regression, dim: int) -> int:
+    """The user's number, unless it is too few."""
     size = regression.size(dim)
-    if samples is None:
-        # Sobol points are balanced in blocks of a power of two.
-        block = min(1 << (each * size - 1).bit_length(), _LARGEST_BLOCK)
-        return -(-each * size // block) * block
     if integer("samples", samples) < least_samples(size):
         raise InputError(
             f"samples = {samples} is too few for the regression on {regression}, which has {size}"

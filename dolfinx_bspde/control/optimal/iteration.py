@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ...backward.sweep.settings import check_samples
+from ...backward.sweep.settings import checked_samples, round_samples
 from ...backward.sweep.stepping import History, sweep
 from ...stochastic.level import Levels
 from ...stochastic.protocols import Process, Regression
@@ -24,9 +24,7 @@ from .adjoint import AdjointFits, OptimalStep
 from .minimiser import gain_of, minimiser
 from .sampling import SamplingDistribution
 
-SAMPLES_EACH = 6
-"""For each function of the regression, by default."""
-
+_SAMPLES_EACH = 6  # By default, so many samples go to each function of the regression.
 _TRAINING_STREAM = 1  # the final simulation takes stream 0, and so has fresh paths
 _JITTER = 0.1  # of each mode's spread
 _FOLLOWING = 0.5  # of the last move of its mean, as the next feedback may move it as far
@@ -91,7 +89,7 @@ class Iterate:
     @property
     def count(self) -> int:
         """The number of samples, and of training paths."""
-        return max(check_samples(self.samples, self.regression, self.idle.plant.n, SAMPLES_EACH), 4)
+        return max(sample_count(self.samples, self.regression, self.idle.plant.n), 4)
 
     @property
     def scale(self) -> float:
@@ -179,6 +177,13 @@ class Iterate:
     def scheme(self) -> OptimalStep:
         """The adjoint's."""
         return OptimalStep(self.objective, self.idle.under(self.rule), self.scale)
+
+
+def sample_count(samples: int | None, regression: Regression, n: int) -> int:
+    """The user's number, or the default one, for a regression in n modes."""
+    if samples is None:
+        return round_samples(_SAMPLES_EACH * regression.size(n))
+    return checked_samples(samples, regression, n)
 
 
 def _way_to_go(objective: Objective, model: Galerkin, at_a_point: float) -> float:

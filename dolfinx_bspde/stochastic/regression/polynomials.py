@@ -14,8 +14,12 @@ from ...support.parallel import Comm, total
 from ...support.validation import integer
 from ..chart import Chart
 from ..cubature import Cubature, fifth_degree, gauss_hermite, typical_stride
-from ..protocols import Record
+from ..protocols import Record, State
 
+SAMPLES_EACH = 8
+"""With so many stratified samples for each function, a fit is as good as the best one."""
+
+_SAMPLES_ON_PATHS = 32  # The tails of a simulated state need so many.
 _WORST_CONDITION = 1e12  # of the normal equations, which then keep four digits
 _LOWEST_TRIMMED = 6  # a driver adds detail that the terminal value does not have
 _AFFORDABLE = 300  # functions; beyond them, and a threefold growth, one degree more has to do
@@ -50,6 +54,10 @@ class Polynomials:
 
     def overlap(self, rank: int) -> int:
         return self.size(rank)
+
+    def samples_each(self, state: State) -> int:
+        # Samples on paths are spread less evenly, and in one dimension more of them are cheap.
+        return _SAMPLES_ON_PATHS if state.is_simulated and state.dim == 1 else SAMPLES_EACH
 
     def widening(self, rank: int) -> float:
         return math.sqrt(1 + min(self.degree, 12) / (2 * rank + 2))

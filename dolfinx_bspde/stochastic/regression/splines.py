@@ -10,10 +10,12 @@ from ...support.arrays import Array
 from ...support.errors import InputError
 from ...support.validation import integer
 from ..chart import Chart
-from ..protocols import Record, Space
+from ..protocols import Record, Space, State
 from ..sampling import BOX_KNOT_WIDENING, KNOT_WIDENING, REACH, widened_quantiles
 from .polynomials import Polynomials
 from .spline_space import SplineSpace
+
+_SAMPLES_EACH = 4  # So few suffice, as they are spread evenly over the cells.
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ class Splines:
 
     def overlap(self, rank: int) -> int:
         return 4**rank
+
+    def samples_each(self, state: State) -> int:
+        return _SAMPLES_EACH
 
     def widening(self, rank: int) -> float:
         return KNOT_WIDENING

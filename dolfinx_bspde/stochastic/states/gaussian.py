@@ -39,6 +39,10 @@ class WienerIntegrals(ABC):
         """The number of Brownian motions."""
 
     @abstractmethod
+    def arguments(self, states: Array, T: float) -> dict[str, Array]:
+        """See `State`."""
+
+    @abstractmethod
     def mean_integrand(self, start: Array, end: Array, T: float) -> Array:
         """The means of e over intervals, which may have no length, (intervals, dim, noises)."""
 
@@ -158,6 +162,9 @@ class GaussianLaw:
     @property
     def noises(self) -> int:
         return self.state.noises
+
+    def arguments(self, states: Array) -> dict[str, Array]:
+        return self.state.arguments(states, self.times[-1])
 
     def points(self, j: int) -> Cubature:
         nodes, weights = for_statistics(self.state.dim)

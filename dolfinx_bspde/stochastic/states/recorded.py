@@ -87,6 +87,9 @@ class RecordedLaw:
         """The law at some of its times."""
         return replace(self, times=self.times[levels], paths=self.paths[levels])
 
+    def arguments(self, states: Array) -> dict[str, Array]:
+        return {"state": states}
+
     def points(self, j: int) -> Cubature:
         return self.typical(j) if self.weights is None else (self.paths[j], self.weights)
 
