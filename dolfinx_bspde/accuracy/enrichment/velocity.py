@@ -6,20 +6,19 @@ than those of (A + σ) e = ρ, of which each round would advect the error by onl
 
 import numpy as np
 
-from ...backward.equation.linearisation import slopes
+from ...backward.equation.linearisation import common_part, slopes
 from ...backward.result.fields import SweepResult
 from ...backward.result.norms import thinned
 from ...support.arrays import Array
 from ...support.parallel import collective
 
-_TIMES, _STATES = 5, 3  # a velocity that these miss stays in the rest, which costs rounds
+_TIMES, _STATES = 5, 3  # A velocity that these miss stays in the rest, which only costs rounds.
 
 
 def shared_velocity(result: SweepResult) -> Array:
     """In each cell, the part of ∂f/∂(grad q) that all times, states and components have.
 
-    So the rest of the driver is nowhere steeper than the whole. The shape is (cells, gdim).
-    Collective.
+    The shape is (cells, gdim). Collective.
     """
     problem, trajectory = result.source.problem, result.trajectory
     centres, law, found = result.source.tables.centres, trajectory.law, []
@@ -31,5 +30,4 @@ def shared_velocity(result: SweepResult) -> Array:
             q, r = trajectory.q[j](states), trajectory.r[j](states)
             call = problem.call(problem.driver, float(law.times[j]), states, q=q, r=r)
             found.append(np.einsum("pmiai->pami", slopes(problem, centres, call, "grad_q", scale)))
-    velocities = np.concatenate(found, axis=2)
-    return np.clip(0.0, velocities.min(axis=(2, 3)), velocities.max(axis=(2, 3)))
+    return common_part(np.concatenate(found, axis=2), (2, 3))

@@ -4,7 +4,6 @@ Unless 2κ - σσᵀ is positive semidefinite, fine detail in x and the state gr
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +14,7 @@ from ...stochastic.level import Level
 from ...support.arrays import Array
 from ...support.errors import InputError
 from ...support.parallel import collective
+from ..equation.linearisation import COARSE_STEP, slopes
 from ..equation.problem import ProblemData
 from ..quadrature.checked import probes
 from ..quadrature.kernel import Call, evaluate
@@ -22,11 +22,11 @@ from ..quadrature.kernel import Call, evaluate
 OWN_DIFFUSION = "the basis's diffusion"
 """The name under which a rule holds it. No coefficient of the user's can have that name."""
 
-_CHECKS = 8  # in a sweep
+_CHECKS = 8  # A sweep is checked so many times.
 _POINTS, _STATES = 256, 8
-_NUDGE = 1e-3  # of the gradients' size
-_MARGIN = 1e-3  # of σσᵀ: a correlation of 1 is well posed, and differences are not exact
-_ROUNDING = 1e-13  # of the driver's values
+# This share of σσᵀ is forgiven: a correlation of 1 is well posed, and differences are not exact.
+_MARGIN = 1e-3
+_ROUNDING = 1e-13  # An excess of this share of the largest diffusion is rounding.
 
 
 def diffusion_tensors(rule: Rule, call: Call | None) -> Array:
@@ -70,32 +70,9 @@ class ParabolicityCheck:
 
     def _squared_slopes(self, call: Call, scale: float) -> Array:
         """σσᵀ (points, samples, components, gdim, gdim), for each component's own grad r."""
-        points, problem = self._points, self._problem
-        shape = len(points.gradients), problem.components, problem.state.noises
-        size = abs(call.modal["r"]).max() + scale / np.sqrt(problem.T) or 1.0
-        nudge = (
-            _NUDGE
-            * size
-            * (
-                np.sqrt(np.einsum("paa->", self._tangents) / len(points) / points.modes.shape[1])
-                or 1.0
-            )
-        )
-        slopes = np.empty((len(points), call.samples, *shape))
-        for index in np.ndindex(shape):
-            unit = np.zeros((*shape, len(points)))
-            unit[index] = nudge
-            unit = unit.reshape(shape[0], *(k for k in shape[1:] if k > 1), -1)
-            up, down = (
-                evaluate(replace(points, data=points.data | {"grad_r": s * unit}), call)[
-                    ..., index[1]
-                ]
-                for s in (1, -1)
-            )
-            is_seen = abs(up - down) > _ROUNDING / _MARGIN * abs(up)
-            slopes[:, :, *index] = np.where(is_seen, (up - down) / (2 * nudge), 0.0)
-        slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-        return np.einsum("pmack,pmbck->pmcab", slopes, slopes)
+        problem, size = self._problem, scale / np.sqrt(self._problem.T)
+        sigma = slopes(problem, self._points, call, "grad_r", size, COARSE_STEP)
+        return np.einsum("pmcack,pmcbck->pmcab", sigma, sigma)
 
     def _require_dominance(self, tensors: Array, squares: Array, t: float) -> None:
         points, dim = self._points, squares.shape[-1]

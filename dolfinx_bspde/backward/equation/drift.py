@@ -1,4 +1,7 @@
-"""Finds the constant b of a driver b·r + (the rest). It is a drift -b of the noise in disguise."""
+"""Finds the constant b of a driver b·r + (the rest).
+
+By Girsanov's theorem, that term is a drift -b of the noise, which a scheme can take exactly.
+"""
 
 from dataclasses import replace
 
@@ -10,40 +13,35 @@ from ...stochastic.protocols import Law
 from ...support.arrays import Array
 from ...support.parallel import collective
 from ..quadrature.kernel import evaluate
+from .linearisation import COARSE_STEP, common_part, slopes
 from .problem import ProblemData
 
 # A slope that these miss stays in the rest of the driver, and costs steps but no accuracy.
 _POINTS, _PATHS, _TIMES = 8, 4, 3
-_NUDGE = 1e-3  # of r; a linear part does not mind, and rounding stays far off
 
 
 def shared_slope(problem: ProblemData, rule: Rule, law: Law) -> Array:
-    """For each noise, the part of ∂f/∂r that is there at all times, places and values tried.
+    """For each noise, the `common_part` of ∂f/∂r over some times, places and values. Collective.
 
-    So the rest of the driver is nowhere steeper than the whole. Collective.
+    q takes the terminal value's values, and r about their range over √T, with either sign.
     """
-    noises, components = problem.state.noises, problem.components
-    if problem.driver is None or "r" not in problem.driver.names:
+    noises, components, driver = problem.state.noises, problem.components, problem.driver
+    if driver is None or "r" not in driver.names:
         return np.zeros(noises)
     points = scattered(rule, _POINTS)
     paths = np.stack([law.sample(seed) for seed in range(_PATHS)], axis=1)
+    zero, found = np.zeros((_PATHS, components, noises, rule.modes.shape[1])), []
     with collective(rule.comm), np.errstate(all="ignore"):
         q = np.nan_to_num(evaluate(points, problem.terminal_call(paths[-1])), posinf=0, neginf=0)
         size = (np.ptp(q) / 2 or abs(q).max() or 1.0) / np.sqrt(problem.T)
-        nudges = _NUDGE * np.eye(1 + components * noises, components * noises, -1)
-        r = size * np.stack([nudges + 1, nudges - 1]).reshape(-1, components, noises)
-        varied = _with_fields(points, q[:, 0], r)
-        zero = np.zeros((_PATHS, components, noises, rule.modes.shape[1]))
-        values = [
-            evaluate(varied, problem.call(problem.driver, t, paths[j], q=zero[:, :, 0], r=zero))
-            for j in np.linspace(0, len(paths) - 2, _TIMES).astype(int)
-            for t in [float(law.times[j])]
-        ]
-        f = np.reshape(values, (2 * _TIMES, len(nudges), -1, components))
-        changes = (f[:, 1:] - f[:, :1]).reshape(len(f), components, noises, -1, components)
-        slopes = np.nan_to_num(np.einsum("tckpc->ktcp", changes), posinf=0, neginf=0)
-    slopes = slopes.reshape(noises, -1) / (_NUDGE * size)
-    return rule.comm.bcast(np.clip(0.0, slopes.min(axis=1), slopes.max(axis=1)))
+        scale = size / (abs(points.modes).max() or 1.0)
+        varied = _with_fields(
+            points, q[:, 0], size * np.multiply.outer([1, -1], np.ones(zero.shape[1:3]))
+        )
+        for j in np.linspace(0, len(paths) - 2, _TIMES).astype(int):
+            call = problem.call(driver, float(law.times[j]), paths[j], q=zero[:, :, 0], r=zero)
+            found.append(slopes(problem, varied, call, "r", scale, COARSE_STEP))
+    return rule.comm.bcast(common_part(np.einsum("tpmcck->tpmck", found), (0, 1, 2, 3)))
 
 
 def _with_fields(points: Rule, q: Array, r: Array) -> Rule:

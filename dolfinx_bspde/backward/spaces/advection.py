@@ -5,7 +5,7 @@ import numpy as np
 from ...space.rule import Rule
 from ...support.arrays import Array
 from ...support.parallel import collective, total
-from ..equation.linearisation import slopes
+from ..equation.linearisation import common_part, slopes
 from ..equation.problem import ProblemData
 from ..quadrature.kernel import Call
 
@@ -17,7 +17,7 @@ def advection_matrix(problem: ProblemData, rule: Rule, call: Call, scale: float)
     """
     with collective(rule.comm):
         found = slopes(problem, rule, call, "grad_q", scale)
-    b = np.clip(0.0, found.min(axis=1), found.max(axis=1))
+    b = common_part(found, 1)
     weighted = rule.weights[:, None, None, None] * b.mT
     trials = weighted @ rule.gradients.swapaxes(0, 1)[:, None]
     return total(rule.comm, np.tensordot(rule.tests, trials, (0, 0))).swapaxes(0, 1)
