@@ -19,7 +19,8 @@ POOR = 6e-3
 
 # These draw a warning whatever their cause: just above what Euler's default steps usually leave.
 _ALWAYS_POOR = Errors(0.03, 0.1, 0.03, 0.1)
-_RATES = 0.25, 2  # of the error in the number of modes: the slowest and fastest that occur
+# The modes' error falls with a power of their number, and these are the extremes seen.
+_RATES = 0.25, 2
 
 
 def limiting_causes(

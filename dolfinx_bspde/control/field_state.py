@@ -25,10 +25,11 @@ from .forward.plant import coefficients_of
 from .forward.stepping import Explicit
 from .results import Optimum
 
-_LAW_PATHS = 1024  # they give deviations to a few percent
+_LAW_PATHS = 1024  # So many give deviations to a few percent.
 _DESIGN_STREAM, _JITTER_STREAM = 100, 101
-_JITTER = 0.3  # of each mode's deviation: enough to fit a slope, yet near the paths
-_LEAST_JITTER = 1e-3  # of how far the field moves, for modes that the noise does not move
+_JITTER = 0.3  # This share of each mode's deviation is enough to fit a slope, yet near the paths.
+# Modes that the noise does not move get this share of how far the field moves.
+_LEAST_JITTER = 1e-3
 
 
 class ForwardField:
@@ -120,7 +121,7 @@ class FieldStep:
 class FieldProcess:
     """Samples on paths of the equation, each moved at random by `jitter` (n,) deviations.
 
-    A few noises drive all modes, so the paths alone are too thin a cloud to fit a slope in each.
+    A few noises drive all modes, so the paths alone span too few directions to fit a slope in each.
     """
 
     def __init__(self, scheme: Explicit, paths: Paths, sampling: Sampling, jitter: Array) -> None:

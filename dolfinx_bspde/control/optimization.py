@@ -18,7 +18,8 @@ from .optimal.search import ControlSearch
 from .problem import ControlProblem, unwrap_problem
 from .results import Optimum
 
-_CALLS_EACH = 30, 4  # of the drift in a step: for each sample in a few sweeps, and for each path
+# Over a few sweeps, a step calls the drift so often for each sample, and for each path.
+_CALLS_EACH = 30, 4
 _TYPICAL_STEPS = 50
 
 

@@ -109,7 +109,8 @@ class Simulation:
         if name == "u":
             mean, std = data.statistics("u", t, True)
             fields["the mean of $u$"] = Panel("mean of the control $u$", V, mean)
-        followed = Panel(name, V, std + 1e-6 * abs(mean))  # where the paths differ most, if at all
+        # Follow the point where the paths differ most, if they do.
+        followed = Panel(name, V, std + 1e-6 * abs(mean))
         panels, remark = without_zeros(fields)
 
         def along_paths(time: float, rows: Array) -> Array:
@@ -203,7 +204,8 @@ class Optimum:
         nodes = locate(run.times, t)
         field = np.sum([weight * run.paths.mean[j] for j, weight in nodes], axis=0)
         state = coefficients_of(plant, y)
-        field[: len(state)] = state  # the walls are as in the simulation, unless y tells
+        # The boundary values are the simulation's, unless y has others.
+        field[: len(state)] = state
         assert run.control.adjoint is not None
         warn_if_outside(
             plant.comm, [run.control.adjoint.fits[j] for j, _ in nodes], t, field[None, : plant.n]

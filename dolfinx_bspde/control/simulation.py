@@ -16,8 +16,8 @@ from .forward.stepping import SCHEMES, Explicit, Trapezoid
 from .problem import ControlProblem, unwrap_problem
 from .results import Optimum, Simulation
 
-_DEFAULT_STEPS = 256  # nothing checks them, so they are generous
-_CALLS_EACH = 3  # of the drift and the noise in a step
+_DEFAULT_STEPS = 256  # Nothing checks them, so they are generous.
+_CALLS_EACH = 3  # A step calls the drift and the noise so many times.
 
 
 def simulate(
@@ -40,8 +40,8 @@ def simulate(
         basis: The modes onto which it is projected.
         control: A function of `t`, `x`, `y` and the coefficients; with actuators, one of `t` that
             lists their amounts. Or an `Optimum`, of this basis or another of the domain.
-        steps: A count, which yields to jumps and brief changes of the data, or the times. By
-            default 256, or those of the `Optimum`.
+        steps: The times, or a count. With a count, steps are added where the data jump or change
+            briefly. By default 256, or the times of the `Optimum`.
         samples: The number of paths. They come in antithetic pairs.
         seed: Selects the paths, whatever the control and the number of ranks.
         scheme: "exponential", which is of second order, or "semi-implicit", of first.

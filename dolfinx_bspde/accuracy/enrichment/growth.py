@@ -26,9 +26,9 @@ from ...space.rule import Rule
 from ...support.arrays import Array
 from ...support.parallel import collective, least
 
-_TIMES, _STATES = 8, 5  # at which s is measured
-_CELLS = 2048  # see all of those states; every cell sees one of them at each time
-_LARGEST_EXPONENT = 100.0  # any error then counts, and nothing overflows
+_TIMES, _STATES = 8, 5  # s is measured at so many times and states.
+_CELLS = 2048  # So many cells see all of those states. Every cell sees one of them at each time.
+_LARGEST_EXPONENT = 100.0  # With such growth any error counts, and nothing overflows yet.
 
 
 class Growth(NamedTuple):
@@ -52,7 +52,8 @@ def growth_rates(result: SweepResult, lowest: float, times: Array) -> Growth:
     centres, law = result.source.tables.centres, trajectory.law
     levels = np.unique(np.linspace(0, len(law.times) - 2, _TIMES).astype(int))
     scale, some = max(trajectory.q[j].magnitude() for j in levels), scattered(centres, _CELLS)
-    bounds = np.empty((2, len(levels), _STATES))  # the largest value over x, and the least negated
+    # These are the largest value over x, and minus the least.
+    bounds = np.empty((2, len(levels), _STATES))
     with collective(centres.comm):
         for k, j in enumerate(levels.tolist()):
             t, states = float(law.times[j]), thinned(law.points(j), _STATES, j)[0]
@@ -60,7 +61,7 @@ def growth_rates(result: SweepResult, lowest: float, times: Array) -> Growth:
             q, r = trajectory.q[j](states), trajectory.r[j](states)
             call = problem.call(problem.driver, t, states, q=q, r=r)
             bounds[:, k] = _extremes(problem, some, call, states, scale)
-            if len(some) == _CELLS:  # a small region may lie between those cells
+            if len(some) == _CELLS:  # A small region may lie between those cells.
                 one = slice(k % _STATES, k % _STATES + 1)
                 found = _extremes(problem, centres, call[one], states[one], scale)
                 bounds[:, k, one] = np.maximum(bounds[:, k, one], found)

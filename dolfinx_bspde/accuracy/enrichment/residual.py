@@ -24,9 +24,10 @@ from ...support.arrays import Array, flatten_rows
 from ...support.parallel import collective, on_root, total
 from .snapshots import Snapshots
 
-_POINTS = 512  # at which all snapshots of a callable are read; they are dense where the modes are
+_POINTS = 512  # All snapshots of a callable are read at so many points.
 _TEST_SNAPSHOTS = 3
-_EXACT_SNAPSHOTS = 8  # at each time, of a term that is evaluated at all Gauss points for each
+# A term that needs all Gauss points for each snapshot gets only so many at each time.
+_EXACT_SNAPSHOTS = 8
 
 
 class _Term(NamedTuple):
@@ -51,7 +52,7 @@ class Residual:
         self._gradients = self._points.gradient_tables(result.modes)
         self._weights = snapshots.shares / scales
         problem = self._problem
-        if problem.diffusion or problem.obstacle:  # each time takes other paths
+        if problem.diffusion or problem.obstacle:  # Each time then takes other paths.
             count = len(snapshots.is_r)
             stride = max(count // _EXACT_SNAPSHOTS, 1)
             turns = np.arange(len(scales) - 1)[:, None] - np.arange(count)

@@ -1,8 +1,11 @@
 """Adds to a basis the functions in which its error lies: the responses to its residual.
 
-They span a block Krylov space of (A + b·∇ + σ)⁻¹, where b is the driver's velocity and σ the
-fastest rate that matters. This only finds directions. How large the error along them is, a sweep in
-the larger basis tells.
+The response to a load ρ is the solution δ of (A + b·∇ + σ) δ = ρ. Here A is the operator, b the
+driver's velocity, and σ the fastest rate that matters. δ is about the error that ρ causes within
+the time 1 / σ. The responses to the responses span a block Krylov space, which holds its later
+course.
+
+This only finds directions. How large the error along them is, a sweep in the larger basis tells.
 """
 
 from collections.abc import Callable
@@ -21,9 +24,10 @@ from .residual import Residual
 from .snapshots import Snapshots
 from .velocity import shared_velocity
 
-_FINEST = 1e-10  # of the solution's size: a smaller residual is rounding, whatever may amplify it
-_ROUGH = 3e-3  # of the largest response; a round seldom gains more
-_UNNOTICED = 0.3  # of an error: so much more would not change what is made of it
+_FINEST = 1e-10  # A residual below this share of the solution is rounding, whatever may amplify it.
+# The first stage keeps this share of the largest response. A round seldom gains more.
+_ROUGH = 3e-3
+_UNNOTICED = 0.3  # This share more of an error would not change what is made of it.
 
 
 class Effort(NamedTuple):
@@ -32,7 +36,7 @@ class Effort(NamedTuple):
     Attributes:
         precision: The relative error in the solution that what it leaves out may cause.
         depth, width: The most blocks of the Krylov space, and the most functions in each.
-        share: Of the largest response, which is left out too, whatever the precision.
+        share: Responses below this share of the largest are left out too, whatever the precision.
     """
 
     precision: float
@@ -64,7 +68,7 @@ class Enrichment(NamedTuple):
 
 
 class Responses(NamedTuple):
-    """How errors answer to loads.
+    """The solves and rates of the functions in which errors are sought.
 
     Attributes:
         solve: Applies (A + b·∇ + σ)⁻¹, at least roughly.
@@ -79,7 +83,7 @@ class Responses(NamedTuple):
 
     @classmethod
     def beyond_modes(cls, result: SweepResult) -> "Responses":
-        """Those in the result's own finite elements."""
+        """For the functions of the result's own finite elements that its modes lack."""
         basis, elements = result.source.basis, result.source.elements
         rates = result.source.tables.rates[: len(basis)]
         # What eigenfunctions leave out decays at least as fast as they do.
@@ -116,7 +120,12 @@ def enriched_basis(
     effort: Effort,
     responses: Responses,
 ) -> Enrichment:
-    """The result's basis with the responses. Collective."""
+    """The result's basis with the responses that may cause more than the precision. Collective.
+
+    All loads are in units of `scales`, from `error_scales`. A load ρ of the equation causes an
+    error of about τ ‖ρ‖, where τ is the time in which a typical function decays, or T. A part e of
+    q_T causes one of ‖e‖ exp(-λ (T - until)), for the slowest rate λ.
+    """
     basis, shift, T = result.source.basis, result.source.elements.shift, snapshots.times[-1]
     sizes = np.array([fit.magnitude() for fit in result.trajectory.q])
     floor = _FINEST * np.interp(snapshots.times, result.trajectory.law.times, sizes)[:, None]

@@ -1,4 +1,4 @@
-"""Times and states at which a solution is held against the finite-element equation."""
+"""The times and states at which a solution's residual is taken."""
 
 from dataclasses import dataclass
 
@@ -12,21 +12,25 @@ from ...stochastic.trajectory import Trajectory
 from ...support.arrays import Array, row_norms
 from ...support.parallel import Comm, collective
 
-_FIRST_SEED = 2**10  # beyond the usual seeds of the samples
-_LATE = (1 + HORIZON) / 2  # of T: a time in the terminal layer, whose errors last beyond it
-_SAME_TIME = 1e-9  # of T
-_JITTER = 0.4  # of their spacing, so that no two measurements share their times
+_FIRST_SEED = 2**10  # This lies beyond the usual seeds of the samples.
+# This share of T is a time in the terminal layer, whose errors last beyond it.
+_LATE = (1 + HORIZON) / 2
+_SAME_TIME = 1e-9  # Times that differ by this share of T are one.
+_JITTER = 0.4  # The times move by this share of their spacing, so that no two rounds share them.
 
 
 @dataclass(frozen=True)
 class Snapshots:
-    """Curves of states, and combinations of them that are values of q or differences for r.
+    """m paths of the state, and K combinations of a field's values along them.
+
+    Each of m / 2 random paths has a twin whose noise has jumped by a small δ. The value on a path
+    is a snapshot for q. The difference from its twin, over δ, is one for r.
 
     Attributes:
         times: (J + 1,), up to T.
         states: (J + 1, m, dim).
-        mix: (m, K). It also weighs each curve.
-        is_r: (K,).
+        mix: (m, K), the combinations. They hold each path's weight too.
+        is_r: (K,), which of them are for r.
     """
 
     times: Array

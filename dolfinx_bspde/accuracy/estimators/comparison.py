@@ -21,10 +21,10 @@ from ...support.reporting import Stopwatch, withheld
 FEWEST_STEPS = 16
 """Two spaces are compared at no fewer times, so that a feature that moves is seen on its way."""
 
-_DISTORTION = 0.2  # the error that their steps may have, by the self-check's cautious figure
-_MANY_STEPS = 128  # from here on, a quarter as many still show the order
-_FEWEST_HALVED = 16  # half of fewer do not, if q_T has parts that decay within a step
-_EVEN = 0.75  # leaving out times must multiply the error by this share of what equal steps would
+_DISTORTION = 0.2  # Their steps may have this error, by the self-check's cautious figure.
+_MANY_STEPS = 128  # From so many steps on, a quarter as many still show the order.
+_FEWEST_HALVED = 16  # Half of fewer do not, if q_T has parts that decay within a step.
+_EVEN = 0.75  # Leaving out times must multiply the error by this share of what equal steps would.
 
 
 class Comparison:
@@ -87,9 +87,9 @@ class Comparison:
 
     @cached_property
     def coarse(self) -> tuple[int, Settings]:
-        """Settings with which `own` succeeds, and the factor by which their steps are longer.
+        """A factor k, and the settings with steps k times as long, for which `own` has succeeded.
 
-        It is 1 if there are no longer steps that would show the scheme's order.
+        k is 1 if there are no longer steps that would show the scheme's order.
         """
         for ratio, times in self._coarser_partitions():
             with suppress(*FAILURES):

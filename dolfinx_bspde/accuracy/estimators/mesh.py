@@ -1,4 +1,11 @@
-"""The error of the mesh, from a sweep of the same equation in elements of one degree more."""
+"""The error of the mesh, by a hierarchical estimator.
+
+The same equation is solved in elements of one degree more. With q_p for the solution in degree p,
+
+    ‖q - q_p‖ ≈ 1.15 ‖q_(p+1) - q_p‖,
+
+and likewise for r. Both sweeps take the same steps and samples, whose errors cancel.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,11 +30,14 @@ from ..enrichment.responses import Effort, Responses, enriched_basis
 from .comparison import FEWEST_STEPS, Comparison
 from .modes import Truncation
 
-# Times what one degree more changes. At fronts, pulses and layers that was 0.8 to 1.3 of the error.
+# The error is taken as this many times what one degree more changes. At fronts, pulses and layers,
+# that change was 0.8 to 1.3 of the true error.
 _BEYOND = 1.15
-_DEPTH, _WIDTH = 2, 32  # of the Krylov space: functions as fine as the cells decay at like rates
-_SPREAD = 4.0  # the slowest of them decays about this much more slowly than a basis function
-_TERMINAL_STATES = 7  # even quantiles of the law
+# This small Krylov space suffices, since functions as fine as the cells decay at like rates.
+_DEPTH, _WIDTH = 2, 32
+# The slowest of those decays about this many times more slowly than a basis function.
+_SPREAD = 4.0
+_TERMINAL_STATES = 7  # The terminal value is read at so many even quantiles of the law.
 
 
 def nodal_mesh_error(comparison: Comparison) -> Errors:
@@ -39,8 +49,8 @@ def nodal_mesh_error(comparison: Comparison) -> Errors:
 def modal_mesh_error(comparison: Comparison, truncation: Truncation) -> Errors:
     """The distance between sweeps in modes of the present degree and of one more. Collective.
 
-    The modes are joined by the responses to the part of the residual that no function of the
-    present elements feels. Like those for more modes, they are taken in stages.
+    The second sweep has the solution's modes, and the responses to the part of its residual that is
+    orthogonal to the present elements. Like those for more modes, they are taken in stages.
 
     A flow carries that error on into smooth functions that are in neither set, as when it shifts a
     wave's phase. So where adapted modes and a flow leave an error, all unknowns measure it too.

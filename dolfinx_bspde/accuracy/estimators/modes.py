@@ -1,7 +1,15 @@
-"""The truncation error of a sweep in modes, from a sweep of the same equation in more modes.
+"""The truncation error of a solution in n modes, by a hierarchical estimator.
 
-Those modes hold the error as it arises. They need not hold what it grows into, if the driver
-amplifies only certain shapes, as a reaction that is unstable in one small region does. So where
+The responses to the solution's residual give k more modes. With q_n for a sweep in n modes,
+
+    ‖q - q_n‖ ≈ ‖q_(n+k) - q_n‖,
+
+where q is the solution in all unknowns of the same elements. Both sweeps take the same steps,
+samples and quadrature points, whose errors cancel. If no response is large enough to be added, no
+sweep is made, and the error is a bound from the residual.
+
+The k modes hold the error as it arises. They need not hold what it grows into, if the driver
+amplifies only certain shapes, as a reaction does that is unstable in one small region. So where
 such growth could matter, a sweep in all nodes with a small regression looks for it.
 """
 
@@ -21,13 +29,18 @@ from ..enrichment.responses import Effort, Enrichment, Responses, enriched_basis
 from ..enrichment.snapshots import Snapshots
 from .comparison import FEWEST_STEPS, Comparison
 
-_STEPS_EACH = 2, 256  # for each factor e of growth, up to a limit: longer ones would exaggerate it
-_FAITHFUL = 10.0  # times the precision, which is a tenth of the tolerance
-_TIGHTER = 0.25  # times the rule's tolerance, so that the richer sweep's rule can judge the other
-_TIGHTEST = 0.1  # the least that growth and a small r make of that, as their bounds are cautious
-_LOOSEST_RULE = 3e-3  # a looser one is hardly smaller
-_UNSEEN = 3.0  # growth by less than this factor is not looked for, as the estimate promises no more
-_FEW_FUNCTIONS = 32  # in the regression of a sweep that only looks for shapes
+# There are so many steps for each factor e of growth, up to a limit. Longer ones would exaggerate
+# it.
+_STEPS_EACH = 2, 256
+_FAITHFUL = 10.0  # The steps may err by this many times the precision, which makes it `tol`.
+# The richer sweep's rule gets this share of the tolerance, so that it can judge the other.
+_TIGHTER = 0.25
+# Growth and a small r tighten that by no more than this, as their bounds are cautious.
+_TIGHTEST = 0.1
+_LOOSEST_RULE = 3e-3  # A rule with a looser tolerance is hardly smaller.
+# Growth by less than this factor is not looked for, as the estimate promises no more.
+_UNSEEN = 3.0
+_FEW_FUNCTIONS = 32  # A sweep that only looks for shapes needs no larger regression.
 
 
 class Truncation:
@@ -84,7 +97,7 @@ class Truncation:
         return self._comparison.distance(self.reference.projected(self.richer.source), self.richer)
 
     def quadrature_error(self) -> Errors:
-        """The error of the solution's reduced rule, against the richer sweep's rule."""
+        """The distance between two sweeps in the own modes: with the own rule, and the richer's."""
         comparison = self._comparison
         return comparison.distance(comparison.own(self.settings), self.reference)
 
@@ -108,7 +121,7 @@ class Truncation:
 
     @cached_property
     def settings(self) -> Settings:
-        """Those of the sweeps that are compared.
+        """The settings of the sweeps that are compared.
 
         Adapted modes were made from such a sweep. They would hold it, with all the error of its
         long steps, far better than they hold the solution. So their steps must be accurate.
@@ -174,7 +187,7 @@ class Truncation:
 
     @cached_property
     def nodal_settings(self) -> Settings:
-        """Those of a sweep in all nodes that only looks for shapes."""
+        """The settings of a sweep in all nodes that only looks for shapes in x."""
         state, regression = self._comparison.source.problem.state, self.settings.regression
         while regression.size(state.dim) > _FEW_FUNCTIONS and regression.coarsened() != regression:
             regression = regression.coarsened()
@@ -184,7 +197,7 @@ class Truncation:
 
     @cached_property
     def nodal(self) -> SweepResult | None:
-        """That sweep, unless it fails."""
+        """The sweep with `nodal_settings`, unless it fails."""
         with suppress(*FAILURES):
             return self._comparison.sweep(self._comparison.source, self.nodal_settings)
         return None
@@ -204,7 +217,7 @@ class Truncation:
         comparison = self._comparison
         try:
             richer, rule = self.richer, self.richer.rule
-        except FAILURES:  # which says nothing against the mesh or the solution's own rule
+        except FAILURES:  # That says nothing against the mesh or the solution's own rule.
             return comparison.own(self.settings)
         if not self.is_enriched:
             return richer

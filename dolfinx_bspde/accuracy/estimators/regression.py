@@ -10,12 +10,22 @@ from ...backward.sweep.settings import default_polynomials, default_samples, def
 from ...support.errors import FAILURES
 from .comparison import Comparison
 
-_SAMPLES_EACH = 4  # for each function of the richer space
-_CAUTION = 2.0  # if the self-check finds more than this times as much, the other space is tried too
+_SAMPLES_EACH = 4  # The richer space gets so many samples for each function.
+# If the self-check finds more than this times as much, the other space is tried too.
+_CAUTION = 2.0
 
 
 def regression_error(comparison: Comparison) -> Errors:
-    """The distance between the two sweeps, or the self-check's figure if none succeeds."""
+    """Estimate the error of the regression and its samples. Collective.
+
+    The sweep is repeated in a richer space P', with another seed. For the own space P,
+
+        ‖q - q_P‖ ≈ ‖q_P' - q_P‖,
+
+    and likewise for r. P' is the next space of the same kind. For polynomials, splines are tried
+    too if that finds less than half of what the self-check did. If no sweep succeeds, the
+    self-check's figure stands in.
+    """
     problem, check = comparison.source.problem, comparison.solution.check
     if problem.is_deterministic:
         return Errors(0.0, 0.0, 0.0, 0.0)

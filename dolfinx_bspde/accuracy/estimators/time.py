@@ -14,8 +14,8 @@ from ...support.errors import FAILURES
 from ..self_check.propagation import SATURATED, step_error
 from .comparison import Comparison
 
-_CREDITED_ORDER = 1.7  # rough data and stiff modes lower a second-order scheme's order
-_INTERVALS = 5  # in which the interpolation is tried
+_CREDITED_ORDER = 1.7  # Rough data and stiff modes lower a second-order scheme's order to this.
+_INTERVALS = 5  # The interpolation in time is tried in so many steps.
 _FIELDS: tuple[FieldName, ...] = ("q", "r")
 
 
@@ -48,7 +48,10 @@ def time_error(comparison: Comparison) -> Errors:
 
 
 def _growth(comparison: Comparison, ratio: float) -> Array:
-    """By how much steps of this many times the length change each error, at the least."""
+    """k^p for each of the four errors, where k is the `ratio` of the steps' lengths.
+
+    p is the order that `step_error` shows for the slowest mode, but at most `_CREDITED_ORDER`.
+    """
     settings, sizes = comparison.solution.settings, comparison.sizes
     nominal, rate = SCHEMES[settings.scheme].order, comparison.solution.rates[:1]
     h = np.diff(settings.times).max() * np.array([1, ratio])
@@ -77,6 +80,6 @@ def _between(comparison: Comparison, better: Trajectory) -> Errors:
         gaps = (own.at(f, t, states) - better.at(f, t, states) for f in _FIELDS)
         squares.append([weights @ row_norms(gap) ** 2 for gap in gaps])
     q, r = np.transpose(squares)
-    before_T = np.arange(max(1, min(last, len(times) - 2)))  # r need not exist at T
+    before_T = np.arange(max(1, min(last, len(times) - 2)))  # r need not exist at T.
     r = np.average(np.interp(before_T, intervals, r), weights=np.diff(times)[before_T])
     return Errors(*np.sqrt([q.max(), r, 0.0, 0.0]).tolist()).over(comparison.sizes)

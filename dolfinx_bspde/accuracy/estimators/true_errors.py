@@ -22,7 +22,7 @@ from ...support.callables import NamedCallable, UserFunction
 from ...support.parallel import collective, total
 from ...support.status import progress
 
-_BLOCK = 2_000_000  # values at a time
+_BLOCK = 2_000_000  # So many values are held at a time.
 
 
 class TrueErrors(NamedTuple):
@@ -38,7 +38,7 @@ def true_errors(solution: SolutionData, exact: Mapping[FieldName, UserFunction])
     # At the solve's own Gauss points, finite elements look better than they are.
     rule = MeshQuadrature(V, gauss_rule(V.mesh, 2 * V.ufl_element().degree + 2))
     levels = some_levels(last_level(law.times, solution.until))
-    squares = np.zeros((len(levels), 2, 2))  # of the error and the size, for q and r
+    squares = np.zeros((len(levels), 2, 2))  # These are of the error and the size, for q and r.
     with progress("error", len(levels)) as task:
         for row, j in task.counting(zip(squares, levels, strict=True)):
             states, weights = thinned(law.points(j), NORM_STATES, j)

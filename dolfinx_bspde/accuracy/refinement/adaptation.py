@@ -26,15 +26,17 @@ from .cost import modal_seconds, nodal_seconds, nodal_steps
 ROUNDS = 12
 """Smooth data need one or two, and a moving source or strong advection about four."""
 
-_GOAL, _SHARE = 3e-4, 0.45  # the modes' error with no `tol`, and its share of one
-_CUT = 0.08  # of the goal, which compressing the next modes may leave after the driver's growth
-_GAIN = 30.0  # of a round in the error, at best
-_SLOW_GAIN = 3.0  # after a round that gained less, the next keeps more of its functions
-_TOLERABLE = 1.4  # times the goal: modes that stall there still leave room for the other errors
-_NEAR = 10.0  # times the goal: from there the rounds end sooner than a new search in nodes
-_STALLED = 0.5  # of the error two rounds before
-_MOST_ADDED = 200  # modes; the reduced rule then costs more than the rest of the solve
-_FIRST_STEPS = ExponentialTrapezoid.default_steps  # of a search in nodes
+# The modes may have the first error with no `tol`, and else this share of `tol`.
+_GOAL, _SHARE = 3e-4, 0.45
+_CUT = 0.08  # Compression may leave this share of the goal, after the driver's growth.
+_GAIN = 30.0  # A round lowers the error by this factor at best.
+_SLOW_GAIN = 3.0  # After a round that gained less, the next keeps more of its functions.
+# Modes that stall at this many times the goal still leave room for the other errors.
+_TOLERABLE = 1.4
+_NEAR = 10.0  # Within this many times the goal, the rounds end sooner than a new search in nodes.
+_STALLED = 0.5  # An error above this share of that two rounds before has stalled.
+_MOST_ADDED = 200  # With more added modes, the reduced rule costs more than the rest of the solve.
+_FIRST_STEPS = ExponentialTrapezoid.default_steps  # A search in nodes starts with these.
 _SEED_DEPTH = 2
 
 

@@ -11,18 +11,21 @@ from ...backward.result.solution import SolutionData
 from ...backward.sweep.settings import default_samples
 from ...support.arrays import row_norms
 
-_STEP = 3e-3  # the overhead of a step
-_POINT = 2e-8  # a typical driver at one point
-_PRODUCT = 1.5e-10  # the products with one mode there
-_DECOMPOSITION = 1.5e-9  # times n³: the eigenvectors of a sample's own operator
-_TABLE = 1e-7  # to tabulate one mode at one point, and to train a reduced rule on it
-_ROUND = 0.2  # the overhead of a residual
-_SOLVE = 4e-9  # times N^1.25 for N unknowns, and twice that in 3-D: one sparse solve
-_FACTORISATION = 80  # in solves
-_SOLVES, _CALLS = 8, 3  # in a nodal step, and calls of the driver in any; twice that with r
-_ROUND_SWEEPS = 4  # the round's own, and those that it is compared with
-_SEARCH_SWEEPS = 6  # as many as a search for `tol` and its estimate cost
-_ERROR_CONSTANT = 0.04  # a nodal step errs by this times (λ h)³ in a mode that decays at the rate λ
+_STEP = 3e-3  # This is the overhead of a step.
+_POINT = 2e-8  # A typical driver takes this long at one point.
+_PRODUCT = 1.5e-10  # The products with one mode take this long there.
+_DECOMPOSITION = 1.5e-9  # The eigenvectors of a sample's own operator take this times n³.
+_TABLE = 1e-7  # It takes this long to tabulate one mode at one point, and to train a rule on it.
+_ROUND = 0.2  # This is the overhead of a residual.
+_SOLVE = 4e-9  # A sparse solve takes this times N^1.25 for N unknowns, and twice that in 3-D.
+_FACTORISATION = 80  # A factorisation takes as long as so many solves.
+# A step in nodes makes so many solves, and any step so many calls of the driver. Both double if the
+# driver names r.
+_SOLVES, _CALLS = 8, 3
+_ROUND_SWEEPS = 4  # A round makes its own sweep, and those that it is compared with.
+_SEARCH_SWEEPS = 6  # A search for `tol` with its estimate costs about so many sweeps.
+# A step in nodes errs by this times (λ h)³, in a mode that decays at the rate λ.
+_ERROR_CONSTANT = 0.04
 # The most λ T that counts: in a solution that a source keeps up, faster modes are soon at rest; and
 # errors are not relative to one that has decayed further.
 _MOST_SETTLING, _MOST_DECAY = 4.0, 9.0

@@ -7,7 +7,7 @@ import numpy as np
 from ...backward.result.solution import SolutionData
 from ...support.arrays import Array
 
-_SKETCH = 8  # random directions give the norm of what the modes miss to about a quarter
+_SKETCH = 8  # So many random directions give the norm of what the modes miss to about a quarter.
 
 
 class Coordinates(Protocol):
@@ -30,7 +30,7 @@ class Coordinates(Protocol):
 
 
 def coordinates_of(solution: SolutionData) -> Coordinates:
-    """Those for the sweep that gave a solution. Collective."""
+    """The coordinates for the sweep that gave a solution. Collective."""
     return _Nodal(solution) if solution.settings.space == "nodes" else _Modal(solution.rates)
 
 

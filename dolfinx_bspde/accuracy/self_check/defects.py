@@ -8,11 +8,15 @@ from ...support.parallel import collective
 from .fresh_paths import FreshPaths
 from .propagation import Defect
 
-_SIGNIFICANT = 1.5  # standard errors, which a mean over the paths must exceed to count
-_NARROWEST = 0.3  # deviation in z of the samples that stand for the paths, which start in one point
-_ALIASED = 0.3  # over the root of the samples: the share of a global fit's misfit that biases it
-_SLOWEST = 0.02  # variance in z over T: an entry with no noise still spreads, through its drift
-_FINEST = 5.0  # wave number times √h; finer detail is the step's own, and counts as its error
+_SIGNIFICANT = 1.5  # A mean over the paths counts only beyond so many standard errors.
+# The paths start in one point, but the samples that stand for them spread by this in z.
+_NARROWEST = 0.3
+# This over the root of the number of samples is the share of a global fit's misfit that biases it.
+_ALIASED = 0.3
+# An entry with no noise still spreads through its drift, by this variance in z over T.
+_SLOWEST = 0.02
+# Detail with a wave number above this over √h is the step's own, and counts as its error.
+_FINEST = 5.0
 _TINY = 1e-300
 
 
@@ -35,7 +39,10 @@ class DefectNorms:
         self._near = even * np.exp(logs.sum(axis=1) / 2) + _TINY
 
     def of_steps(self, q_gap: Array, r_gap: Array) -> Defect:
-        """A gap and its derivative along the noise, each at the samples and then at the paths."""
+        """The defect of a step, from a gap in q and its derivative along the noise.
+
+        Each is given at the samples, and then at the paths.
+        """
         own = len(self._level.index)
         sizes = self._sizes(
             *((_by_mode(gap[:own] ** 2), _by_mode(gap[own:] ** 2)) for gap in (q_gap, r_gap))
@@ -48,9 +55,10 @@ class DefectNorms:
         return Defect(sizes, np.tile(means / sizes[2:], (2, 1)), _damping(sizes))
 
     def of_misfit(self, squares: Array, fresh: Array, bias: Array | float = 0.0) -> Defect:
-        """What a fit misses: its squares at the samples, and its values at the paths.
+        """The defect of a fit, from its misfit's squares at the samples and values at the paths.
 
-        It oscillates just beyond what the space resolves, which gives its share in r.
+        A misfit e is taken to oscillate at the lowest wave number κ that the space cannot hold. Its
+        part in r is then κ σ e, for the state's volatility σ.
         """
         level = self._level
         states = np.r_[level.design.states, self._states]

@@ -18,14 +18,17 @@ from ...support.parallel import collective, concatenate, owned, total
 from .coordinates import Coordinates
 from .effective_slopes import effective_slopes
 
-_FEWEST, _MOST = 12, 512  # paths; in between, a quarter as many as samples
-_STREAM = 2**21  # beyond those of the samples
-_TWIN = 0.02  # of √T: the jump of the noise that sets a twin apart
-_FORGOTTEN = 1e8  # twins that are closer than this differ by rounding
-_FIRST_INTERVAL = 1 / 8  # of T, until the slopes are measured again; it doubles while they stay
-_CHANGE = 0.5  # of the noise's deviation, or of log q, that a change of slope may make meanwhile
-_COVERED = 1.5  # paths that drift by so many of the samples' deviations still have 4 to spare
-_DRIFTED = 1.5  # deviations of the paths' own drifts that count
+_FEWEST, _MOST = 12, 512  # Within these limits, there are a quarter as many paths as samples.
+_STREAM = 2**21  # This lies beyond the random streams of the samples.
+_TWIN = 0.02  # A jump of the noise by this share of √T sets a path's twin apart.
+_FORGOTTEN = 1e8  # Twins that have come closer by this factor differ by rounding.
+# The slopes are measured again after this share of T. That doubles while they stay.
+_FIRST_INTERVAL = 1 / 8
+# Between two measurements, a change of the slopes may move log q by this, and the noise by so many
+# deviations.
+_CHANGE = 0.5
+_COVERED = 1.5  # Paths that drift by so many of the samples' deviations still have 4 to spare.
+_DRIFTED = 1.5  # The paths' own drifts count up to so many of their deviations.
 
 
 class FreshPaths:
@@ -53,7 +56,7 @@ class FreshPaths:
             )
         self.j, (self.states, self._twins) = 0, np.split(both[0], 2)
         self.discounts, self.rate = np.zeros(len(self.index)), 0.0
-        self._slopes = np.zeros((len(self.index), 1 + noises))  # c, then b
+        self._slopes = np.zeros((len(self.index), 1 + noises))  # These are c, and then b.
         self._shifts = np.zeros((len(self.index), noises))
         self._forgotten = 0.0
         self._extents: list[tuple[float, Array, Array]] = []
@@ -93,7 +96,7 @@ class FreshPaths:
             jumps = self._process.volatility(self.j, self.states) @ self._lead[:, :, None]
         then, now = chart(self._twins) - chart(self.states), chart.push(self.states, jumps)
         sizes = self.mean(np.c_[row_norms(now), row_norms(then)])
-        if sizes[1] > 0:  # else the twins have met, or there is no noise
+        if sizes[1] > 0:  # Otherwise the twins have met, or there is no noise.
             self._forgotten = float(np.log(np.clip(sizes[0] / sizes[1], 1, _FORGOTTEN)))
         return self._forgotten
 
@@ -126,7 +129,7 @@ class FreshPaths:
             fields = trajectory.q[j](self.states), trajectory.r[j](self.states)
             slopes = effective_slopes(self._run, self._coordinates, t, self.states, *fields, signs)
         slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-        exact, steepest = -self._run.scheme.drift, h**-0.5  # no step can follow more of the rest
+        exact, steepest = -self._run.scheme.drift, h**-0.5  # No step can follow a steeper rest.
         slopes[:, 1:] = slopes[:, 1:].clip(exact - steepest, exact + steepest)
         change = slopes - self._slopes
         self.rate, c, b = self.mean(

@@ -19,9 +19,11 @@ from ..equation.problem import ProblemData
 from ..spaces.anderson import Anderson
 from ..spaces.protocol import SweepSpace
 
-_TOLERANCE = 1e-3  # of the largest τ μ. The next step makes up for most of what is left
-_ROUNDING = 1e-12  # of the solution's size
-_ACCELERATED, _ITERATIONS = 40, 2000  # the plain iteration is slower, but cannot fail
+# The iteration leaves this share of the largest τ μ. The next step makes up for most of it.
+_TOLERANCE = 1e-3
+_ROUNDING = 1e-12  # This share of the solution's size is rounding.
+# After so many, the plain iteration goes on. It is slower, but cannot fail.
+_ACCELERATED, _ITERATIONS = 40, 2000
 
 
 class Shortfall:

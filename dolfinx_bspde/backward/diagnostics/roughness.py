@@ -11,9 +11,10 @@ from ...support.parallel import collective, concatenate
 from ..equation.problem import ProblemData
 from ..quadrature.kernel import evaluate
 
-_POINTS = 6  # of the mesh; a kink in the state seldom keeps to a small part of it
-_STATES = 2**14  # on all lines together: in one dimension they are 0.0007 deviations apart
-_ROUNDING = 1e-12  # of the largest value on a line
+_POINTS = 6  # Few points of the mesh do, as a kink in the state seldom keeps to a small region.
+# All lines together have so many. In one dimension they are 0.0007 deviations apart.
+_STATES = 2**14
+_ROUNDING = 1e-12  # This share of the largest value on a line is rounding.
 # Fourth differences at four times the spacing are 256 times as large for a smooth function, and
 # 16 times at most for one whose second derivative jumps.
 _SMOOTH_RATIO = 48

@@ -20,11 +20,11 @@ from ..equation.problem import ProblemData
 from ..quadrature.checked import probes
 from ..quadrature.kernel import Call
 
-_INTERVAL = 16  # steps between two measurements of the slope, which varies slowly
-SAFE_STEP = 0.5  # b² h that leaves room for a slope that grows, and for a check with double steps
-_MARGIN = 1.25  # on the steps that are asked for, so that they need not be asked for again
-_BLOW_UP = 1e3  # no growth but the instability's reaches this factor
-_PROBES, _POINTS = 8, 256  # samples and points at which the slope is measured
+_INTERVAL = 16  # The slope varies slowly, and is measured once in so many steps.
+SAFE_STEP = 0.5  # This b² h leaves room for a slope that grows, and for a check with double steps.
+_MARGIN = 1.25  # So many times the needed steps are asked for, so that once is enough.
+_BLOW_UP = 1e3  # No growth but the instability's reaches this factor.
+_PROBES, _POINTS = 8, 256  # The slope is measured at so many samples and points.
 
 
 class StabilityCheck:
@@ -37,7 +37,7 @@ class StabilityCheck:
     def __init__(self, problem: ProblemData, centres: Rule, drift: Array, limit: float) -> None:
         self._problem, self._centres, self._drift, self._limit = problem, centres, drift, limit
         self._slope = 0.0
-        self._scale: float | None = None  # the size of q when a step was first too long
+        self._scale: float | None = None  # This is the size of q when a step was first too long.
 
     def verify(self, calls: Sequence[Call], level: Level) -> bool:
         """Always true, as no second try would help. Collective."""

@@ -29,7 +29,7 @@ from ..sweep.run import Run
 from ..sweep.settings import Settings
 from .elements import Elements
 
-_KEPT_PROCESSES = 2  # a sweep's, and that of the estimate's other steps
+_KEPT_PROCESSES = 2  # They are a sweep's own, and that of the estimate's other steps.
 
 
 class Discretisation:

@@ -193,7 +193,7 @@ class Elements:
                 else np.zeros((1, problem.state.dim))
             )
             jumps, marks = on_root(basis.comm, lambda: find_events(problem, terms, states))
-            if in_driver:  # the solve's own steps are not to crowd where the scan starts and ends
+            if in_driver:  # The steps are not to crowd where the scan starts and ends.
                 marks = marks[abs(2 * marks / problem.T - 1) < 1 - 2 / COVERED_TIMES]
             self.problem = replace(problem, jumps=jumps, marks=marks)
 

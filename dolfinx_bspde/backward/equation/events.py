@@ -15,10 +15,10 @@ from .problem import ProblemData
 from .time_grid import BEFORE
 
 _SAME = 4 * BEFORE
-_LEAST = 1e-3  # of a term's size: a smaller change is no event
-_SUDDEN = 4.0  # times the changes around it
-_COARSEST = 8  # steps, which any search starts with or exceeds
-_BEND = 0.15  # of a term's range: the steps see data that stay so close to their chords
+_LEAST = 1e-3  # A change below this share of a term's size is no event.
+_SUDDEN = 4.0  # A jump is this many times the changes around it.
+_COARSEST = 8  # Any search starts with at least so many steps.
+_BEND = 0.15  # The steps see data that stay within this share of their range from their chords.
 
 
 def find_events(

@@ -1,4 +1,4 @@
-"""A look at the state's paths that depends on the problem alone, and not on any setting."""
+"""Pilot paths of the state. They depend on the problem alone, and not on any setting."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ COVERED_TIMES = 512
 """What a term does for less than the time between two may go unseen."""
 
 _STEPS, _PATHS = 16, 32
-_COVERED_STATES = 1024  # at all those times together
+_COVERED_STATES = 1024  # So many states are spread over all those times.
 _FEW_TIMES, _FEW_PATHS = 4, 8
-_MOST_STEPS = 2**14  # a state that needs more cannot be solved for either
+_MOST_STEPS = 2**14  # A state that needs more cannot be solved for either.
 
 
 class PilotPaths(NamedTuple):

@@ -9,7 +9,7 @@ from ...support.arrays import Array
 from ...support.callables import NamedCallable, require_finite
 from ...support.errors import InputError
 
-_ROUNDING = 1e-12  # of a diffusion's largest entry
+_ROUNDING = 1e-12  # This share of a diffusion's largest entry is rounding.
 
 
 class BrownianPath(NamedTuple):
@@ -78,7 +78,7 @@ class Diffusivity:
                 f"diffusion must be symmetric, but is not at t = {arguments['t']:.6g}. Give all of"
                 " its rows; advection belongs in the driver, through grad_q."
             )
-        try:  # much faster than the eigenvalues
+        try:  # This is much faster than the eigenvalues.
             np.linalg.cholesky(tensors + (_ROUNDING * size + 1e-300) * np.eye(self.dim))
         except np.linalg.LinAlgError:
             _require_not_negative(np.linalg.eigvalsh(tensors), size, arguments["t"])

@@ -13,19 +13,19 @@ from .kernel import Call, project, project_shared
 from .reduced_rules import ErrorBound, RuleBuilder
 
 RULES = ("auto", "full", "reduced")
-_MOST_PROBES = 8  # each costs a pass over the full rule
-_SCREENED_STEPS = 16  # so often the full rule checks the screen itself
-_PATIENCE = 6  # misses; more mean a driver whose features move, which no small rule follows
-_GROWTH = 1.2  # of the rule after a miss
-_CHECK_RATIO = 8  # a step may cost this many times its check
-_PREDICTOR = 0.1  # the relative error that a predictor's iteration may leave over all steps
-_CORRECTOR = 0.03  # the share of the rule's tolerance that the iterations may add to it
-_EXACT = 1e-10  # the full rule's iterations go to this, so that the ranks agree
-_POINT_SECONDS = 2e-8  # measured: a typical driver at one point
-_MODE_SECONDS = 1.5e-10  # the products with one mode there
-_CHECK_SECONDS = 3e-4  # the overhead of one check
-_SETUP_SECONDS = 0.01  # the overhead of building a rule
-_TRAINING_PASSES = 40  # over the full rule, in building one
+_MOST_PROBES = 8  # Each sample of a check costs a pass over the full rule.
+_SCREENED_STEPS = 16  # Once in so many checks, the full rule is used in place of the screen.
+_PATIENCE = 6  # More misses mean a driver whose features move, which no small rule follows.
+_GROWTH = 1.2  # A rule grows by this factor after a miss.
+_CHECK_RATIO = 8  # A step should cost this many times its check.
+_PREDICTOR = 0.1  # A predictor's iterations may leave this relative error over all steps.
+_CORRECTOR = 0.03  # The other iterations may add this share of the rule's tolerance.
+_EXACT = 1e-10  # With the full rule they go down to this, so that the ranks agree.
+_POINT_SECONDS = 2e-8  # A typical driver takes this long at one point.
+_MODE_SECONDS = 1.5e-10  # The products with one mode take this long there.
+_CHECK_SECONDS = 3e-4  # This is the overhead of one check.
+_SETUP_SECONDS = 0.01  # This is the overhead of building a rule.
+_TRAINING_PASSES = 40  # Building one takes as long as so many passes over the full rule.
 
 
 class Samples(Protocol):
@@ -67,7 +67,7 @@ class Quadrature:
         check_every: The number of steps from one check to the next. None keeps a rule as it is.
         work: The samples that the sweep projects in all, and its steps, if a rule is to be given
             up once training it has cost more than it saves.
-        least_variation: The variation that the solution is known to reach.
+        least_variation: How far the solution is known to vary. See `variation` in the sweep.
         starts_at: The time at which the sweep starts, if errors need time to build up from there.
     """
 
@@ -120,7 +120,7 @@ class Quadrature:
         saved = evaluations * (self.points - self.size) * seconds_a_point
         checking = steps * (_CHECK_SECONDS + 4 * self.points * seconds_a_point)
         passes = _SETUP_SECONDS + _TRAINING_PASSES * self.points * seconds_a_point
-        sizes = self.size / _GROWTH ** np.arange(1 + self.enrichments)  # of all rules so far
+        sizes = self.size / _GROWTH ** np.arange(1 + self.enrichments)  # All rules so far count.
         training = np.sum(passes + self.builder.fit_seconds * sizes**3)
         return self.size <= self.builder.most_points and saved > checking + training
 
@@ -172,7 +172,7 @@ class Quadrature:
             error = self._error(self.full, picked, level.variation)
         if error <= self.tolerance:
             if screen is not None:
-                self.screen = None  # too crude for this mesh or driver
+                self.screen = None  # It is too crude for this mesh or driver.
             return True
         self.enrichments += 1
         self.size = int(_GROWTH * self.size)
@@ -192,6 +192,11 @@ class Quadrature:
         return False
 
     def _error(self, judge: Rule, picked: Sequence[Call], variation: float) -> float:
+        """The largest relative error in q that the rule causes, against the rule `judge`.
+
+        An error e in the load of a mode, kept up since T, moves its coefficient by
+        e (1 - exp(-μ (T - t))) / μ, with μ = λ + 1 / T.
+        """
         errors = []
         for probe in picked:
             response = -np.expm1((probe.t - self.starts_at) / self._response) * self._response
@@ -202,7 +207,7 @@ class Quadrature:
             errors.append(
                 missed / np.maximum(row_norms(exact), max(variation, self.least_variation, 1e-300))
             )
-        return self.comm.bcast(float(np.max(errors)))  # ranks may round differently, but must agree
+        return self.comm.bcast(float(np.max(errors)))  # The ranks may round differently.
 
     def _fall_back(self, reason: str, log: Callable[[Comm, str], None]) -> None:
         self.rule = self.full

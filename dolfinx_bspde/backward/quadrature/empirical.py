@@ -1,4 +1,7 @@
-"""Writes an integrand, at any time and state, as a mix of a few fields that it has learnt."""
+"""Empirical interpolation: g(t, x, state) ≈ Σ c_k(t, state) s_k(x), for a few fields s_k.
+
+The fields are snapshots of g. The factors c come from a least-squares fit at a few points.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,11 +15,11 @@ from .interpolative import Columns, decompose
 from .kernel import Call, evaluate
 
 POINTS = 2048
-"""They meet a feature of a thousandth of the domain; test_count find smaller ones."""
+"""So many meet a feature of a thousandth of the domain. Test snapshots find smaller ones."""
 
 TEST_SNAPSHOTS = 6
-_SLACK = 10  # times the precision, before a sample counts as not explained
-_BATCH = 256  # samples at a time
+_SLACK = 10  # A sample counts as explained within this many times the precision.
+_BATCH = 256  # So many samples are held at a time.
 
 
 class Mix(NamedTuple):
@@ -41,7 +44,7 @@ class EmpiricalInterpolation:
         allowed, columns = np.full(count, precision * size), columns_of(full.comm, calls)
         decomposition, _ = decompose(full, columns, allowed, 0, POINTS, TEST_SNAPSHOTS)
         (axes, triangle), self._points = decomposition.factors, decomposition.points
-        signs = np.sign(triangle.diagonal())  # the same on any number of ranks
+        signs = np.sign(triangle.diagonal())  # These make it the same on any number of ranks.
         self._axes, self.is_sound = axes * signs, not decomposition.leftover
         self.fields = decomposition.values @ np.linalg.inv(triangle) * signs
 

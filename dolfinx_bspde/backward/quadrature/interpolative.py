@@ -23,10 +23,10 @@ type Columns = Callable[[Rule, Array], Array]
 MOST_COLUMNS = 96
 """They take the memory of as many modes."""
 
-_POINTS_EACH = 3  # for each function that is fitted to the points
-_TRIES, _GROWTH = 3, 4  # of the points, after they have missed a feature
-_SLACK = 4.0  # a fit to few points leaves this much more at the others
-_ROUNDING = 1e-11  # of the largest integrand
+_POINTS_EACH = 3  # There are so many points for each function that is fitted to them.
+_TRIES, _GROWTH = 3, 4  # Points that have missed a feature are multiplied by the second.
+_SLACK = 4.0  # A fit to few points leaves this many times more at the others.
+_ROUNDING = 1e-11  # This share of the largest integrand is rounding.
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ _BLOCK = 2**15
 _BLOCK_SAMPLES = 256
 # A sparse product gains nothing from more samples, and all their points are held at once.
 _SPARSE_SAMPLES = 32
-_HELD = 2**23  # so on a large mesh there are fewer, for at most this many values
-_EXCHANGE_SAMPLES = 1024  # gathered at a time, which bounds the buffers
+_HELD = 2**23  # So on a large mesh there are fewer, for at most this many values.
+_EXCHANGE_SAMPLES = 1024  # So many are gathered at a time, which bounds the buffers.
 _ROUNDING = 1e-5  # BLAS rounds by the block's shape, and a steep callable magnifies that
 
 
@@ -189,7 +189,7 @@ def _test_locally(rule: Rule, call: Call, tests: Array) -> Array:
         return _test_locally(rule, call[:1], tests).repeat(call.samples, axis=0)
     result = np.zeros((call.samples, call.integrand.width, tests.shape[1]))
     with np.errstate(all="ignore"):
-        if not isinstance(tests, np.ndarray):  # such a table tests all of its points at once
+        if not isinstance(tests, np.ndarray):  # Such a table tests all of its points at once.
             most = min(_SPARSE_SAMPLES, _HELD // max(len(rule), 1))
             for rows in slices(call.samples, max(most, _BLOCK // max(len(rule), 1))):
                 values = flatten_rows(_evaluate_locally(rule, call[rows])).T

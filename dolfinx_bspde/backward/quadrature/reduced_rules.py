@@ -21,7 +21,7 @@ from .kernel import Call, evaluate
 DEFAULT_TOLERANCE = 3e-4
 """The error in q that a reduced rule may cause. It is below the others of a default solve."""
 
-_SIZE_RATE = 0.15  # the points grow with this power of 1 / tolerance, as seen on the disc
+_SIZE_RATE = 0.15  # The points grow with this power of 1 / tolerance, as seen on the disc.
 
 
 class ErrorBound(NamedTuple):
@@ -70,9 +70,9 @@ class RuleBuilder(Protocol):
 class PositiveWeights:
     """Fits positive weights to the products of the modes. See `space/reduction.py`."""
 
-    training_times = 6  # the products matter more than the snapshots
-    most_snapshots = 96.0  # each is evaluated at all Gauss points
-    most_points = 2500.0  # fitting the weights costs their cube
+    training_times = 6  # The products of the modes matter more than the snapshots.
+    most_snapshots = 96.0  # Each is evaluated at all Gauss points.
+    most_points = 2500.0  # Fitting the weights costs their cube.
     fit_seconds = 1e-9
 
     def __init__(self, tables: Tables) -> None:
@@ -95,8 +95,8 @@ class LeastSquares:
     That suits modes which were made from the driver's snapshots, and is cheaper to build.
     """
 
-    training_times = 96  # it knows a source only at the times that it has seen
-    most_snapshots = np.inf  # most are evaluated at a few points only
+    training_times = 96  # It knows a source only at the times that it has seen.
+    most_snapshots = np.inf  # Most are evaluated at a few points only.
     most_points = np.inf
     fit_seconds = 5e-11
 

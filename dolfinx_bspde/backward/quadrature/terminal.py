@@ -9,9 +9,9 @@ from .empirical import POINTS, TEST_SNAPSHOTS, EmpiricalInterpolation, norms_of,
 from .interpolative import MOST_COLUMNS
 from .kernel import Call, integrate, project
 
-_CHEAP = 3e6  # samples times Gauss points: less takes no longer than the interpolation
+_CHEAP = 3e6  # So many samples times Gauss points take no longer than the interpolation.
 _CANDIDATES, _TYPICAL = 256, 5
-_PRECISION = 1e-7  # of the typical terminal value; a decaying solution magnifies it
+_PRECISION = 1e-7  # This is relative to a typical terminal value. A decaying solution magnifies it.
 
 
 class TerminalProjection:

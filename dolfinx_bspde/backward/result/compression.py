@@ -27,7 +27,7 @@ def compressed_basis(result: SweepResult, kept: BasisData | None, precision: flo
         basis.matrices.free,
         basis.matrices.fixed,
     )
-    if liftings is not None:  # the modes vanish on the Dirichlet boundary
+    if liftings is not None:  # The modes must vanish on the Dirichlet boundary.
         products = total(basis.comm, liftings[fixed].T @ np.c_[liftings[fixed], fields[fixed]])
         fields -= liftings @ np.linalg.solve(*np.hsplit(products, [len(products)]))
     space = Subspace.empty(basis.matrices) if kept is None else subspace_of(kept)

@@ -8,7 +8,7 @@ from ...stochastic.fit import Fit
 from ...stochastic.trajectory import locate
 from ...support.arrays import Array, Rows
 
-_TIE = 1e-6  # a boundary value that is the obstacle is known to about this share
+_TIE = 1e-6  # A boundary value that equals the obstacle is known to about this share.
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,18 @@ from ..equation.problem import ProblemData
 HORIZON = 15 / 16
 """Of T. Rough terminal data make a layer after it, which no finite space holds."""
 
-NORM_STATES = 512  # give a mean square to a few percent
-_MOST_LEVELS = 32  # errors vary smoothly in time, but for the last few steps
-_LAST_LEVELS = 6  # are those steps
-_FEW_STATES = 16  # too few for the tails
-NEARBY = 0.15  # of √T: errors at t = 0 count this far around, as one may cross 0 by chance
+NORM_STATES = 512  # So many states give a mean square to a few percent.
+_MOST_LEVELS = 32  # So many times suffice, as errors vary smoothly in time.
+_LAST_LEVELS = 6  # They do not in the last steps before T, of which so many are all taken.
+_FEW_STATES = 16  # Fewer cannot cover the tails.
+# An error may cross 0 at the initial state by chance, so it counts within this share of √T around.
+NEARBY = 0.15
 # A field that vanishes has no relative error, so each size has floors. They are shares of:
-_AROUND_FLOORS = 0.1, 0.3  # q and r at t = 0, one deviation of the samples from the initial state
-_DECAY_FLOOR = 1e-4  # q's largest norm, after the operator's decay by no more than this again
-_OBSTACLE_FLOOR = 1e-2  # the same with an obstacle, where errors do not decay with q
-R_FLOOR, _INITIAL_R_FLOOR = 1e-4, 5e-2  # q / √T, for r; at t = 0, r's norm if that is less
+_AROUND_FLOORS = 0.1, 0.3  # (1) q(0) and r(0), one deviation of the samples from the initial state;
+_DECAY_FLOOR = 1e-4  # (2) q's largest norm, after the operator's decay by no more than this again;
+_OBSTACLE_FLOOR = 1e-2  # (3) that norm with an obstacle, where errors do not decay with q;
+# (4) for r, q / √T; and at t = 0, r's own norm if that is less.
+R_FLOOR, _INITIAL_R_FLOOR = 1e-4, 5e-2
 
 
 class Pair(NamedTuple):
@@ -61,7 +63,7 @@ def thinned(law: Cubature, count: int, seed: int) -> Cubature:
         # Beyond the samples' reach a fit is not meant to hold, and no path goes there.
         likely = weights > np.exp(-(REACH**2) / 2) * weights.max()
         return states[likely], weights[likely]
-    if count < _FEW_STATES:  # take even quantiles of the first entry
+    if count < _FEW_STATES:  # Take even quantiles of the first entry.
         order = np.argsort(
             states[:, 0] + 1e-3 * np.sin(np.arange(len(states))) * states[:, 0].std()
         )

@@ -11,10 +11,10 @@ from ...support.arrays import Array
 type Mass = Callable[[Array], Array]
 """Multiplies fields (..., size) with the matrix of their L² product."""
 
-_BLOCK = 128  # snapshots at a time, so that the products are large enough for BLAS
-_ADDED = 24  # of them, those that the modes hold worst give the next modes
-_RESOLVED = 1e-6  # of the strongest direction: a Gram matrix tells no weaker one from rounding
-_FINEST = 3e-7  # a misfit is the difference of two squares, and so is not known more closely
+_BLOCK = 128  # So many snapshots at a time make products that are large enough for BLAS.
+_ADDED = 24  # Of those, so many that the modes hold worst give the next modes.
+_RESOLVED = 1e-6  # A Gram matrix cannot tell this share of its strongest direction from rounding.
+_FINEST = 3e-7  # A misfit is the difference of two squares, and so is not known more closely.
 # A field that all but vanishes has no relative error. So its size is at least this share of its
 # largest coefficient; and that of r, of q / √T.
 _FLOOR = 1e-3
@@ -43,7 +43,7 @@ def proper_modes(
             modes, duals = np.r_[modes, new], np.r_[duals, mass(new)]
             along = np.c_[along, block @ duals[-len(new) :].T]
         gram = np.pad(gram, (0, len(modes) - len(gram))) + along.T @ along
-    if not len(modes):  # q and r are 0
+    if not len(modes):  # Both q and r are 0.
         return _orthonormal(np.ones((1, size)), mass, 0.0), np.zeros(1)
     squares, axes = np.linalg.eigh(gram)
     squares = np.maximum(squares, (_RESOLVED / 30) ** 2 * squares[-1])[::-1]

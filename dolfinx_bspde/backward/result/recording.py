@@ -18,10 +18,10 @@ from ..quadrature.kernel import Call, Integrand
 from .exercise_region import ExerciseRegion
 from .solution import SolutionData
 
-_PRECISION = 1e-10  # of the solution's size
-_TRAINING_SAMPLES = 1024  # times and states from which the shapes are learnt
+_PRECISION = 1e-10  # The shapes hold the obstacle to this share of the solution's size.
+_TRAINING_SAMPLES = 1024  # They are found from so many times and states.
 _MOST_PATHS = 128
-_DEPTH = 10  # times the solution's size: an obstacle below that is as good as none
+_DEPTH = 10  # An obstacle this many times the solution's size below 0 is as good as none.
 
 
 class _Floored:

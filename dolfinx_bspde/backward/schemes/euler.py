@@ -19,7 +19,7 @@ class BackwardEuler:
     """
 
     order = 1
-    default_steps = 64  # about 2% in r on a problem of moderate size
+    default_steps = 64  # These leave about 2% in r on a problem of moderate size.
 
     def __init__(self, space: SweepSpace, driver: ProjectedDriver, slope: Array) -> None:
         self._space, self._driver, self._constraint = space, driver, constraint_of(space.problem)

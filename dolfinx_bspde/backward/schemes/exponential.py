@@ -39,7 +39,7 @@ class ExponentialTrapezoid:
     """
 
     order = 2
-    default_steps = 32  # about 0.1% on a problem of moderate size
+    default_steps = 32  # These leave about 0.1% on a problem of moderate size.
 
     def __init__(self, space: SweepSpace, driver: ProjectedDriver, slope: Array) -> None:
         self._space, self._driver, self.drift = space, driver, -slope

@@ -4,8 +4,8 @@ import numpy as np
 
 from ...support.arrays import Array
 
-_DEPTH = 6  # older iterates only spoil the conditioning
-_RIDGE = 1e-10  # keeps the system regular when iterates repeat
+_DEPTH = 6  # Older iterates only spoil the conditioning.
+_RIDGE = 1e-10  # This keeps the system regular when iterates repeat.
 
 
 class Anderson:

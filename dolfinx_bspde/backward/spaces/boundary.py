@@ -17,8 +17,9 @@ from ..quadrature.empirical import POINTS, EmpiricalInterpolation, Mix, columns_
 from ..quadrature.interpolative import MOST_COLUMNS
 from ..quadrature.kernel import Call, Integrand
 
-_PRECISION = 1e-7  # of the largest values, which a large constant in them must not spoil
-_POOR = 3e-3  # of the values, from which on what the shapes miss draws a warning
+# This is relative to the largest values, so a large constant in them does no harm.
+_PRECISION = 1e-7
+_POOR = 3e-3  # If the shapes miss this share of the values, that draws a warning.
 
 
 class BoundaryValues:

@@ -18,10 +18,10 @@ HALVINGS = 30
 ROUNDING = 1e-13
 """The error that may always stay, over the solution's size. No iteration does better."""
 
-_ANDERSON_ITERATIONS = 30  # beyond them a Jacobian is cheaper
-_RELAXATIONS, _RELAXED = 300, 0.4  # that share of the residual is stable for slopes below 5
-_NEWTON_SAMPLES = 128  # at a time, which bounds the Jacobians' memory
-_DIFFERENCE = 1e-7  # about the root of the rounding error, which is best for a one-sided quotient
+_ANDERSON_ITERATIONS = 30  # Beyond so many, a Jacobian is cheaper.
+_RELAXATIONS, _RELAXED = 300, 0.4  # That share of the residual is stable for slopes below 5.
+_NEWTON_SAMPLES = 128  # So many at a time bound the Jacobians' memory.
+_DIFFERENCE = 1e-7  # The root of the rounding error is best for a one-sided quotient.
 _DESCENT = 1e-4  # Armijo's share of the predicted fall
 
 
@@ -103,7 +103,7 @@ def _anderson(equation: ImplicitEquation, result: Array) -> Array:
         residual = equation.residual(x, rows)
         if equation.preconditioner is not None:
             residual = residual @ equation.preconditioner.T
-        error = row_norms(residual)  # bounds the error of x wherever f grows with q
+        error = row_norms(residual)  # This bounds the error of x wherever f grows with q.
         if past is None:
             past = Anderson(x, residual)
         else:
@@ -111,7 +111,7 @@ def _anderson(equation: ImplicitEquation, result: Array) -> Array:
             past.record(x, residual)
             if iteration == 1:
                 damping, folds = _secant(past, equation.gain[rows])
-                error[folds] = np.nan  # left to Newton, which looks at the solution itself
+                error[folds] = np.nan  # Newton's method takes these, as it checks the root.
             # The update shrinks the error once more, unless the driver is stiff.
             error *= np.minimum(1, np.maximum(2 * fall, 1 - damping.min(axis=1)))
         result[rows] = x = x - past.update(damping)

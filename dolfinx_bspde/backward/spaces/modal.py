@@ -21,9 +21,11 @@ from .boundary import BoundaryValues
 from .implicit import ROUNDING, ImplicitEquation, solve_implicit
 from .stiffness import Stiffness
 
-_MATRIX_COPIES = 3  # of a sample's own operator: the matrix, its axes and a part of those
-_PROBES = 3  # samples whose common advection preconditions all
-_MODES_EACH = 8  # for each sample: with more, the matrix costs more than the iterations it saves
+# A sample's own operator needs its matrix, its eigenvectors and a part of those.
+_MATRIX_COPIES = 3
+_PROBES = 3  # The advection that so many samples share preconditions all.
+# With more modes for each sample, that matrix costs more than the iterations it saves.
+_MODES_EACH = 8
 
 
 class ModalSpace:
@@ -85,7 +87,7 @@ class ModalSpace:
             loads = driver.loads(level.t, level.states[rows], alpha, beta[rows])
             return flatten_rows(propagator.to_axes(loads, rows))
 
-        if propagator not in self._preconditioners:  # a predictor's serves the corrector too
+        if propagator not in self._preconditioners:  # The predictor's serves the corrector too.
             found = self._preconditioner(driver, level, propagator, guess, beta)
             self._preconditioners[propagator] = found
         equation = ImplicitEquation(
@@ -120,7 +122,7 @@ class ModalSpace:
         (call,) = probes(driver.calls(level.t, level.states, alpha, beta), level, _PROBES)
         points = rule if isinstance(rule.modes, np.ndarray) else self.tables.centres
         matrix = advection_matrix(problem, points, call, level.scale)
-        for _ in range(2):  # the trial functions, and then the test functions
+        for _ in range(2):  # This turns the trial functions, and then the test functions.
             matrix = propagator.to_axes(matrix).transpose(2, 3, 0, 1)
         gain = np.tile(propagator.gain.ravel(), problem.components)
         return inverse_derivative(gain, matrix.reshape(len(gain), len(gain)))

@@ -29,11 +29,11 @@ from .implicit import HALVINGS, NEWTON_ITERATIONS, ROUNDING, not_converged
 # The first correction is of the order h². An error of this share of it, times h / T, is well below
 # the step's own. A larger one could cancel that, and so hide it from Richardson's extrapolation.
 _ACCURACY = 0.3
-_LOOSEST, _PREDICTOR = 0.01, 0.3  # the largest such share, and that for a predictor
+_LOOSEST, _PREDICTOR = 0.01, 0.3  # These are the largest such share, and that for a predictor.
 # If the corrections fall by less than these factors, the next matrix is cheaper: the second needs
 # one more factorisation, but the third one for each sample and iteration.
 _SLOW = 0.35, 0.75
-_NEWTON_ENTRIES = 2e7  # in the factors of the samples that take Newton's steps together
+_NEWTON_ENTRIES = 2e7  # This bounds the factors of the samples that take Newton's steps together.
 # Slopes are rounded to one part in this, so that a linear driver's factorisation is found again.
 _DIGITS = 2**10
 # J takes no more growth than the operator's decay and this share of 1 / c, so B + c J stays
@@ -57,7 +57,7 @@ class NodalEquation:
         self._problem, self._tables, self._driver, self._level = problem, tables, driver, level
         self._propagator, self._beta, self._extra = propagator, beta, extra
         self._n, self._share = tables.sparsity.n, level.h / problem.T
-        self._loads = np.empty_like(extra)  # at each sample's latest iterate
+        self._loads = np.empty_like(extra)  # They are those at each sample's latest iterate.
 
     def solve(self, guess: Array, rough: bool) -> tuple[Array, Array]:
         """α and its load, to an error that is small beside the scheme's own. Collective."""
@@ -100,7 +100,7 @@ class NodalEquation:
             if last is None:
                 allowed, last = self._allowed(x, size, accuracy), np.full(len(rows), np.inf)
                 error = size
-            else:  # what is left if the corrections go on falling like this
+            else:  # This is what is left if the corrections go on falling at this rate.
                 error = size * size / (last - size).clip(1e-300)
             is_done = (error <= allowed) & np.isfinite(size)
             is_going = ~is_done & (size < rate * last)

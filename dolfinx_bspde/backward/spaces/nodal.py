@@ -20,9 +20,9 @@ from .boundary import BoundaryValues
 from .newton import NodalEquation
 from .stiffness import diffusion_call
 
-_PROBED_POINTS = 1024  # stand in for the cells' centres, where the checks look at the callables
+_PROBED_POINTS = 1024  # The checks look at the callables in so many points, in place of all cells.
 _ASSEMBLED = 2**22  # Gauss points times samples at a time, which bounds the memory
-_MATRIX_COPIES = 4  # of a sample's entries, with the indices of their product
+_MATRIX_COPIES = 4  # A sample's entries are held so many times, with the indices of their product.
 
 
 class NodalSpace:

@@ -17,14 +17,17 @@ from ..quadrature.empirical import EmpiricalInterpolation, norms_of, spread_over
 from ..quadrature.interpolative import MOST_COLUMNS
 from ..quadrature.kernel import Call, evaluate
 
-_PRECISION = 1e-9  # of the least diffusion among the samples, which may be far below the others
-_ROUNDING = 1e-11  # matrices that are multiples of each other but for this share have the same axes
+# This is relative to the least diffusion among the samples, which may be far below the others.
+_PRECISION = 1e-9
+# Matrices that are multiples of each other but for this share have the same axes.
+_ROUNDING = 1e-11
 _CHUNK = 8192  # Gauss points at a time, so that their gradients stay in the cache
-_TRAINING_SAMPLES = 16  # samples that teach at first; most diffusions are a mix of fewer fields
+# Training starts with so many, as most diffusions are a mix of fewer fields.
+_TRAINING_SAMPLES = 16
 
 
 class Stiffness(Protocol):
-    """A source of spectra."""
+    """Gives the eigendecomposition of the operator's matrix in the modes."""
 
     def __call__(self, t: float, states: Array) -> Spectrum:
         """At this rank's states. Collective."""
@@ -109,7 +112,7 @@ class Assembled:
         return matrices
 
     def _mixes(self, call: Call) -> Iterator[tuple[Array, Array, Array]]:
-        """Samples with their mix of some matrices. What is not explained teaches new fields."""
+        """Samples with their mix of some matrices. New fields are trained on the others."""
         comm, rows = self._full.comm, np.arange(call.samples)
         count, trained_on = _TRAINING_SAMPLES, rows[:0]
         while True:

@@ -37,19 +37,22 @@ from .terminal import Terminal, fit_terminal
 CALLS_EACH = 3
 """About so often a step calls the driver."""
 
-_TRAINING_PATHS = 4  # with the times, about the snapshots that a rule can fit
-_TRAINING_SNAPSHOTS = 96  # on all of them together
-_PATH_COPIES = 5  # of a sample's path are alive while the terminal value is projected
-_WORK_FIELDS = 20  # the iterates, residuals and history of the implicit solver
-_STEP_OVERHEAD = 200  # the Python objects of one time, in numbers
+_TRAINING_PATHS = 4  # A reduced rule is trained along so many paths.
+_TRAINING_SNAPSHOTS = 96  # It gets no more snapshots on all of them together.
+# So many copies of a sample's path are alive while the terminal value is projected.
+_PATH_COPIES = 5
+_WORK_FIELDS = 20  # The implicit solver holds so many iterates and residuals.
+_STEP_OVERHEAD = 200  # The Python objects of one time take the room of so many numbers.
 
 
 class Run:
     """One sweep of a problem in a space.
 
-    See `StabilityCheck` for `limit`. Of the `known` processes it takes one that suits, or adds its
-    own. A reduced rule comes from the `builder`, by default with positive weights. It is trained
-    on the `guide`, an earlier result, if there is one.
+    Args:
+        limit: See `StabilityCheck`.
+        known: Discretised states of earlier runs. It takes one that suits, or adds its own.
+        guide: An earlier result, on which a reduced rule is trained.
+        builder: What makes that rule. By default it has positive weights.
     """
 
     def __init__(

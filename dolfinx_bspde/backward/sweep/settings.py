@@ -23,14 +23,15 @@ SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
 }
 # By the state's dimension: the highest degrees with at most a few hundred functions.
 _DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
-MOST_FUNCTIONS = 1000  # in a global space that the user did not choose; a fit costs their cube
-_LARGEST_BLOCK = 2048  # of samples; rounding up to a larger one would waste too many
+# A global space has no more unless the user chose it, as a fit costs their cube.
+MOST_FUNCTIONS = 1000
+_LARGEST_BLOCK = 2048  # Rounding the samples up to a larger block would waste too many.
 # A space that is not the user's leaves this many of the user's samples to each function.
 LEAST_EACH = 2.4
-_KNOTS = (96, 28)  # in 1 and 2 dimensions: a kink's error is then about that of the default steps
-_LEAN_KNOTS = (24, 14)  # to start with, where samples are costly; the diffusion in x smooths kinks
-_SPLINE_SAMPLES_EACH = 6  # fewer leave cells empty
-_FEWEST_KNOTS = 12  # fewer are no better than polynomials
+_KNOTS = (96, 28)  # In 1 and 2 dimensions, these leave about the default steps' error at a kink.
+_LEAN_KNOTS = (24, 14)  # Costly samples start with these. The diffusion in x smooths their kinks.
+_SPLINE_SAMPLES_EACH = 6  # Fewer for each function leave cells empty.
+_FEWEST_KNOTS = 12  # Fewer are no better than polynomials.
 
 
 @dataclass(frozen=True, eq=False)

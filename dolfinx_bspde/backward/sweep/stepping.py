@@ -14,9 +14,9 @@ from ...support.status import progress
 from ..quadrature.kernel import Call
 from ..schemes.protocol import Fits, Scheme
 
-_LARGEST = 1e150  # the square of a larger number overflows
-_VARIATIONS = 4.0  # a q below so many times its changes has no offset to speak of
-_LEAST_VARIATION = 1e-3  # of q's size, for a q that is at rest
+_LARGEST = 1e150  # The square of a larger number overflows.
+_VARIATIONS = 4.0  # A q below so many times its changes has no offset to speak of.
+_LEAST_VARIATION = 1e-3  # A q that is at rest counts with this share of its size.
 
 
 class Check(Protocol):

@@ -14,8 +14,8 @@ from ...support.reporting import info, warn
 from ..schemes.protocol import Fits
 from ..spaces.protocol import SweepSpace
 
-_POOR_STATE = 0.01  # of the variance, so a tenth of the deviation
-_CONSTANT = 1e-24  # a variance this far below the squared mean is rounding
+_POOR_STATE = 0.01  # This share of the variance is a tenth of the deviation.
+_CONSTANT = 1e-24  # A variance this far below the squared mean is rounding.
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from ...backward.quadrature.checked import Quadrature
 from ...backward.spaces.implicit import ImplicitEquation, solve_implicit
 from ...support.arrays import Array
 
-_TOLERANCE, _FLOOR = 1e-4, 1e-7  # of a step's change, and of the scale: far below the step's error
-_NUDGE = 1e-2  # of the unknowns' scale: so wide a secant also spans a bound's kink
+# These are shares of a step's change and of the scale, far below the step's error.
+_TOLERANCE, _FLOOR = 1e-4, 1e-7
+_NUDGE = 1e-2  # A secant over this share of the unknowns' scale also spans a bound's kink.
 
 
 class Checked(Protocol):

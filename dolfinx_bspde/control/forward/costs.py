@@ -11,7 +11,8 @@ from .galerkin import Galerkin
 from .objective import Objective
 from .terms import Formula
 
-_EXACT_PAIRS = 16  # of paths measure the reduced rule's bias, as it is not checked on the cost
+# So many pairs of paths measure the reduced rule's bias, as no check sees the cost.
+_EXACT_PAIRS = 16
 
 
 def cost_rates(objective: Objective, model: Galerkin, rule: Rule, t: float, y: Array) -> Array:

@@ -15,7 +15,7 @@ from .paths import Paths, run_forward
 from .plant import Plant
 from .stepping import Scheme
 
-KEPT_PATHS = 256  # enough for the statistics of u and q to a few percent
+KEPT_PATHS = 256  # So many give the statistics of u and q to a few percent.
 
 
 class Ensemble:

@@ -28,9 +28,10 @@ from .noise import NORMALS, SHAPES, all_noises, amplitudes, each_noise
 from .plant import Plant
 from .terms import Formula
 
-_PATIENCE = 14  # a bounded control has kinks, and the rule serves many steps
-_TRAINING_SPREAD = 0.3  # of the scale: the rule is trained on fields this far from y(0)
-_AT_REST = 1e-6  # of y(0): the scale of a field that nothing moves
+# The rule may miss so often, as a bounded control has kinks and there are many steps.
+_PATIENCE = 14
+_TRAINING_SPREAD = 0.3  # The rule is trained on fields this share of the scale away from y(0).
+_AT_REST = 1e-6  # A field that nothing moves gets this share of y(0) as its scale.
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,11 @@ from ...support.errors import InputError
 from ...support.parallel import anywhere, collective
 from .equation import HeatData
 
-_LOST = 3e-3  # of the values; see `BoundaryValues`
+_LOST = 3e-3  # The shapes of `BoundaryValues` may miss this share of the values.
 
 
 class BoundaryLifting:
-    """Collective.
+    """The function g(t) with A g = 0 that meets the boundary conditions. Collective.
 
     Attributes:
         span: The modes with the boundary modes.

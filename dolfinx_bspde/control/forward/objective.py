@@ -14,12 +14,14 @@ from .actuation import Actuation
 from .equation import HeatData
 from .terms import Arguments, Formula, Term, difference_quotient
 
-_SOME_CONTROL = 0.7  # neither 0 nor 1, at which a wrong derivative may be right
-_DERIVATIVE_GAP = 1e-3  # central differences are better than this, even across a kink
-_LARGE_CONTROL = 2.0**60  # beside which the rest of the drift is rounding, in any units
-_OTHER_CONTROLS = (-1e-2, 30.0)  # a small and a large one, of either sign
-_AFFINE_GAP = 1e-9  # of the drift
-_NUDGE = 1e-4  # of y's scale: about the cube root of the rounding error, if y is 1,000 times that
+_SOME_CONTROL = 0.7  # At u = 0 or 1, a wrong derivative may happen to be right.
+_DERIVATIVE_GAP = 1e-3  # Central differences are better than this, even across a kink.
+_LARGE_CONTROL = 2.0**60  # Beside such a control the rest of the drift is rounding, in any units.
+_OTHER_CONTROLS = (-1e-2, 30.0)  # These are a small and a large one, of either sign.
+_AFFINE_GAP = 1e-9  # An affine drift is reproduced to this share.
+# This share of y's scale is about the cube root of the rounding error, if y is 1,000 times that
+# scale.
+_NUDGE = 1e-4
 
 
 class Objective:

@@ -13,7 +13,8 @@ from .costs import PathCosts
 from .objective import Objective
 from .stepping import Scheme
 
-_WORK_ARRAYS = 24  # of a path's modes or noises, with the implicit solver's history
+# A path's modes or noises are held so many times, with the implicit solver's history.
+_WORK_ARRAYS = 24
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from ...support.validation import finite_array
 
 
 class Plant:
-    """All that fields and controls need, but for the equation. Its methods are collective.
+    """The modes with their quadrature points, which a loaded optimum has too. Collective.
 
     Attributes:
         modes: Those of the basis and then any boundary modes, (dofs, n + p). The first n

@@ -13,8 +13,8 @@ from .chord import solve_by_chords
 from .galerkin import Galerkin
 
 SCHEMES = ("exponential", "semi-implicit")
-_OVERSHOOT = -0.5  # a step may turn a deviation into this multiple; at -1 it never decays
-_TINY = 1e-6  # of T: such a step moves y too little to tell the drift at its end
+_OVERSHOOT = -0.5  # A step may turn a deviation into this multiple of it. At -1 it never decays.
+_TINY = 1e-6  # A step of this share of T moves y too little to tell the drift at its end.
 
 
 class Factors(NamedTuple):
@@ -34,14 +34,17 @@ def factors(h: float, rates: Array, scheme: str = "exponential") -> Factors:
 
 
 def linear_step(model: Galerkin, t: float, h: float, states: Array, step: Factors) -> Array:
-    """Where the operator and the walls alone take states (m, n)."""
+    """Where the operator and the boundary values alone take states (m, n) in one step."""
     start, end = (model.lifting(s)[: model.plant.n] for s in (t, t + h))
     return end + step.decay * (states - start) - step.drift / h * (end - start)
 
 
 @dataclass(frozen=True)
 class Explicit:
-    """Grecksch and Kloeden's scheme, of first order. It is linear in ΔW, as a state must be."""
+    """Grecksch and Kloeden's scheme of first order, y' = D y + G b(y) + N g(y) ξ.
+
+    D, G and N are the `Factors`. It is linear in the normals ξ, as the step of a state must be.
+    """
 
     model: Galerkin
     scheme: str
@@ -95,17 +98,21 @@ class Explicit:
 
 
 class Trapezoid:
-    """The drift is the mean of its values at both ends of the step, and so implicit.
+    """The exponential trapezoidal scheme, for states y (m, n):
 
-    That is of second order, and a linear feedback keeps its steady variance at any step. Noise that
-    is not additive is read at both ends too, each time with a normal of its own.
+        y' = exp(-hΛ) y + h φ₁ (b(y) + b(y')) / 2 + √(h φ₁(2hΛ)) g ξ,
+
+    with φ₁ at hΛ unless stated, and standard normals ξ. It is of second order, and a linear
+    feedback keeps its steady variance at any step. Noise that is not additive is read at both ends
+    too, each time with a normal of its own.
     """
 
     order = 2
 
     def __init__(self, model: Galerkin) -> None:
         self.model, self.normals = model, 1 if model.is_additive else 2
-        self._last: tuple[Array, Array] | None = None  # the last step's result, and the drift there
+        # These are the last step's result, and the drift there.
+        self._last: tuple[Array, Array] | None = None
 
     def advance(
         self, t: float, h: float, y: Array, normals: Array, centre: Array, scale: float
@@ -116,7 +123,7 @@ class Trapezoid:
         half = step.drift / 2
         slopes = half[:, None] * model.slopes(t + h, centre[None], scale)
         jacobian = np.eye(n) - slopes
-        if model.control.adjoint is None:  # an optimal feedback is made for such steps
+        if model.control.adjoint is None:  # An optimal feedback is made for such steps.
             _require_decay(np.linalg.pinv(jacobian) @ (np.diag(step.decay) + slopes), t, h, model)
 
         with collective(model.plant.comm):

@@ -30,9 +30,11 @@ from ..forward.objective import Objective
 from ..forward.stepping import factors, linear_step
 from ..forward.terms import Arguments, Formula
 
-_BEND = 0.1  # of the samples' deviation, for second differences; they are exact for a cubic
-_CENTRES = 3  # states at which the Jacobian is taken; near a bound it differs from side to side
-_FARTHEST = 4.0  # times the next step: a longer one extrapolates nothing, as from across a jump
+# Second differences span this share of the samples' deviation. They are exact for a cubic.
+_BEND = 0.1
+_CENTRES = 3  # The Jacobian is a mean over so many states, as it differs on both sides of a bound.
+# A step this many times the next one's length extrapolates nothing, as after a jump.
+_FARTHEST = 4.0
 
 
 class AdjointFits(NamedTuple):

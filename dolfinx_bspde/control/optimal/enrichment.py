@@ -16,8 +16,8 @@ from ...support.parallel import collective
 from .iteration import Iterate
 
 _TIMES, _PATHS = 12, 4
-_DEPTH, _MOST = 2, 8  # blocks of a Krylov sequence, and functions in each
-_DATA = 0.1  # the weight of y(0) and of q(T), of which stiff modes soon forget what is missed
+_DEPTH, _MOST = 2, 8  # The Krylov space has so many blocks, with at most so many functions in each.
+_DATA = 0.1  # y(0) and q(T) get this weight, as stiff modes soon forget what is missed of them.
 
 
 class Enrichment:
@@ -76,7 +76,7 @@ def _residuals(iterate: Iterate, shift: float) -> Iterator[Array]:
             fluxes = np.moveaxis(values(control.call(scheme.flux, t, y)), 2, 0)
             backward += plant.points.flux_loads(fluxes)[matrices.free]
         yield share * np.c_[forward / iterate.scale, backward / size]
-        if model.equation.covariance is None:  # which lives in the modes, whichever they are
+        if model.equation.covariance is None:  # A covariance lives in the modes, whichever they are.
             noise = loads(increment[0] if increment else Call(model.equation.noise, t, 1, {}, {}))
             yield share * np.sqrt(model.rates[-1] + shift) * noise / iterate.scale
     start = loads(Call(model.equation.initial, 0.0, 1, {}, {}))

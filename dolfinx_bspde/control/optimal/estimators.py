@@ -25,14 +25,16 @@ from .enrichment import Enrichment
 from .iteration import Iterate
 from .transfer import transferred
 
-_TIMES, _PATHS = 16, 16  # at which two feedbacks are compared
-_HALVED = 3.0  # twice the steps change a result of second order by this multiple of its error
-_COARSE_SHARE = 8  # of the paths, which are simulated with half the steps too
-_SIGNIFICANT = 2.0  # standard errors
-_RESOLVED = 1e-3  # the modes' error is measured down to this
-_BEYOND = 16  # times the modes; in 2-D and 3-D the cost of white noise has no limit
-_EVEN, _STEEP = 1e-4, 700.0  # decays in a step, beyond which the weights cancel or overflow
-_IDLE = 1e-3  # of the control one jitter off the paths: a smaller one on them is as good as 0
+_TIMES, _PATHS = 16, 16  # Two feedbacks are compared at so many times and paths.
+_HALVED = 3.0  # Steps twice as long change a result of second order by this multiple of its error.
+_COARSE_SHARE = 8  # One path in so many is simulated with half the steps too.
+_SIGNIFICANT = 2.0  # A difference of costs counts only beyond so many standard errors.
+_RESOLVED = 1e-3  # The modes' error is measured down to this.
+# The noise counts up to this many times the modes. In 2-D and 3-D the cost of white noise has no
+# limit.
+_BEYOND = 16
+_EVEN, _STEEP = 1e-4, 700.0  # Outside these decays in a step, the weights cancel or overflow.
+_IDLE = 1e-3  # A control on the paths below this share of that one jitter off them is as good as 0.
 CURES = {
     "steps": "more steps",
     "modes": "adapt=True; for the noise of a covariance, a larger n",
@@ -79,14 +81,17 @@ class ControlEstimate:
 
 
 def feedback_error_of_steps(iterate: Iterate) -> float:
-    """From a sweep with half the steps. Collective, as are all others here."""
+    """‖u_h - u_2h‖ / 3, by Richardson's extrapolation. Collective, as are all others here."""
     assert iterate.paths is not None
     coarse = iterate.idle.under(iterate.swept(every(iterate.paths.times, 2)))
     return distance(iterate, iterate.model, coarse)[0] / _HALVED
 
 
 def cost_error_of_steps(iterate: Iterate, final: Paths) -> float:
-    """From some of the final paths with half the steps, as far as their noise lets it show."""
+    """|J_h - J_2h| / 3 for the cost J, from some of the final paths with half the steps.
+
+    Only what exceeds the sampling error of that difference counts.
+    """
     pairs, times = min(max(len(final.costs) // _COARSE_SHARE, 32), len(final.costs)), final.times
     coarse = run_forward(
         Trapezoid(iterate.model),
@@ -103,12 +108,14 @@ def cost_error_of_steps(iterate: Iterate, final: Paths) -> float:
 
 
 def error_of_regression(iterate: Iterate, final: Paths) -> ControlErrors:
-    """From a sweep in a richer space. A feedback's error costs ν / 2 times its square."""
+    """The distance δu from a sweep in a richer space. It raises the cost by ν ∫ ‖δu‖² dt / 2."""
     try:
-        rival = iterate.swept(regression=iterate.regression.refined(iterate.idle.plant.n), seed=1)
-    except (ConvergenceError, NonFiniteError):  # a high degree overshoots at a bound's kink
-        rival = iterate.swept(regression=iterate.regression.coarsened(), seed=1)
-    other = iterate.idle.under(rival)
+        compared = iterate.swept(
+            regression=iterate.regression.refined(iterate.idle.plant.n), seed=1
+        )
+    except (ConvergenceError, NonFiniteError):  # A high degree overshoots at a bound's kink.
+        compared = iterate.swept(regression=iterate.regression.coarsened(), seed=1)
+    other = iterate.idle.under(compared)
     gap, square = distance(iterate, iterate.model, other)
     return ControlErrors(iterate.objective.nu / 2 * square / _size(iterate, final), gap)
 
@@ -127,7 +134,11 @@ def error_of_modes(iterate: Iterate, final: Paths) -> ControlErrors:
 
 
 def _cost_of_cut_noise(model: Galerkin, shares: Array) -> float:
-    """A fast mode's share goes as μ / λ, and Weyl's law gives the λ beyond the basis."""
+    """The cost of the noise in the modes beyond the basis, from each own mode's share.
+
+    A fast mode's share is proportional to μ / λ, for the covariance's eigenvalue μ. Weyl's law,
+    λ_k ∝ k^(2/d), gives the eigenvalues λ beyond the basis.
+    """
     equation, rates, n = model.equation, model.rates, model.plant.n
     index = 1 + np.arange(1, n * _BEYOND + 1).reshape(_BEYOND, n) / n
     further = rates[-1] * index ** (2 / model.plant.basis.V.mesh.topology.dim)
@@ -160,7 +171,10 @@ def in_basis(iterate: Iterate, basis: BasisData) -> Iterate:
 
 
 def _size(iterate: Iterate, final: Paths) -> float:
-    """The cost; but if that vanishes, a little of what the jitter would add to it."""
+    """What the cost's error is relative to: the cost, unless that vanishes.
+
+    Then it is a small share of what moving y(0) by the samples' jitter would add.
+    """
     adjoint, y = iterate.model.control.adjoint, iterate.idle.initial[None]
     assert adjoint is not None
     nudge = iterate.nudge
@@ -185,8 +199,8 @@ def distance(iterate: Iterate, own: Galerkin, other: Galerkin) -> tuple[float, f
     for j, weight in zip(levels.tolist(), weights, strict=True):
         t, y = float(paths.times[j]), paths.y[j, :_PATHS]
         u, off = (_controls(own, t, x) for x in (y, y + nudge))
-        rival = _controls(other, t, y if overlap is None else y @ overlap)
-        squares += weight * np.array([np.sum(v**2) for v in (u - rival, u, off - u)]) / len(y)
+        compared = _controls(other, t, y if overlap is None else y @ overlap)
+        squares += weight * np.array([np.sum(v**2) for v in (u - compared, u, off - u)]) / len(y)
     squares = total(plant.comm, squares)
     size = max(squares[1], _IDLE**2 * squares[2], 1e-300)
     return plant.comm.bcast((float(np.sqrt(squares[0] / size)), float(squares[0])))

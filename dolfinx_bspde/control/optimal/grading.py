@@ -10,11 +10,12 @@ from ...support.parallel import collective
 from ..forward.chord import secants
 from ..forward.galerkin import Galerkin
 
-_EVEN = 4.0  # the weight of the whole interval, against one for each factor e toward an end
-_WIDEST = 1 / 32  # of T: rough data make layers too, so the steps always shrink to this
-_QUIET = 1e-3  # of the squared scale over T: less makes no layer that matters
-_STEPS_EACH = 3.5  # for each unit of weight, which gives some tenths of a percent
-_LAYERED_JUMPS = 2  # more than these share the steps of that many
+_EVEN = 4.0  # The whole interval has this weight, against 1 for each factor e toward an end.
+_WIDEST = 1 / 32  # Rough data make layers too, so the steps always shrink to this share of T.
+# A rate of change below this share of the squared scale over T makes no layer that matters.
+_QUIET = 1e-3
+_STEPS_EACH = 3.5  # So many steps for each unit of weight leave some tenths of a percent.
+_LAYERED_JUMPS = 2  # More jumps than these share the steps of that many.
 
 
 class Grading(NamedTuple):
@@ -62,7 +63,12 @@ class Grading(NamedTuple):
         return cls(T, *model.plant.comm.bcast((T * widths).tolist()))
 
     def times(self, doublings: int, jumps: Array) -> Array:
-        """A partition with an even number of steps, which also crowd around the data's jumps."""
+        """A grid with an even number of steps, which are equal in the variable
+
+            4 t / T + log((t + first) / (T - t + last)).
+
+        Each jump of the data adds such a logarithm on both of its sides.
+        """
         near = self.T * np.geomspace(min(self.first, self.last) / self.T / 64, 1, 2000)
         t = np.unique(np.add.outer(np.r_[0, jumps, self.T], np.r_[near, -near]).clip(0, self.T))
         weight = _EVEN * t / self.T + np.log((t + self.first) / (self.T - t + self.last))

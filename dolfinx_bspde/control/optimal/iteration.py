@@ -25,13 +25,13 @@ from .minimiser import gain_of, minimiser
 from .sampling import SamplingDistribution
 
 _SAMPLES_EACH = 6  # By default, so many samples go to each function of the regression.
-_TRAINING_STREAM = 1  # the final simulation takes stream 0, and so has fresh paths
-_JITTER = 0.1  # of each mode's spread
-_FOLLOWING = 0.5  # of the last move of its mean, as the next feedback may move it as far
-_LEAST_JITTER = 0.02  # of the field's spread, shared among all modes
-_FIRST_REACH = 0.1  # of the way to the costs' minimum, for a field that is at rest
-_CHECK_SPREAD = 0.3  # of the scale: derivatives are checked this far off y(0)
-_IDLE = 1e-3  # of q one jitter off the paths: a smaller q on them is as good as 0
+_TRAINING_STREAM = 1  # The final simulation takes stream 0, and so has fresh paths.
+_JITTER = 0.1  # The samples scatter around the paths by this share of each mode's spread.
+_FOLLOWING = 0.5  # Or by this share of the last move of its mean, as the next may be as large.
+_LEAST_JITTER = 0.02  # This share of the field's spread is added, and divided among all modes.
+_FIRST_REACH = 0.1  # A field at rest is taken to move this share of the way to the costs' minimum.
+_CHECK_SPREAD = 0.3  # Derivatives are checked this share of the scale away from y(0).
+_IDLE = 1e-3  # A q on the paths below this share of that one jitter off them is as good as 0.
 
 
 class Iteration(NamedTuple):
@@ -47,7 +47,7 @@ class Iterate:
 
     Attributes:
         idle: The model with no control.
-        rule: The minimiser, which lacks an adjoint.
+        rule: The control as a function of the adjoint, which is yet to be given.
         moved: How far the last sweep moved each coefficient's mean.
         least: The least scale of y.
     """
@@ -83,7 +83,7 @@ class Iterate:
             objective.check(full, t, y, least * at_a_point, idle.plant.facets is None)
         gain = gain_of(objective, idle, y)
         rule = minimiser(gain, objective.nu, objective.actuation, idle.plant)
-        idle.under(rule)  # raises if the control cannot act
+        idle.under(rule)  # This raises if the control cannot act.
         return cls(objective, idle, gain, rule, regression, samples, seed, least, idle)
 
     @property
@@ -135,7 +135,7 @@ class Iterate:
 
     @property
     def jitter(self) -> Array:
-        """(n,), see `SamplingDistribution`."""
+        """How far the samples scatter around the paths in each mode, (n,)."""
         assert self.paths is not None
         n = self.idle.plant.n
         own = np.maximum(_JITTER * self.paths.spread, _FOLLOWING * self.moved)[:n]

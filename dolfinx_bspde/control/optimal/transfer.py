@@ -14,7 +14,7 @@ from ...support.errors import InputError
 from ..forward.feedback import Control
 from ..forward.plant import Plant
 
-_HELD = 0.9  # of the first mode's square: with less, the basis is of another domain
+_HELD = 0.9  # A basis that holds less of the first mode's square is of another domain.
 
 
 def transferred(control: Control, own: Plant, other: Plant) -> Control:
