@@ -166,6 +166,22 @@ def test_actuators_are_not_replayed_in_a_problem_that_has_none(sines):
         control.simulate(heated_rod(bounds=(-0.2, 0.2)), sines, control=optimum, samples=16)
 
 
+def test_new_modes_that_overshoot_get_more_steps(sines, monkeypatch):
+    simulated, tried = Iterate.simulated, []
+
+    def failing(iterate, times):
+        if iterate.idle.plant.n > len(sines):
+            tried.append(len(times))
+            if len(times) == tried[0]:
+                raise ConvergenceError("It overshot.")
+        return simulated(iterate, times)
+
+    monkeypatch.setattr(Iterate, "simulated", failing)
+    optimum = control.optimize(heated_rod(), sines, adapt=True, paths=16)
+    assert len(optimum.basis) > len(sines)
+    assert tried[1] == 2 * tried[0] - 1
+
+
 @pytest.mark.parametrize("stop", ["after the first sweep", "in new modes"])
 def test_the_last_iterate_of_a_failure_can_be_saved(tmp_path, sines, monkeypatch, stop):
     improved = Iterate.improved

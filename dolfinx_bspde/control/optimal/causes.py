@@ -16,7 +16,7 @@ _DOUBLINGS = 6  # So many lead to some thousand steps.
 _ROUNDS = 4  # Each round of enrichment adds what the last round's new control has stirred up.
 _STRICTER = 3.0  # Each round asks for so much more, and so leaves that share of its change.
 _STEPS_SHARE, _MODES_SHARE = 0.5, 0.3  # These are the causes' shares of `tol`.
-_FEWEST_HALVED = 4  # Half of no more steps tell nothing.
+_FEWEST_HALVED = 4  # Half of fewer steps tell nothing.
 _UNKNOWN = 1.0  # Where half the steps fail, the whole are barely enough.
 
 

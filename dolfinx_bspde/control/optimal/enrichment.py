@@ -76,7 +76,9 @@ def _residuals(iterate: Iterate, shift: float) -> Iterator[Array]:
             fluxes = np.moveaxis(values(control.call(scheme.flux, t, y)), 2, 0)
             backward += plant.points.flux_loads(fluxes)[matrices.free]
         yield share * np.c_[forward / iterate.scale, backward / size]
-        if model.equation.covariance is None:  # A covariance lives in the modes, whichever they are.
+        if (
+            model.equation.covariance is None
+        ):  # A covariance lives in the modes, whichever they are.
             noise = loads(increment[0] if increment else Call(model.equation.noise, t, 1, {}, {}))
             yield share * np.sqrt(model.rates[-1] + shift) * noise / iterate.scale
     start = loads(Call(model.equation.initial, 0.0, 1, {}, {}))

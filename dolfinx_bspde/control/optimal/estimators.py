@@ -128,7 +128,7 @@ def error_of_modes(iterate: Iterate, final: Paths) -> ControlErrors:
         basis = enriched(iterate, _RESOLVED)
     if basis is None:
         return ControlErrors(abs(cut) / size, 0.0)
-    other, _ = in_basis(iterate, basis).improved()
+    other, _ = in_basis(iterate, basis, final.times).improved()
     gap, _ = distance(iterate, iterate.model, other.model)
     return ControlErrors(max(abs(_value(other)[0] - value), abs(cut)) / size, gap)
 
@@ -151,10 +151,9 @@ def _cost_of_cut_noise(model: Galerkin, shares: Array) -> float:
     return float(shares[n // 2 :].sum() * cut / kept)
 
 
-def in_basis(iterate: Iterate, basis: BasisData) -> Iterate:
-    """The same feedback, simulated in other modes of the same mesh."""
-    assert iterate.paths is not None
-    old, objective, times = iterate.idle, iterate.objective, iterate.paths.times
+def in_basis(iterate: Iterate, basis: BasisData, times: Array) -> Iterate:
+    """The same feedback, simulated at these times in other modes of the same mesh."""
+    old, objective = iterate.idle, iterate.objective
     idle = Galerkin.create(
         old.equation,
         basis,

@@ -62,22 +62,24 @@ class ControlSearch:
             warn(
                 self._comm,
                 f"The {len(last.ensemble.times) - 1} steps leave errors of about {errors.cost:.1%}"
-                f" in the cost and {errors.feedback:.1%} in the feedback. Use more, or leave steps"
-                " out.",
+                f" in the cost and {errors.feedback:.1%} in the feedback. Use more"
+                f"{', or leave steps out' * (self._given is not None)}.",
             )
         return OptimumData(last.ensemble, self._history, last.iterate, errors), last.shortfall
 
     def solve(self, plan: ControlPlan) -> ControlAttempt:
         """Alternate sweeps and simulations, until the adjoint changes by less than `tol`."""
         self._plan = plan
-        if plan.basis is not self._iterate.idle.plant.basis:
-            info(self._comm, f"Going on in {len(plan.basis)} modes.")
-            self._previous, self._iterate = self._iterate, in_basis(self._iterate, plan.basis)
-        elif self._given is not None:
-            self._iterate = self._iterate.simulated(self._given)
-        else:
+        times = self._given
+        if times is None:
             graded = self._grading.times(plan.doublings, self._breakpoints.jumps)
-            self._iterate = self._iterate.simulated(forward_grid(self._breakpoints, graded))
+            times = forward_grid(self._breakpoints, graded)
+        if plan.basis is self._iterate.idle.plant.basis:
+            self._iterate = self._iterate.simulated(times)
+        else:
+            info(self._comm, f"Going on in {len(plan.basis)} modes.")
+            moved = in_basis(self._iterate, plan.basis, times)
+            self._previous, self._iterate = self._iterate, moved
         for _ in range(self._iterations):
             if not self._history:
                 self._record(np.nan)
