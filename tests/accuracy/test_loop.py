@@ -8,6 +8,8 @@ import pytest
 import dolfinx_bspde as bspde
 from dolfinx_bspde.accuracy.causes.base import SolveCause
 from dolfinx_bspde.accuracy.causes.catalogue import CAUSES
+from dolfinx_bspde.accuracy.causes.integration import QuadratureCause
+from dolfinx_bspde.support.errors import NonFiniteError
 
 PROBLEM = bspde.Problem(1.0, lambda x, w: np.sin(x[0]) * np.cos(w), lambda q, r: np.sin(q) + r)
 
@@ -34,9 +36,10 @@ class Seed(SolveCause):
 
 @pytest.fixture
 def with_seed():
-    CAUSES.append(Seed())
+    place = [cause.name for cause in CAUSES].index("time")
+    CAUSES.insert(place, Seed())
     yield
-    CAUSES.pop()
+    del CAUSES[place]
 
 
 def test_a_new_cause_is_estimated_and_refined(sines, request, tmp_path):
@@ -53,3 +56,18 @@ def test_a_new_cause_is_estimated_and_refined(sines, request, tmp_path):
 def test_a_new_cause_that_is_not_open_is_named_in_the_refusal(sines):
     with pytest.raises(bspde.ToleranceError, match="from seed alone"):
         bspde.solve(PROBLEM, sines, tol=1e-2, adapt=False, samples=21)
+
+
+def test_a_rule_whose_error_cannot_be_measured_is_tightened(disc_basis, monkeypatch):
+    measure, calls = QuadratureCause.measure, []
+
+    def failing_once(cause, estimator):
+        calls.append(estimator)
+        if len(calls) == 1:
+            raise NonFiniteError("overflow")
+        return measure(cause, estimator)
+
+    monkeypatch.setattr(QuadratureCause, "measure", failing_once)
+    problem = bspde.Problem(0.1, lambda x: 1 - x[0] ** 2 - x[1] ** 2, lambda q: np.sin(q))
+    solution = bspde.solve(problem, disc_basis, tol=0.03, adapt=False, quadrature="reduced")
+    assert 0 < solution.settings.quadrature_tolerance < 1e-5

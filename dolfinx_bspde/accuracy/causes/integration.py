@@ -13,6 +13,7 @@ from ..refinement.settings import MOST_UNCONFIRMED, has_open_steps
 from .attempt import Attempt, Plan, Request
 from .base import SolveCause
 
+_MOST_TIGHTENING = 1e-3  # An error is infinite if its sweep fails, and no tolerance may become 0.
 _AIM = 0.7  # The steps aim at this share of their goal, so that the next attempt meets it.
 
 
@@ -44,7 +45,7 @@ class QuadratureCause(SolveCause):
             return plan
         # The error is about proportional to the rule's tolerance, and half of what is allowed is
         # safe.
-        lower = plan.settings.quadrature_tolerance * 0.5 * allowed / error
+        lower = plan.settings.quadrature_tolerance * max(0.5 * allowed / error, _MOST_TIGHTENING)
         settings = attempt.refiner.changed(plan.settings, quadrature_tolerance=lower)
         return replace(plan, settings=settings)
 
