@@ -38,7 +38,7 @@ class Cause[Plan, Attempt](Protocol):
 
 
 class Task[Plan, Attempt](Protocol):
-    """What is to be solved. It keeps its own best result. Its methods are collective."""
+    """What is to be solved. It keeps the attempt that the user is to get. Collective."""
 
     def solve(self, plan: Plan) -> Attempt:
         """Make an attempt."""

@@ -61,13 +61,13 @@ class CheckTrust:
     asks for costs more than the comparison sweeps do.
     """
 
-    def __init__(self, open_causes: Collection[str], tol: float) -> None:
-        self._open_causes, self._tol = open_causes, tol
+    def __init__(self, open_causes: Collection[str], aim: float) -> None:
+        self._open_causes, self._aim = open_causes, aim
         self._slacks = chain(_CHECK_SLACK, repeat(_CHECK_SLACK[-1]))
 
     def __call__(self, solution: SolutionData) -> bool:
         assert solution.check is not None
-        excess = max(weighted(solution.check).total(self._open_causes)) / self._tol
+        excess = max(weighted(solution.check).total(self._open_causes)) / self._aim
         has_failed, is_modal = solution.sizes is None, solution.settings.space == "modes"
         return excess > next(self._slacks) and (has_failed or is_modal)
 

@@ -25,7 +25,11 @@ class SolveCause(ABC):
         """Its relative errors in the estimator's solution."""
 
     def refine(self, attempt: Attempt, plan: Plan) -> Plan:
-        """By default nothing can be done. Unless it is urgent, it keeps to `attempt.budget`."""
+        """By default nothing can be done.
+
+        A cause that is not urgent must be open to act, and keeps to `attempt.budget`. If that is
+        None, it leaves the plan. It may set it to None, so that the later causes do.
+        """
         return plan
 
     def applies(self, solution: SolutionData) -> bool:

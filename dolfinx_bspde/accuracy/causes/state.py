@@ -61,7 +61,7 @@ class RegressionCause(SolveCause):
         new = attempt.refiner.finer_regression(old, error, budget.minor_share)
         is_new_kind = new.regression.is_local != old.regression.is_local
         if new != old and error > (time / _SPOILT if is_new_kind else time * _SPOILT):
-            attempt.budget = None
+            attempt.budget = None  # The later causes wait for the next attempt.
         return replace(plan, settings=new)
 
 

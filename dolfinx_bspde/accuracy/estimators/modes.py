@@ -6,7 +6,8 @@ The responses to the solution's residual give k more modes. With q_n for a sweep
 
 where q is the solution in all unknowns of the same elements. Both sweeps take the same steps,
 samples and quadrature points, whose errors cancel. If no response is large enough to be added, no
-sweep is made, and the error is a bound from the residual.
+sweep is made for the modes. The error is then taken as the least size that would have been added,
+or as a bound from the residual if that is smaller.
 
 The k modes hold the error as it arises. They need not hold what it grows into, if the driver
 amplifies only certain shapes, as a reaction does that is unstable in one small region. So where
@@ -48,7 +49,8 @@ class Truncation:
 
     Attributes:
         snapshots: The times and states at which the residual is taken.
-        enough: An error of twice this is too large already, and need not be known more closely.
+        enough: A larger error is too large already. No second stage resolves it, and beyond twice
+            this no hidden growth is looked for.
     """
 
     def __init__(

@@ -22,9 +22,8 @@ WORTHWHILE = 1.5
 DEFAULT_GOAL = 3e-3
 """The goal for the self-check's errors with no `tol`. It leaves a margin to 1%."""
 
-_MINOR_SHARE = (
-    0.5  # The steps are the costliest to refine, so any other cause gets only this share.
-)
+# The steps are the costliest to refine. So any other cause that is refined aims at this share.
+_MINOR_SHARE = 0.5
 
 
 @dataclass
