@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..support.arrays import Array
 from .basis import BasisData, fits_in_memory
-from .operator import Matrices, with_ghosts
+from .operator import Matrices
 from .petsc import LinearSolver, cholesky_options
 
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02, "ksp_rtol": 1e-10}
@@ -92,9 +92,3 @@ def mass_solve(matrices: Matrices, loads: Array) -> Array:
     functions = solver(loads)
     solver.destroy()
     return functions
-
-
-def lift(matrices: Matrices, solver: LinearSolver, values: Array) -> Array:
-    """The functions with these boundary values (fixed, count) that the operator maps to 0."""
-    given = with_ghosts(matrices.V, matrices.fixed, values)
-    return given - matrices.extend(solver(matrices.action(given)))

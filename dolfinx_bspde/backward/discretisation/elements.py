@@ -13,7 +13,7 @@ from ...space.nodal.tables import NodalTables
 from ...space.operator import Matrices, Operator
 from ...space.petsc import LinearSolver
 from ...space.reduction import scattered
-from ...space.resolvent import advected_solver, lift, shifted_solver, stiffness_solver
+from ...space.resolvent import advected_solver, shifted_solver
 from ...space.rule import Rule
 from ...space.tabulation import MeshQuadrature, at_nodes, both_rules
 from ...space.transfer import prolonged
@@ -28,6 +28,7 @@ from ..equation.problem import ProblemData
 from ..quadrature.kernel import Integrand, require_pointwise
 from ..quadrature.terminal import TerminalProjection
 from ..spaces.boundary import BoundaryValues
+from .lifting import boundary_shapes, liftings_of
 from .typical_operator import typical_operator, with_shaped_diffusion
 
 SHIFT = 16.0
@@ -72,8 +73,8 @@ class Elements:
     @cached_property
     def boundary(self) -> BoundaryValues | None:
         """The boundary values, unless they are 0."""
-        basis, problem, values = self._basis, self.problem, self.problem.boundary
-        if values is None:
+        basis, problem = self._basis, self.problem
+        if problem.boundary is None:
             return None
         if not anywhere(basis.comm, len(fixed := basis.matrices.fixed)):
             if not problem.has_boundary_values:
@@ -81,22 +82,13 @@ class Elements:
             raise InputError(
                 "The problem has boundary_values, but the basis has no Dirichlet boundary."
             )
-        named = {name: value for name, value in self.coefficients.items() if name in values.names}
-        nodes = at_nodes(basis.V, fixed, np.ones((len(fixed), 1)), named)
-        boundary = BoundaryValues(problem, values, nodes, lambda: self.pilot)
+        boundary = boundary_shapes(problem, basis.V, fixed, self.coefficients, lambda: self.pilot)
         return boundary if boundary.shapes.shape[1] or boundary.moves else None
 
     @cached_property
     def liftings(self) -> Array | None:
         """The functions with the boundary's shapes that the basis's operator maps to 0."""
-        basis, boundary = self._basis, self.boundary
-        if boundary is None or not boundary.shapes.shape[1]:
-            return None
-        solver = stiffness_solver(basis)
-        try:
-            return lift(basis.matrices, solver, boundary.shapes)
-        finally:
-            solver.destroy()
+        return liftings_of(self._basis, self.boundary)
 
     @cached_property
     def points(self) -> tuple[MeshQuadrature, MeshQuadrature]:

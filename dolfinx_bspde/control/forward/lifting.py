@@ -1,19 +1,15 @@
 """The part of y that the walls give: its boundary values, and the ambient value of Robin walls."""
 
-from dataclasses import replace
-
 import numpy as np
-from dolfinx import fem
 
+from ...backward.discretisation.lifting import boundary_shapes, liftings_of, robin_dofs
 from ...backward.equation.pilot_paths import pilot_paths_of
 from ...backward.equation.problem import ProblemData
 from ...backward.equation.terms import Pointwise
 from ...backward.spaces.boundary import BoundaryValues
 from ...space.basis import BasisData
-from ...space.operator import with_ghosts
-from ...space.resolvent import lift, stiffness_solver
 from ...space.span import Span
-from ...space.tabulation import MeshQuadrature, at_nodes
+from ...space.tabulation import MeshQuadrature
 from ...stochastic.states.gaussian import Brownian
 from ...support.arrays import Array
 from ...support.errors import InputError
@@ -33,10 +29,15 @@ class BoundaryLifting:
 
     def __init__(self, equation: HeatData, basis: BasisData, points: MeshQuadrature) -> None:
         self._equation, self._basis = equation, basis
-        self._parts: list[BoundaryValues] = []
         self._known: dict[float, Array] = {}
-        liftings = self._liftings() if equation.boundary or equation.ambient else None
-        self.span, self.moves = Span.of(basis, liftings, points), any(p.moves for p in self._parts)
+        dirichlet = ambient = None
+        if equation.boundary:
+            dirichlet = self._shapes(equation.boundary, basis.matrices.fixed, "Dirichlet")
+        if equation.ambient:
+            ambient = self._shapes(equation.ambient, robin_dofs(basis), "Robin")
+        self._parts = [part for part in (dirichlet, ambient) if part]
+        self.span = Span.of(basis, liftings_of(basis, dirichlet, ambient), points)
+        self.moves = any(part.moves for part in self._parts)
         self._coefficients = np.linalg.inv(self.span.split)[len(basis) :]
 
     def __call__(self, t: float) -> Array:
@@ -53,34 +54,10 @@ class BoundaryLifting:
             self._known[t] = factors @ self._coefficients
         return self._known[t]
 
-    def _liftings(self) -> Array | None:
-        basis, equation, V = self._basis, self._equation, self._basis.V
-        matrices, operator, columns = basis.matrices, basis.operator, [basis.modes[:, :0]]
-        solver = stiffness_solver(basis)
-        try:
-            if equation.boundary:
-                shapes = self._shapes(equation.boundary, matrices.fixed, "Dirichlet")
-                columns += [lift(matrices, solver, shapes)] if shapes.shape[1] else []
-            if equation.ambient:
-                facets = np.concatenate([operator.dirichlet[:0], *(f for f, _ in operator.robin)])
-                dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, np.sort(facets))
-                dofs = dofs[dofs < V.dofmap.index_map.size_local]
-                if (shapes := self._shapes(equation.ambient, dofs, "Robin")).shape[1]:
-                    nothing = fem.Constant(V.mesh, 0.0)
-                    exchange = replace(operator, diffusion=nothing, potential=nothing).assemble(V)
-                    columns.append(
-                        matrices.extend(solver(exchange.action(with_ghosts(V, dofs, shapes))))
-                    )
-        finally:
-            solver.destroy()
-        return liftings if (liftings := np.hstack(columns)).shape[1] else None
-
-    def _shapes(self, values: Pointwise, dofs: Array, kind: str) -> Array:
+    def _shapes(self, values: Pointwise, dofs: Array, kind: str) -> BoundaryValues:
         if not anywhere(self._basis.comm, len(dofs)):
             raise InputError(
                 f"The equation has {values.role}, but the basis has no {kind} boundary."
             )
         problem = ProblemData(self._equation.T, Brownian(), 1, {}, values, None, values)
-        nodes = at_nodes(self._basis.V, dofs, np.ones((len(dofs), 1)), {})
-        self._parts.append(BoundaryValues(problem, values, nodes, lambda: pilot_paths_of(problem)))
-        return self._parts[-1].shapes
+        return boundary_shapes(problem, self._basis.V, dofs, {}, lambda: pilot_paths_of(problem))
