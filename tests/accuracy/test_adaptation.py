@@ -99,7 +99,7 @@ def test_every_operator_and_state(rod, name):
     assert_allclose(adapted.basis.eigenvalues[:3], few.eigenvalues, rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.parametrize("seed", [pytest.param(k, marks=[long] * (k > 1)) for k in range(16)])
+@pytest.mark.parametrize("seed", [pytest.param(k, marks=[long] * (k > 0)) for k in range(16)])
 def test_random_sources_and_terminal_values(rod, seed):
     between = np.random.default_rng(seed).uniform
     T, width, speed, sway = (
@@ -135,7 +135,9 @@ def held_against_all_unknowns(rod, problem, n, **settings):
 
 
 @pytest.mark.parametrize(
-    "state", [bspde.Brownian(), bspde.Diffusion(0, lambda: 0, lambda: 1)], ids=repr
+    "state",
+    [bspde.Brownian(), pytest.param(bspde.Diffusion(0, lambda: 0, lambda: 1), marks=long)],
+    ids=repr,
 )
 def test_a_feature_that_only_rare_states_switch_on(rod, state):
     def terminal(x, state):
@@ -156,6 +158,7 @@ def test_a_brief_pulse_that_the_steps_resolve(rod):
     )
 
 
+@long
 def test_a_local_reaction_whose_error_builds_up(rod, caplog):
     problem = bspde.Problem(
         1.0,

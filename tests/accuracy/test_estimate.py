@@ -130,7 +130,12 @@ def test_a_tolerance_refines_the_regression_and_keeps_what_is_given(sines):
     ("space", "options", "words"),
     [
         (("disk", 0.08, 10, 2), {"adapt": False}, r"modes alone .* adapt=True, or about n = \d+"),
-        (("disk", 0.15, 59, 1), {}, r"mesh alone .* about h = 0.0\d"),
+        pytest.param(
+            ("disk", 0.15, 59, 1),
+            {},
+            r"mesh alone .* about h = 0.0\d",
+            marks=pytest.mark.validation,
+        ),
         (DISC, {"steps": 8, "scheme": "euler"}, "time alone .* more steps"),
     ],
 )

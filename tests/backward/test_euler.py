@@ -74,7 +74,9 @@ def test_a_stiff_driver_gives_the_root_of_the_implicit_equation(sines, f):
     ("spot", "stays_reduced"),
     [
         (lambda t, x: np.hypot(x[0] - 0.4, x[1]) < 0.1, True),
-        (lambda t, x: np.hypot(x[0] - 2 * t, x[1]) < 0.1, False),
+        pytest.param(
+            lambda t, x: np.hypot(x[0] - 2 * t, x[1]) < 0.1, False, marks=pytest.mark.validation
+        ),
         (lambda t, x: (np.hypot(x[0] - 0.4, x[1]) < 0.1) * (0.06 < t < 0.07), True),
     ],
     ids=["fixed", "moving", "one step only"],

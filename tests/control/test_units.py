@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -87,6 +88,7 @@ def test_solve(unit, level, length, start, duration):
     assert_allclose(solved(unit, level, length, start, duration), solved(), rtol=1e-4)
 
 
+@pytest.mark.validation
 def test_an_offset_loosens_neither_the_reduced_rule_nor_the_estimate_of_r(small_basis):
     def run(level):
         problem = bspde.Problem(
