@@ -28,7 +28,7 @@ class SolveCause(ABC):
         """By default nothing can be done.
 
         A cause that is not urgent must be open to act, and keeps to `attempt.budget`. If that is
-        None, it leaves the plan. It may set it to None, so that the later causes do.
+        None, it leaves the plan.
         """
         return plan
 

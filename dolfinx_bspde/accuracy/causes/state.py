@@ -10,10 +10,6 @@ from ..estimators.state import state_error
 from .attempt import Attempt, Plan, Request
 from .base import SolveCause
 
-# A poor fit spoils the measure of the steps' error. So the regression is refined alone if its error
-# is this multiple of theirs, or even this fraction of theirs if its space is of the wrong kind.
-_SPOILT = 5
-
 
 class CoverageCause:
     """The samples miss the states on which q(0) depends, as a steep slope in r makes them.
@@ -57,12 +53,8 @@ class RegressionCause(SolveCause):
         budget.expect(self.name, min(error, allowed))
         if error <= allowed:
             return plan
-        old, time = plan.settings, budget.error("time")
-        new = attempt.refiner.finer_regression(old, error, budget.minor_share)
-        is_new_kind = new.regression.is_local != old.regression.is_local
-        if new != old and error > (time / _SPOILT if is_new_kind else time * _SPOILT):
-            attempt.budget = None  # The later causes wait for the next attempt.
-        return replace(plan, settings=new)
+        settings = attempt.refiner.finer_regression(plan.settings, error, budget.minor_share)
+        return replace(plan, settings=settings)
 
 
 class StateCause(SolveCause):
