@@ -14,7 +14,7 @@ from .attempt import Attempt, Plan, Request
 from .base import SolveCause
 
 _MOST_TIGHTENING = 1e-3  # An error is infinite if its sweep fails, and no tolerance may become 0.
-_AIM = 0.7  # The steps aim at this share of their goal, so that the next attempt meets it.
+_AIM = 0.7  # The steps aim at this share of what they may leave, to be safe in the next attempt.
 
 
 class QuadratureCause(SolveCause):
@@ -68,12 +68,11 @@ class TimeCause(SolveCause):
         """For a scheme of order p, the steps are made (error / goal)^(1/p) times as many."""
         if (budget := attempt.budget) is None:
             return plan
-        error, allowed = budget.error(self.name), budget.rest(self.name)
-        tried, settings, refiner = attempt.plan.settings, plan.settings, attempt.refiner
-        # If nothing else has changed, the steps must, or the search would end above its goal.
-        if error <= (_AIM * allowed if settings == tried else allowed):
+        error, goal = budget.error(self.name), _AIM * budget.rest(self.name)
+        if error <= goal:
             return plan
-        factor = (error / (_AIM * allowed)) ** (1 / SCHEMES[settings.scheme].order)
+        tried, settings, refiner = attempt.plan.settings, plan.settings, attempt.refiner
+        factor = (error / goal) ** (1 / SCHEMES[settings.scheme].order)
         if attempt.solution.estimate is None:
             factor = min(factor, MOST_UNCONFIRMED)
         if settings.regression.is_local:  # What needs splines changes fastest near T.
