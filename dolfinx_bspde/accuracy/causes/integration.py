@@ -43,8 +43,7 @@ class QuadratureCause(SolveCause):
         budget.expect(self.name, min(error, allowed))
         if error <= allowed:
             return plan
-        # The error is about proportional to the rule's tolerance, and half of what is allowed is
-        # safe.
+        # The error is about proportional to the rule's tolerance. It aims at half of its share.
         lower = plan.settings.quadrature_tolerance * max(0.5 * allowed / error, _MOST_TIGHTENING)
         settings = attempt.refiner.changed(plan.settings, quadrature_tolerance=lower)
         return replace(plan, settings=settings)

@@ -16,9 +16,8 @@ from ..refinement.budget import NO_ROOM, SAFETY
 from .attempt import Attempt, Plan
 from .base import SolveCause
 
-_MESH_SHARE = (
-    0.55  # With a larger share of `tol`, the mesh leaves the other causes too little room.
-)
+# With a larger share of `tol`, the mesh leaves the other causes too little room.
+_MESH_SHARE = 0.55
 
 
 class ModesCause(SolveCause):
@@ -40,9 +39,8 @@ class ModesCause(SolveCause):
         """Not if a better regression or many more times may show parts that were not seen."""
         before, now = earlier.solution.settings, solution.settings
         was_fitted = max(earlier.errors.total({"regression"})) < earlier.request.aim
-        was_seen = before.steps >= 2 * FEWEST_STEPS or now.steps <= 2 * max(
-            before.steps, FEWEST_STEPS
-        )
+        had_many = before.steps >= 2 * FEWEST_STEPS
+        was_seen = had_many or now.steps <= 2 * max(before.steps, FEWEST_STEPS)
         is_alike = (was_fitted or before.regression == now.regression) and was_seen
         return earlier.solution.basis is solution.basis and is_alike
 

@@ -27,13 +27,11 @@ A call for more may come from a poor fit.
 """
 
 _MOST_GROWTH = 200  # No measured error can be extrapolated to more than so many times the steps.
-_NEARLY = (
-    10  # A higher degree may mend an error of so many times the goal. Else splines are quicker.
-)
+# A higher degree may mend an error of so many times the goal. Else splines are quicker.
+_NEARLY = 10
 _SPLINE_PRICE = 2  # Splines need this many times the functions to hold as much of smooth data.
-_KINK_GAIN = (
-    0.6  # Finer splines that leave this share of the error have met a kink of the scheme's.
-)
+# Finer splines that leave this share of the error have met a kink of the scheme's.
+_KINK_GAIN = 0.6
 _RESCUES = 2  # If a failure stays after so many quadruplings of the steps, they are not its cause.
 _FREE_BOUNDARY_WORK = 2e4  # A free boundary needs a hundred modes and the full rule, so less work.
 

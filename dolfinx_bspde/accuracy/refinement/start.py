@@ -16,9 +16,8 @@ _FIRST_SAMPLES_EACH = 3  # So many for each function suffice for smooth data of 
 _TERMINAL_SHARE = 0.02  # The first regression space may miss this share of `tol` at T.
 _LOOSEST_RULE = 3e-3  # A reduced rule with a looser tolerance is hardly smaller.
 _MOST_TERMINAL = 2**19  # So many samples at T place a jump to 0.01%.
-_TERMINAL_ENTRIES = (
-    5e7  # This bounds the samples at T times the coefficients, which are all stored.
-)
+# This bounds the samples at T times the coefficients, which are all stored.
+_TERMINAL_ENTRIES = 5e7
 _FREE_POINTS = 1e7  # Any solve can afford so many evaluations of the terminal value.
 
 
