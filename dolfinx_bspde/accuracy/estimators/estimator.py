@@ -35,11 +35,8 @@ POOR_MODES = 0.03
 _PATHS = 32  # So many paths give a root mean square to some tenths.
 _TIMES = 20, 64  # The residual is taken once in each step, but within these numbers of times.
 _DEPTH, _WIDTH = 4, 48  # The next round's residual is a better guide than a larger Krylov space.
-_ROUGH, _ROUGH_PATHS, _ROUGH_TIMES = (
-    Effort(1e-2, 2, 24),
-    6,
-    4,
-)  # These see an error of some percent.
+_ROUGH = Effort(1e-2, 2, 24)  # This suffices to see an error of some percent.
+_ROUGH_PATHS, _ROUGH_TIMES = 6, 4  # So do these.
 _POSTPROCESSING = Effort(1e-6, 10, _WIDTH)
 _NOT_MEASURABLE = Errors(*[np.inf] * 4)  # A callable may give NaN just off the solution.
 
