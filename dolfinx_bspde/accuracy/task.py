@@ -134,6 +134,9 @@ class SolveTask:
         is_worse = best is not None and is_comparable and not attempt.error < _DOUBT * best.error
         if not is_worse or meets_tol(solution, self._request.tol):
             self.best = attempt
+        before = (self._last or attempt).plan.settings.regression
+        if before.is_local != settings.regression.is_local:
+            self._errors = []  # Another kind of space may start no better, but gains faster.
         self._last = attempt
         attempt.estimator = None  # Its sweeps hold tables of the size of the mesh.
 

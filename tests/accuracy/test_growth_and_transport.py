@@ -190,6 +190,13 @@ def test_a_hard_field_of_the_study(seed):
 
 
 @long
+def test_splines_that_start_no_better_than_polynomials_are_refined():
+    """Three degrees and the first splines all leave 2 tol at the obstacle. That is no stall."""
+    case = random_fields.RandomField(5081)
+    assert case.errors(bspde.solve(case.problem, case.space(COMM), tol=TOL)).max() < TOL
+
+
+@long
 def test_a_poor_fit_is_not_blamed_on_the_mesh(monkeypatch, caplog):
     """In degree 4, the first splines inflate the mesh's error from 0.1 tol to 1.6 tol."""
     monkeypatch.setattr("dolfinx_bspde.accuracy.task._ATTEMPTS", 1)  # a new degree is free
