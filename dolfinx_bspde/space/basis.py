@@ -23,8 +23,8 @@ from .petsc import free_dropped
 DEFAULT_DEGREE = 2
 """That of the Lagrange elements, unless the user or a tolerance asks for another."""
 
-_COARSE = 1e-2  # an eigenvalue that the mesh moves by more than this share draws a warning
-_ZERO = 1e-14  # of the highest eigenvalue: a lower one is rounding
+_COARSE = 1e-2  # An eigenvalue that the mesh moves by more than this share draws a warning.
+_ZERO = 1e-14  # An eigenvalue below this share of the highest is rounding.
 # For each entry of the cells' matrices. Five sparse matrices take 12 bytes an entry, and cells
 # share about half of theirs.
 _MATRIX_BYTES = 30

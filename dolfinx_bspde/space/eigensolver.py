@@ -14,8 +14,8 @@ from ..support.status import progress
 from .operator import Matrices
 from .petsc import LinearSolver, cholesky_options, options_prefix
 
-_ROUNDS = 12  # each finds a missed copy, and no eigenvalue of a real domain has more
-_DENSE_SIZE = 300  # up to this many unknowns LAPACK is faster
+_ROUNDS = 12  # Each round finds a missed copy of an eigenvalue, and no real domain has more.
+_DENSE_SIZE = 300  # Up to this many unknowns LAPACK is faster.
 _LOBPCG = {
     "eps_smallest_real": None,
     "eps_tol": 1e-7,
@@ -27,11 +27,13 @@ _LOBPCG = {
     "st_pc_type": "gamg",
     "st_pc_gamg_threshold": 0.02,
 }
-_SPLIT = 1e-7, 2e-3  # the least and the most by which a mesh splits a multiple eigenvalue
-_CROWDED = 10.0  # times their range: beyond it, all eigenvalues share a thin direction's part
-_LONG = 20_000  # unknowns, from which a factorisation is worth announcing
-_BELOW = 1e-3  # of the lowest eigenvalue, which a rough solve finds ten times better
-_LEAST_SHIFT = 1e-5  # makes the matrix definite, and costs the low eigenvalues no digits
+_SPLIT = 1e-7, 2e-3  # A mesh splits a multiple eigenvalue by a share between these.
+# Eigenvalues beyond this many times their range are mostly the part of a thin direction, which all
+# share.
+_CROWDED = 10.0
+_LONG = 20_000  # From so many unknowns on, a factorisation is worth announcing.
+_BELOW = 1e-3  # The target lies this share below the lowest eigenvalue, which a rough solve finds.
+_LEAST_SHIFT = 1e-5  # This makes the matrix definite, and costs the low eigenvalues no digits.
 
 
 class Eigenpairs(NamedTuple):

@@ -37,7 +37,8 @@ def as_expression(mesh: Mesh, name: str, value: object) -> Expr:
                 " function. Write it with ufl.SpatialCoordinate(mesh), or interpolate it."
             )
         return fem.Constant(mesh, finite_array(name, value))
-    if not (domains := ufl.domain.extract_domains(value)):  # as when UFL simplifies 0 * f
+    # That happens when UFL simplifies 0 * f.
+    if not (domains := ufl.domain.extract_domains(value)):
         entries = [float(value[index] if index else value) for index in np.ndindex(value.ufl_shape)]
         return fem.Constant(mesh, np.reshape(entries, value.ufl_shape))
     if any(domain != mesh.ufl_domain() for domain in domains):

@@ -6,8 +6,8 @@ from dolfinx import fem
 from ..support.arrays import Array
 from ..support.parallel import total
 
-_ROUGHNESS = 300  # waves this short, in radii of the mesh, are unrelated to every mode
-_EQUAL = 1e-9  # eigenvalues this close are one to the eigensolver, which may turn their modes
+_ROUGHNESS = 300  # Waves of this number, over the mesh's radius, are unrelated to every mode.
+_EQUAL = 1e-9  # The eigensolver takes eigenvalues this close as one, and may rotate their modes.
 
 
 def signature(V: fem.FunctionSpace, modes: Array, count: int) -> Array:
@@ -33,7 +33,7 @@ def orient(V: fem.FunctionSpace, values: Array, modes: Array) -> None:
         signs[space] = np.where(np.diag(triangle) < 0, -1.0, 1.0)
         if len(space) > 1:
             modes[:, space] = modes[:, space] @ rotation
-    if len(spaces[0]) == 1:  # the ground state has one sign; users expect the positive one
+    if len(spaces[0]) == 1:  # The ground state has one sign, and users expect the positive one.
         own = V.dofmap.index_map.size_local
         signs[0] = 1.0 if V.mesh.comm.allreduce(modes[:own, 0].sum()) >= 0 else -1.0
     modes *= signs

@@ -10,7 +10,8 @@ from ..support.arrays import Array
 from ..support.parallel import concatenate
 from .boundary import boundary_facets
 
-_CANDIDATES = 24  # by their midpoints; the nearest facet is among them unless sizes jump
+# The nearest facet is among so many nearest midpoints, unless the cells' sizes jump.
+_CANDIDATES = 24
 
 
 class Patch:

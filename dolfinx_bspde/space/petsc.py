@@ -17,7 +17,7 @@ from ..support.parallel import Comm
 
 _counter = itertools.count()
 _lasting: list[Comm] = []
-_DISSECTION_SIZE = 200_000  # in 2-D, nested dissection pays from this many unknowns on
+_DISSECTION_SIZE = 200_000  # In 2-D, nested dissection pays from this many unknowns on.
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def cholesky_options(matrix: PETSc.Mat, dim: int, many_solves: bool) -> dict[str
             " MUMPS, or pass petsc_options={'eps_type': 'lobpcg'} to eigenbasis."
         )
     if dim < 3 and matrix.size[0] < _DISSECTION_SIZE:
-        options["mat_mumps_icntl_7"] = "0"  # minimum degree
+        options["mat_mumps_icntl_7"] = "0"  # This is the ordering by minimum degree.
     # ICNTL(13) keeps ScaLAPACK off the root front, where it would spoil the count of the inertia.
     return options | {
         "pc_factor_mat_solver_type": "mumps",

@@ -10,7 +10,7 @@ from ..support.errors import InputError
 from ..support.parallel import least, require_same, total
 from ..support.validation import finite_array
 
-_REACH = 0.1  # of a cell: a curved boundary lies less far outside the cells that stand for it
+_REACH = 0.1  # A curved boundary lies less than this share of a cell outside the mesh.
 
 
 class Probe:

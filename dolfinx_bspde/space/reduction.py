@@ -18,14 +18,14 @@ from .rule import Rule
 FIELDS = ""
 """A name in a rule's data that no callable can have."""
 
-_OVERSAMPLING = 1.3  # positive weights need this many points for each product
-_SPARE_POINTS = 60  # for the driver's snapshots
-_GRADIENT_WEIGHT = 0.3  # gradients count less than values, or they take all the points
-_RANK = 1e-10  # a pivot below this share adds nothing that the weights can use
-_NEGLIGIBLE = 1e-6  # a weight of this share of the mean is 0 but for the barrier
-_ITERATIONS = 40  # of the interior-point method, which takes about a dozen
-_CENTRING = 0.1  # each aims at this share of the present gap
-_CLEARANCE = 1.02  # a step stops this far short of the boundary
+_OVERSAMPLING = 1.3  # Positive weights need this many points for each product.
+_SPARE_POINTS = 60  # So many more points serve the driver's snapshots.
+_GRADIENT_WEIGHT = 0.3  # Gradients count less than values, or they would take all the points.
+_RANK = 1e-10  # A pivot below this share adds nothing that the weights can use.
+_NEGLIGIBLE = 1e-6  # A weight below this share of the mean would be 0 without the barrier.
+_ITERATIONS = 40  # The interior-point method usually takes about a dozen.
+_CENTRING = 0.1  # Each iteration aims at this share of the present duality gap.
+_CLEARANCE = 1.02  # A step stops short of the boundary by this factor.
 
 
 def expected_size(n: int, dim: int) -> int:

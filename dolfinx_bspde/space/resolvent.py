@@ -18,10 +18,10 @@ _ROUGH_MULTIGRID = _MULTIGRID | {"ksp_rtol": 1e-4}
 # that of the 50 multigrid solves which an adaptive solve typically makes. In degrees above 2 both
 # take about as long for a while, but multigrid needs less memory.
 _MOST_FACTORISED = 100_000
-_LU = 2  # times the memory of a Cholesky factor
+_LU = 2  # An LU factorisation takes this many times the memory of Cholesky's.
 # The iterations end at that number, whatever their residual.
 _SMOOTHER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 16, "ksp_converged_maxits": None}
-_SHIFT = 1e-6  # of a low eigenvalue: the error that it causes in the other modes
+_SHIFT = 1e-6  # A shift by this share of a low eigenvalue causes that error in the other modes.
 
 
 def shifted_solver(basis: BasisData, matrices: Matrices, shift: float) -> LinearSolver:

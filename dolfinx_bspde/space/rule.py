@@ -32,7 +32,7 @@ class Rule:
     comm: Comm
 
     def __post_init__(self) -> None:
-        for values in self.data.values():  # users' callables are handed views of these
+        for values in self.data.values():  # Users' callables are handed views of these arrays.
             values.flags.writeable = False
 
     def __len__(self) -> int:

@@ -10,7 +10,8 @@ from ..support.parallel import total
 from .basis import BasisData
 from .tabulation import MeshQuadrature
 
-_ROUNDING = 1e-12  # of a lifting, which the modes may hold whole if it is a Robin condition's
+# Less than this share of a lifting is rounding. The modes may hold all of a Robin condition's.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)

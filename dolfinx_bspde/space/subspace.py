@@ -15,9 +15,11 @@ WIDEST = 64
 
 # A round costs far more than a few functions do. So if it adds any, it adds smaller ones too.
 _MORE = 4.0
-_DEPTH = 10  # of a Krylov sequence; the heat flow's error falls by 2.4 with each
-_GAIN = 2.0  # what is new in such a sequence falls by 4 with each, so it understates that error
-_RESOLVED = 1e-6  # of the strongest column: a Gram matrix does not tell weaker ones from rounding
+# A Krylov sequence has at most so many blocks. Each lowers the heat flow's error by 2.4.
+_DEPTH = 10
+# What is new in a block falls by 4 with each, and so understates that error by this factor.
+_GAIN = 2.0
+_RESOLVED = 1e-6  # A Gram matrix cannot tell this share of the strongest column from rounding.
 
 
 class Subspace:
@@ -58,7 +60,8 @@ class Subspace:
         if not len(strengths):
             return duals[:, :0], strengths
         columns, duals = columns @ mix, duals @ mix
-        overlap = self._to_coordinates(columns, 1)  # rounding, which the scaling has magnified
+        # This is rounding, which the scaling has magnified.
+        overlap = self._to_coordinates(columns, 1)
         columns -= self._from_coordinates(overlap, 0)
         duals -= self._from_coordinates(overlap, 1)
         mix = np.linalg.inv(np.linalg.cholesky(total(self._comm, columns.T @ duals))).T
@@ -149,4 +152,4 @@ def principal(comm: Comm, gram: Array, least: float, most: int = WIDEST) -> tupl
         kept = np.flatnonzero(squares > floor)[::-1][:most]
         return axes[:, kept] / np.sqrt(squares[kept]), np.sqrt(squares[kept])
 
-    return on_root(comm, strongest)  # ranks that rounded differently would build different spaces
+    return on_root(comm, strongest)  # Ranks that rounded differently would build different spaces.

@@ -21,8 +21,9 @@ from .modal.factored import FactoredRule, FactoredTable
 from .operator import owned_sums, with_ghosts
 from .rule import Rule, scatter_of
 
-_BLOCK = 2**17  # numbers at a time, which stay in the cache
-_SMALL = 2**21  # numbers: such tables stay in its last level, and are faster than their factors
+_BLOCK = 2**17  # So many numbers at a time stay in the cache.
+# A table of fewer numbers stays in the last cache level, and is faster than its factors.
+_SMALL = 2**21
 
 
 def gauss_rule(mesh: Mesh, degree: int) -> tuple[Array, Array]:

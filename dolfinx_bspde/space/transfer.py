@@ -8,7 +8,7 @@ from ..support.arrays import Array
 from .materials import mean_cell_size
 from .operator import with_ghosts
 
-_REACH = 0.5  # of a cell: two meshes of a curved domain differ by less
+_REACH = 0.5  # Two meshes of a curved domain differ by less than this share of a cell.
 
 
 def interpolated(V: fem.FunctionSpace, onto: fem.FunctionSpace, columns: Array) -> Array:

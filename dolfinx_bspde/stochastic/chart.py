@@ -8,10 +8,11 @@ from scipy.special import ndtr
 from ..support.arrays import Array, row_norms
 from .sampling import REACH, TRUSTED
 
-_THINNEST = 1e-3  # an entry that the others explain but for this share counts as their function
-ROUNDING = 1e-11  # an entry that varies by this share of its size is constant
-_LEAST_GAIN = 2e-3  # in the correlation with normal quantiles; less is sampling noise
-_EDGE = 0.1  # a closed end may lie this far beyond the samples, which never quite reach it
+_THINNEST = 1e-3  # An entry that the others explain but for this share counts as their function.
+ROUNDING = 1e-11  # An entry that varies by this share of its size is constant.
+# A warp that gains less in the correlation with normal quantiles only fits noise.
+_LEAST_GAIN = 2e-3
+_EDGE = 0.1  # A closed end may lie this far beyond the samples, which never quite reach it.
 
 
 @dataclass(frozen=True)

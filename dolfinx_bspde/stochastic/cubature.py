@@ -17,8 +17,9 @@ type Cubature = tuple[Array, Array]
 # A product rule drops the nodes of a lower share of the largest weight. For a step, that leaves
 # those within 5.5 deviations, as far as the samples reach.
 _LIGHTEST, _LIGHTEST_IN_STEP = 1e-12, 2e-7
-_SPAN = 5.0  # deviations that a step's equally spaced nodes span; the variance loses 1e-5
-_DENSITY_NODES = 40  # more Legendre nodes than that integrate the normal density to rounding
+# Equally spaced nodes span so many deviations of a step, and lose 1e-5 of its variance.
+_SPAN = 5.0
+_DENSITY_NODES = 40  # More Legendre nodes than this integrate the normal density to rounding.
 
 
 def _tensor(rules: Sequence[Cubature], lightest: float = _LIGHTEST) -> Cubature:

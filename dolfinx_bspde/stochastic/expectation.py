@@ -9,7 +9,7 @@ from .cubature import fifth_degree
 from .fit import Fit
 from .protocols import LinearTransition, Transition
 
-_BLOCK = 2**20  # numbers in the table of next values, which bounds its memory
+_BLOCK = 2**20  # The table of next values holds at most so many numbers.
 
 
 def expect(
@@ -60,7 +60,8 @@ def _along_curved_axes(later: Fit, means: Array, loads: Array) -> tuple[Array, A
     for node, weight in zip(nodes, weights, strict=True):
         reached = means + (loads @ (normals @ node)[..., None])[..., 0]
         mean += weight * later(reached)
-        slope += weight * later.derivative(reached, loads)  # Gaussian integration by parts
+        # Gaussian integration by parts gives this derivative.
+        slope += weight * later.derivative(reached, loads)
     return mean, slope
 
 

@@ -9,7 +9,8 @@ from .chart import Chart
 from .protocols import Space
 from .sampling import REACH
 
-_CHORD = 2.0  # its least length in z: about that of the last cell of coarse splines
+# A chord has at least this length in z, about that of the last cell of coarse splines.
+_CHORD = 2.0
 
 
 @dataclass(frozen=True)

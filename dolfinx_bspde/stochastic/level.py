@@ -13,7 +13,7 @@ from .expectation import expect
 from .fit import Fit
 from .protocols import Process, Regression
 
-_FADED = 0.1  # of the noise's mean square in the chart, where an even noise has about the same
+_FADED = 0.1  # The noise has faded where its square in the chart is below this share of the mean.
 
 
 class Levels:
@@ -127,7 +127,8 @@ class Level:
         """The states halfway between the samples and their means after the step. Collective."""
         with collective(self.comm):
             step = self.process.transition(self.j, self.next, drift)
-            axes = np.sqrt(step.normals) * np.eye(step.normals)  # a cubature of the third degree
+            # These nodes make a cubature of the third degree.
+            axes = np.sqrt(step.normals) * np.eye(step.normals)
             return (self.states + step(self.states, np.r_[axes, -axes][None]).mean(axis=1)) / 2
 
     def without_noise(self) -> Array:
@@ -168,7 +169,7 @@ class Level:
             volatility = self.process.volatility(self.j, self.states)
         values = np.moveaxis(fit.derivative(self.states, volatility), 1, -2)
         (plain,) = self.fit(values)
-        if not fit.chart.warp.any():  # such a state is skewed
+        if not fit.chart.warp.any():  # A state whose noise dies out is skewed, and so has a warp.
             return plain
         squares = np.sum(fit.chart.push(self.states, volatility) ** 2, axis=1)
         if not anywhere(

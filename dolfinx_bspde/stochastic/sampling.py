@@ -28,10 +28,12 @@ SPREAD = 0.25
 STRIDE = 16
 """Every k-th of the `interleaved` samples is spread like all of them, if k divides this."""
 
-_TINY = 1e-16  # keeps a uniform number's normal quantile finite
-_QUASI_DIMENSIONS = 128  # Sobol points are no better than random ones beyond these
-_UNDRIFTED_EVERY = 4  # from the second on, so these are among the pilot paths that show the range
-_DRIFT_STREAM = 2**20  # beyond those of the steps
+_TINY = 1e-16  # This keeps a uniform number's normal quantile finite.
+_QUASI_DIMENSIONS = 128  # In more dimensions, Sobol points are no better than random ones.
+# One path in so many has no drift. They count from the second, and so are among the pilot paths
+# that show the range.
+_UNDRIFTED_EVERY = 4
+_DRIFT_STREAM = 2**20  # This lies beyond the streams of the steps.
 
 
 @dataclass(frozen=True)
@@ -146,11 +148,12 @@ def on_both_grids(times: Array, w: Array, others: Array) -> tuple[Array, Array]:
 
 def sobol(seed: int, rows: Array, dim: int) -> Array:
     """These rows of a scrambled Sobol sequence, inside the open unit cube."""
-    from scipy.stats import qmc  # takes half a second to import, which most runs need not pay
+    from scipy.stats import qmc  # The import takes half a second, which most runs need not pay.
 
     sequence, order = qmc.Sobol(dim, rng=np.random.default_rng(seed)), np.argsort(rows)
     points, runs = np.empty((len(rows), dim)), np.flatnonzero(np.diff(rows[order], prepend=-2) > 1)
-    with warnings.catch_warnings(action="ignore"):  # a run need not be a power of two long
+    # SciPy warns if a run's length is no power of two.
+    with warnings.catch_warnings(action="ignore"):
         for run in np.split(order, runs)[1:]:
             if skipped := int(rows[run[0]]) - sequence.num_generated:
                 sequence.fast_forward(skipped)

@@ -18,7 +18,7 @@ from .sampling import REACH
 
 type FieldName = Literal["q", "r"]
 
-_OUTRUN = 0.6  # an entry that moves by this share of its sampled range between two fits is thin
+_OUTRUN = 0.6  # An entry that moves by this share of its sampled range between two fits is thin.
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ class FactoredTable:
     columns: Array
     direction: int | None = None
 
-    __array_ufunc__ = None  # so that NumPy leaves `array @ table` to this class
+    __array_ufunc__ = None  # This makes NumPy leave `array @ table` to this class.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,7 +68,7 @@ class FactoredTable:
         """The sums (k, n) over this rank's points of values (k, Q) times the table."""
         each, terms = len(self.points.basis_values), self._terms(slice(None), (-1,))
         sums = np.empty((len(values), len(self.columns)))
-        for k, row in enumerate(values):  # one row's intermediate arrays stay in the cache
+        for k, row in enumerate(values):  # One row's intermediate arrays stay in the cache.
             in_cells = sum((row * factor).reshape(-1, each) @ table for table, factor in terms)
             sums[k] = self.points.cell_sums(np.reshape(in_cells, (1, -1)))
         return sums @ self.columns

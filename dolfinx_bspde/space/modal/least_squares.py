@@ -16,15 +16,16 @@ from ...support.parallel import on_root, total
 from ..reduction import FIELDS, sampled
 from ..rule import LeastSquaresRule, Rule
 
-_POINTS_EACH = 4  # for each function of the span
-_SNAPSHOTS = 64  # about so many are in it, at most
-_CANDIDATES = 1 / 6  # of the Gauss points, which on triangles is one in each cell
-_FEWEST_CANDIDATES = 4, 2048  # for each point of the rule, and in all
-_RESOLVED = 1e-7  # of a function's size: a Gram matrix tells no smaller part from rounding
-_UNSAMPLED = 1e-3  # a function of which the points see less than this share is not fitted
+_POINTS_EACH = 4  # The rule has so many points for each function of the span.
+_SNAPSHOTS = 64  # The span holds at most about so many snapshots.
+_CANDIDATES = 1 / 6  # This share of the Gauss points is one in each triangle.
+_FEWEST_CANDIDATES = 4, 2048  # There are at least so many for each point of the rule, and in all.
+_RESOLVED = 1e-7  # A Gram matrix cannot tell a smaller share of a function from rounding.
+_UNSAMPLED = 1e-3  # A function of which the points see less than this share is not fitted.
 # This share of the density is added evenly, for an integrand that is large where the span is not.
 _EVEN = 0.25
-_CHUNK = 8192  # points at a time, as the whole table would be several times that of the modes
+# So many points are tabulated at a time, as the whole table of gradients would be large.
+_CHUNK = 8192
 
 
 def least_squares_size(full: Rule) -> int:

@@ -8,7 +8,7 @@ from scipy.special import exprel
 from ...support.arrays import Array
 from ..propagator import LAG, Later, Weights
 
-_CANCELLATION = 1e-3  # below it the series is exact to rounding, and the closed form is not
+_CANCELLATION = 1e-3  # Below this the series is exact to rounding, and the closed form is not.
 
 
 class Spectrum(NamedTuple):

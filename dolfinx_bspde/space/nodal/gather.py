@@ -21,7 +21,7 @@ from ..tabulation import MeshQuadrature, at_nodes
 from .matrices import Sparsity
 from .tables import NodalTables, sparse_table
 
-_COPIES = 3  # of a table's entries: gathered, indexed, and in transit
+_COPIES = 3  # A table is held so many times: gathered, indexed, and in transit.
 
 
 def gather_tables(

@@ -21,10 +21,10 @@ type Solver = Callable[[Array], Array]
 type Cholesky = Callable[[sparse.csr_array], Callable[[Array], Array]]
 """Factorises a positive definite matrix. The result solves for columns."""
 
-_WIDEST_BAND = 64  # up to it, LAPACK's banded LU is faster than SuperLU
-_KEPT = 3  # factorisations: those of a step, of its Jacobian and of an obstacle's iteration
-_SAME = 1e-12  # of the largest entry: equal steps differ by rounding
-_CELLS = 1024  # at a time in an assembly, which bounds its memory
+_WIDEST_BAND = 64  # Up to this width, LAPACK's banded LU is faster than SuperLU.
+_KEPT = 3  # A step, its Jacobian and an obstacle's iteration each keep a factorisation.
+_SAME = 1e-12  # The matrices of equal steps differ by this share of their largest entry.
+_CELLS = 1024  # So many cells are assembled at a time, which bounds the memory.
 
 
 class Sparsity:
@@ -138,7 +138,7 @@ class Sparsity:
 
     def _lu(self, entries: Array) -> Callable[[Array], Array]:
         """Solves with all samples' matrices as one, in the order of sample, node and component."""
-        if not len(entries):  # as on a rank with no samples
+        if not len(entries):  # A rank may have no samples.
             return lambda loads: loads
         count, width = entries.shape[:2]
         size, offsets, values = self.n * width, np.arange(width), entries[..., self._inner]

@@ -9,8 +9,8 @@ from ...support.arrays import Array
 from ..propagator import Later, Weights
 from .matrices import Solver, Sparsity
 
-_GAMMA = 1 - 0.5**0.5  # the root of γ² - 2γ + 1/2 for which the first stage lies within the step
-_INVERSE_ITERATIONS = 12  # they leave the eigenvalue too high by about a tenth of 1 / h at most
+_GAMMA = 1 - 0.5**0.5  # For this root of γ² - 2γ + 1/2, the first stage lies within the step.
+_INVERSE_ITERATIONS = 12  # So many leave the eigenvalue too high by at most about 0.1 / h.
 
 
 class NodalPropagator:
@@ -66,7 +66,8 @@ class NodalPropagator:
 
     def field(self, load: Array, rows: Array | None = None) -> Array:
         """With `rows`, for the samples with these indices."""
-        if rows is not None and len(rows) == len(self._last):  # they are sorted, and so all
+        # The rows are sorted, so these are all of them in order.
+        if rows is not None and len(rows) == len(self._last):
             rows = None
         some = slice(None) if rows is None else rows
         given = self._last[some] - self._diagonal * load
@@ -118,7 +119,8 @@ class NodalPropagator:
             return action(values)
         # A banded solve would carry a NaN from one sample into all others.
         is_finite = np.isfinite(values).all(axis=(1, 2))
-        if len(values) == len(self._stiffness) and is_finite.all():  # the rows are sorted
+        # The rows are sorted, so these are all of them in order.
+        if len(values) == len(self._stiffness) and is_finite.all():
             return action(values)
         rows = np.arange(len(values)) if rows is None else rows
         padded = np.zeros((len(self._stiffness), *values.shape[1:]))

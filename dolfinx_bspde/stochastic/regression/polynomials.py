@@ -20,9 +20,9 @@ SAMPLES_EACH = 8
 """With so many stratified samples for each function, a fit is as good as the best one."""
 
 _SAMPLES_ON_PATHS = 32  # The tails of a simulated state need so many.
-_WORST_CONDITION = 1e12  # of the normal equations, which then keep four digits
-_LOWEST_TRIMMED = 6  # a driver adds detail that the terminal value does not have
-_AFFORDABLE = 300  # functions; beyond them, and a threefold growth, one degree more has to do
+_WORST_CONDITION = 1e12  # Normal equations of this condition still keep four digits.
+_LOWEST_TRIMMED = 6  # A driver adds detail that the terminal value does not have.
+_AFFORDABLE = 300  # Beyond so many functions, and a threefold growth, one degree more has to do.
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,11 @@ _PENALTY = 1e-4
 # By the number of normals: the knots' spacing after a blur, in deviations of the step. The step's
 # density is then a spline to 0.2% and 1%. The last suits the few nodes of three normals and more.
 _BLUR = (0.7, 1.0, 1.7)
-_RUNGS = 4  # spacings in each octave; their projections are kept
+_RUNGS = 4  # There are so many spacings in each octave, so that their projections can be kept.
 # Strides that vary by more than this factor get a bounded number of nodes, by the count of normals.
 # One blur cannot serve them all, but then no one wave slips through at all states either.
 _EVEN, _MOST_CELLS = 1.5, (64.0, 1.2)
-_SOME = 0.1  # this share of the states may have a shorter, or a longer, stride than is planned for
+_SOME = 0.1  # This share of the states may have a shorter, or a longer, stride than is planned for.
 
 
 class SplineSpace:
@@ -153,7 +153,7 @@ class SplineSpace:
         return bands
 
     def _spline(self, coefficients: Array) -> Callable[..., Array]:
-        if len(self._shape) == 1:  # piecewise polynomials are several times faster
+        if len(self._shape) == 1:  # Piecewise polynomials are several times faster.
             pieces = (self._powers @ coefficients).reshape(4, -1, coefficients.shape[1])
             spline = PPoly.construct_fast(pieces, self._inner[0])
             return lambda z, nu=(0,): spline(z[:, 0], nu[0])

@@ -11,9 +11,10 @@ import numpy as np
 
 from ...support.arrays import Array
 
-_SQUARE_UP_TO = 1.0  # variance over squared mean; a squared normal cannot exceed twice that
-_ROOT_LIKE = 1.5  # the variance grows like the gap to the power 1 for a root, and 2 for a price
-_WIDEST = 4.0  # variance of a logarithm; a cubature misses the mean of a wider log-normal
+# A squared normal is used up to this variance over the squared mean. It cannot exceed 2.
+_SQUARE_UP_TO = 1.0
+_ROOT_LIKE = 1.5  # The variance grows like the gap to the power 1 for a root, and 2 for a price.
+_WIDEST = 4.0  # A cubature misses the mean of a log-normal whose logarithm has a larger variance.
 _TINY = 1e-300
 
 

@@ -20,15 +20,23 @@ PILOT_WIDENING = 1.7
 BOX_WIDENING = 1.5 * BOX_KNOT_WIDENING
 """Of the samples in z. With the knots' own, a fit's value at the edge would be an extrapolation."""
 
-_NORMAL = np.linspace(-2.5, 2.5, 11)  # the quantiles that the knots follow, as a normal law's
-_WIDTHS = np.geomspace(1e-7, 30, 36)  # of a warp, over the range; the last makes it linear
-_INNER = np.geomspace(0.03, 10, 10)  # the same for a pole in the middle, over the deviation
-_KEPT_COST = 1.5  # times the best: an axis that is no worse is kept, as each change costs a misfit
-_KEPT_REACH = 6.0  # if it also holds the pilot within this z
-_LEAST_GAP = 0.01  # in z, between two quantiles of a pile; less would weigh single samples
-_EDGE = -20.0  # the logarithm of a weight that does not count
-_UNPILED = 10.0  # times the push, as far as the median: only a pile needs knots so near its end
-_PILE = 0.5  # in z: if the outermost quantile is this close to an end, the state cannot pass it
+# The knots follow the quantiles that a normal law has at these scores.
+_NORMAL = np.linspace(-2.5, 2.5, 11)
+# These widths of a warp are tried, as shares of the range. The last makes it linear.
+_WIDTHS = np.geomspace(1e-7, 30, 36)
+# These are tried for a pole in the middle, as shares of the deviation.
+_INNER = np.geomspace(0.03, 10, 10)
+# An axis is kept up to this many times the best one's cost, as each change adds a misfit.
+_KEPT_COST = 1.5
+_KEPT_REACH = 6.0  # It must also hold the pilot paths within this z.
+# Two quantiles lie at least this far apart in z, or the weights would single out samples.
+_LEAST_GAP = 0.01
+_EDGE = -20.0  # A weight with this logarithm does not count.
+# The push is raised by up to this factor, toward the median. Only a state that piles up at an end
+# needs knots so near it.
+_UNPILED = 10.0
+# If the outermost quantile is this close to an end in z, the state cannot pass that end.
+_PILE = 0.5
 
 
 class Extent(NamedTuple):

@@ -14,7 +14,8 @@ from .recorded import PILOT_PATHS, RecordedLaw
 from .sde import SDE
 from .simulated import SimulatedProcess
 
-_LONGEST_STEP = 1.5  # times the rate of reversion; at 2 the explicit step diverges
+# This bounds the step times the rate of reversion. At 2 the explicit step diverges.
+_LONGEST_STEP = 1.5
 
 
 class Diffusion:

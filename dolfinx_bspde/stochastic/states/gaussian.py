@@ -13,8 +13,9 @@ from ..cubature import Cubature, for_statistics, truncated_gauss
 from ..protocols import PATH_STEPS, Design, Record
 from ..sampling import SPREAD, Sampling, on_both_grids
 
-_TAIL_WIDENING = 0.8  # added, for one noise; 32 paths then reach 4 deviations
-_BUNDLE_TIMES = np.linspace(0, 1, 33)  # of T; they resolve the integrands of a dozen terms
+# This is added to the widening of one noise, so that 32 paths reach 4 deviations.
+_TAIL_WIDENING = 0.8
+_BUNDLE_TIMES = np.linspace(0, 1, 33)  # These shares of T resolve the integrands of a dozen terms.
 
 
 class WienerIntegrals(ABC):

@@ -11,11 +11,13 @@ from ..cubature import Cubature
 from ..protocols import Record
 from ..sampling import brownian_paths, on_both_grids
 
-PILOT_PATHS = 2048  # quasi-random, so moments are good to about 0.1%
-_INSTANT = 1e-14  # of T: a step in which the drift does nothing
-_COARSEST_PATH = 1.5  # times the longest step; a little over 1, for partitions that nearly agree
-_TAIL_PATHS = 1024  # more, whose noise ends further out
-_TAIL_WIDENING = 1.5  # added, for one noise; the variance of exp(1.5 W) lies at 3 deviations
+PILOT_PATHS = 2048  # They are quasi-random, so their moments are good to about 0.1%.
+_INSTANT = 1e-14  # In a step of this share of T, the drift does nothing.
+# A user's path may have steps this many times the longest, so that like partitions pass.
+_COARSEST_PATH = 1.5
+_TAIL_PATHS = 1024  # So many more paths have a noise that ends further out.
+# This is added to the widening of one noise. The variance of exp(1.5 W) lies at 3 deviations.
+_TAIL_WIDENING = 1.5
 
 
 class Dynamics(Protocol):

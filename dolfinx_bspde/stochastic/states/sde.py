@@ -11,13 +11,14 @@ from ...support.errors import InputError
 from ...support.validation import finite_array
 from .barrier import Moments, move_near_barriers
 
-_NEAR = 0.25  # a barrier is near if a step's deviation is this share of the way to it
-_TINY_REACH = 1e-5  # of a deviation; a second difference over less is rounding
-_ALMOST_ZERO = 1e-30  # of an entry: where a root of it has vanished, but its sign has not
-_MARGIN = 1e-3  # a step covers at most all but this share of the way to a barrier
-_VANISHED = 1e-3  # a coefficient that falls to this share at 0 counts as 0 there
-_NO_BOUND = 1e300  # stands for infinity, whose products with 0 would be NaN
-_SPREAD_STEPS = 8  # midpoint steps along the noise; the samples need only be near the exact flow
+_NEAR = 0.25  # A barrier is near if a step's deviation is this share of the way to it.
+_TINY_REACH = 1e-5  # A second difference over a smaller share of a deviation is rounding.
+_ALMOST_ZERO = 1e-30  # At this share of an entry its root has vanished, but its sign has not.
+_MARGIN = 1e-3  # A step leaves at least this share of the way to a barrier.
+_VANISHED = 1e-3  # A coefficient that falls to this share at 0 counts as 0 there.
+_NO_BOUND = 1e300  # This stands for infinity, whose products with 0 would be NaN.
+# So many midpoint steps follow the noise. The samples need only be near the exact flow.
+_SPREAD_STEPS = 8
 
 
 class _TaylorTerms(NamedTuple):
@@ -57,7 +58,7 @@ class SDE:
         self._bounds = _checked_bounds(bounds, self.initial)
         self._drift = NamedCallable("drift", drift, ("t", "state"))
         self._volatility = NamedCallable("volatility", volatility, ("t", "state"))
-        self.noises = 60  # until it is known, see `_entries`
+        self.noises = 60  # Until it is known, `_entries` needs a bound for it.
         shape = self._entries(self._volatility, 0.0, self.initial[None]).shape[1:]
         if self.dim > 1 and (len(shape) != 2 or shape[0] != self.dim):
             raise InputError(

@@ -16,12 +16,12 @@ from .box import BOX_WIDENING, PILOT_WIDENING, Extent, box_charts, box_states, b
 from .recorded import PILOT_PATHS, Dynamics, RecordedLaw
 from .sde import SDE
 
-_SOON = 0.1  # of T
+_SOON = 0.1  # The drift's push from an end is taken over this share of T.
 # A reverting state forgets that its noise was widened in sum, and would leave the tails to the
 # polynomials. So some paths have amplified noise throughout, and at most the weight of 3.5
 # deviations.
 _AMPLIFIED_EVERY, _AMPLIFIED_WEIGHT = 4, 0.03
-_BUFFER = 2**22  # numbers
+_BUFFER = 2**22  # The paths at all times are kept if they take at most so many numbers.
 
 
 @dataclass(frozen=True)
@@ -117,12 +117,12 @@ class SimulatedProcess:
         self._charts: list[Chart] = []
         self._extents: list[list[Extent]] = []
         pilot, few = Sampling(0, PILOT_PATHS, range(PILOT_PATHS), drift=sampling.drift), []
-        if sampling.fills:  # every other path shows the range, and the rest the law
+        if sampling.fills:  # Every other path shows the range, and the rest show the law.
             explorer = explorer.amplified(np.resize([1.0, PILOT_WIDENING], (PILOT_PATHS, 1)))
         paths = explorer.start(pilot)
         for j, t in enumerate(self.times):
             paths = explorer.advance(pilot, j - 1, paths) if j else paths
-            few.append(paths[0][::STRIDE].copy())  # they show how fast the state moves
+            few.append(paths[0][::STRIDE].copy())  # These few show how fast the state moves.
             if sampling.fills:
                 self._extents.append(self._extents_of(float(t), paths[0]))
             else:
