@@ -21,7 +21,8 @@ def _check() -> None:
         import numpy as np
         from petsc4py import PETSc
         from slepc4py import SLEPc  # noqa: F401
-    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter without an MPI library
+    # Without an MPI library, mpi4py raises RuntimeError.
+    except (ImportError, RuntimeError) as error:
         raise InstallationError(
             f"dolfinx_bspde cannot import DOLFINx, PETSc, SLEPc or MPI ({error}). {_CURE}"
         ) from error

@@ -9,8 +9,8 @@ from .facets import cell_facets, sum_on_facets
 from .locate import images, near_cells
 from .quality import facet_middles
 
-_GAP = 1e-3  # of a cell: more than the rounding of coordinates, and less than any intended gap
-_MOST_PROBES = 50_000  # bounds the memory of a rank, as each holds them all
+_GAP = 1e-3  # This share of a cell exceeds the rounding of coordinates, but no intended gap.
+_MOST_PROBES = 50_000  # This bounds the memory, as each rank holds all of them.
 
 
 def conformity_warnings(mesh: Mesh, has_cracks: bool) -> list[str]:

@@ -14,7 +14,7 @@ from .elements import order_of
 from .serial import Block, SerialMesh
 from .tags import Groups, tagged_mesh
 
-_FLAT = 1e-13  # of the extent: a coordinate that stays below this is rounding
+_FLAT = 1e-13  # A coordinate that stays below this share of the extent is rounding.
 
 
 def create_mesh(

@@ -15,8 +15,8 @@ from .read import read_mesh
 from .readers.gmsh import CELL_BYTES
 
 __all__ = ["annulus", "ball", "disk", "ellipse", "interval"]
-_BALL_CELLS = 19  # Gmsh's tetrahedra in the unit ball, times h³
-_DISC_CELLS = 7  # its triangles in the unit disc, times h²
+_BALL_CELLS = 19  # Gmsh fills the unit ball with this many tetrahedra, divided by h³.
+_DISC_CELLS = 7  # It fills the unit disc with this many triangles, divided by h².
 
 
 def interval(comm: Comm, *, length: float = 1.0, h: float | None = None) -> Mesh:
@@ -44,7 +44,7 @@ def ellipse(
     """
     minor, major = sorted((positive("a", a), positive("b", b)))
     shape = f"Disk(1) = {{0, 0, 0, 1, {minor / major!r}}};"
-    if b > a:  # OpenCASCADE puts the major axis along x
+    if b > a:  # OpenCASCADE puts the major axis along x.
         shape += " Rotate {{0, 0, 1}, {0, 0, 0}, Pi / 2} { Surface{1}; }"
     return _mesh(comm, shape, major, _size(h, minor / 20), order, minor / major)
 

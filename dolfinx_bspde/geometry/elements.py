@@ -21,8 +21,8 @@ _SERENDIPITY = {
 }
 # The two halves of the unit square, as an origin and the images of the unit vectors.
 _HALVES = (([0, 0], [[1, 0], [1, 1]]), ([0, 0], [[1, 1], [0, 1]]))
-_SINGULAR = 1e10  # nodes with this condition number belong to a cell of another order
-_SAMPLE = 500  # cells, from which the order of the nodes is plain
+_SINGULAR = 1e10  # Nodes with this condition number belong to a cell of another order.
+_SAMPLE = 500  # So many cells show the order of the nodes.
 
 
 @cache
@@ -117,7 +117,7 @@ def _interpolation(block: Block, order: int, places: Array) -> Array:
     element = lagrange_element(block.shape, order)
     size = block.nodes.shape[1]
     reference = block.reference
-    if reference is None:  # VTK numbers a serendipity cell as the start of a complete one
+    if reference is None:  # VTK numbers a serendipity cell as the start of a complete one.
         permutation = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(block.shape), element.dim)
         reference = element.points[np.argsort(permutation)][:size]
 

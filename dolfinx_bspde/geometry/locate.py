@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from ..support.arrays import Array, slices
 from .quality import facet_middles
 
-_NEWTON_STEPS = 6  # from the centre of a valid cell, these reach rounding
-_BULGE = 0.2  # of its nodes' bounding box, which a curved cell may leave
+_NEWTON_STEPS = 6  # From the centre of a valid cell, so many reach rounding.
+_BULGE = 0.2  # A curved cell may leave its nodes' bounding box by this share.
 
 
 class Matches(NamedTuple):

@@ -16,7 +16,7 @@ from .serial import SerialMesh
 # extent: far below any edge, yet above the rounding of coordinates written as text.
 _OF_CELL = 1e-6
 _OF_EXTENT = 1e-8
-_SINGLE_PRECISION = 1e-2  # of a cell: how far copies of a node may lie apart in two files
+_SINGLE_PRECISION = 1e-2  # Copies of a node in two files may lie this share of a cell apart.
 
 
 def merge_vertices(mesh: SerialMesh, merge: bool | None) -> SerialMesh:

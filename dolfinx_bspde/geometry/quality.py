@@ -12,8 +12,8 @@ from ..support.parallel import collective
 from .elements import lagrange_element
 from .facets import cell_facets, sum_on_facets
 
-_DEGENERATE = 1e-11  # a cell with this share of its edges' volume is flat but for rounding
-_SAME_SIDE = 3.99  # two unit normals of a facet add to a square of 4 only if they are equal
+_DEGENERATE = 1e-11  # A cell with this share of its edges' volume is flat but for rounding.
+_SAME_SIDE = 3.99  # The sum of two unit normals has the square 4 only if they are equal.
 
 
 def cell_maps(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array, Array]]:
@@ -81,7 +81,7 @@ def _check_overlap(mesh: Mesh) -> None:
     normals /= np.linalg.norm(normals, axis=-1, keepdims=True) + 1e-300
     squares = sum(sum_on_facets(mesh, facets, part) ** 2 for part in np.moveaxis(normals, -1, 0))
     is_folded = np.asarray(squares) > _SAME_SIDE
-    if mesh.geometry.dim > dim:  # curves and surfaces may branch
+    if mesh.geometry.dim > dim:  # Curves and surfaces may branch.
         is_folded &= sum_on_facets(mesh, facets) == 2
     with collective(mesh.comm):
         _refuse(is_folded[facets].any(axis=1), places, "is folded over its neighbour")

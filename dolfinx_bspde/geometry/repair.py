@@ -11,8 +11,8 @@ from .elements import unify_cells
 from .nodes import merge_vertices, renumber
 from .serial import Block, SerialMesh, row_keys
 
-_STRAY_NODES = 20  # construction points, such as the centres of arcs, are fewer
-_STRAY_SHARE = 0.05  # and are a smaller share of all nodes
+_STRAY_NODES = 20  # There are fewer construction points, such as the centres of arcs.
+_STRAY_SHARE = 0.05  # They are also a smaller share of all nodes.
 
 
 def repair(mesh: SerialMesh, merge_nodes: bool | None) -> SerialMesh:

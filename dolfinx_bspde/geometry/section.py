@@ -11,9 +11,9 @@ from ..support.arrays import Array
 type Plane = tuple[int, float]
 """(axis, value), for the plane x[axis] = value."""
 
-_PIECES = 30_000  # each has one colour, and covers a few of a panel's pixels
-_BULGE = 0.1  # of its height, by which a curved cell may reach beyond its nodes
-_FINEST = 12  # pieces along a cell's edge
+_PIECES = 30_000  # Each piece has one colour, and with so many it covers a few pixels.
+_BULGE = 0.1  # A curved cell may reach beyond its nodes by this share of its height.
+_FINEST = 12  # A cell's edge is cut into at most so many pieces.
 # The edges that a plane cuts, if so many of a tetrahedron's sorted corners lie below it.
 _CUTS = [
     (1, [0, 0, 0], [1, 2, 3]),

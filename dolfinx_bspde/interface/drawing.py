@@ -15,12 +15,12 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from ..geometry.section import Plane
 from ..support.arrays import Array
 
-_PANEL = 3.9, 3.2  # inches
+_PANEL = 3.9, 3.2  # This is a panel's size in inches.
 # By a piece's corners and coordinates.
 _COLLECTIONS = {(2, 2): LineCollection, (3, 2): PolyCollection}
 _COLLECTIONS |= {(2, 3): Line3DCollection, (3, 3): Poly3DCollection}
-_SLENDER = 8  # a domain with a larger aspect ratio is stretched, to be seen
-_SIGNED = 0.05  # a field changes sign if it has this share of its size on both sides of 0
+_SLENDER = 8  # A domain with a larger aspect ratio is stretched, so that it can be seen.
+_SIGNED = 0.05  # A field changes sign if it has this share of its size on both sides of 0.
 
 
 class Map(NamedTuple):
@@ -120,7 +120,7 @@ def _draw(axes: Any, field: Map, shown: Array) -> None:
     margins = 0.04 * extents * [[-1], [1]] + [x.min(axis=(0, 1)), x.max(axis=(0, 1))]
     axes.set(**{f"{a}lim": ends for a, ends in zip("xyz", margins.T, strict=False)})
     if len(shown) == 2:
-        axes.set_facecolor("0.88")  # so that a field near 0 still has an outline
+        axes.set_facecolor("0.88")  # A field near 0 then still has an outline.
     if len(shown) == 3 or extents.max() < _SLENDER * extents.min():
         axes.set_aspect("equal")
     bar = axes.inset_axes([1.32, 0.1, 0.05, 0.8] if len(shown) == 3 else [1.04, 0, 0.05, 1])

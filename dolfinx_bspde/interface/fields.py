@@ -15,9 +15,9 @@ from ..support.reporting import warn
 from ..support.validation import finite_array
 from .types import Field
 
-# A global fit errs more in the tails. That draws a warning once it is both of these:
-_FAR_OFF = 0.03  # a relative error
-_MAGNIFIED = 5  # times the typical one
+# A global fit errs more in the tails. A relative error draws a warning once it exceeds the first of
+# these, and the second times the typical error.
+_FAR_OFF, _MAGNIFIED = 0.03, 5
 
 
 def output_times(times: Array, chosen: ArrayLike | None) -> list[float]:

@@ -19,13 +19,15 @@ from .fields import labelled
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PATHS = 8  # that a picture follows
-_TIMES = 129  # on each, at most
-_NEAR_PEAK = 0.98  # of a field's largest size
-_INSIDE = 1e-8  # of the extent: a plane is moved inward by this, so that it lies on no facet
-_NOISE = 1e-6  # of a field's size: less variation is rounding, which must not fill the colour scale
+PATHS = 8  # A picture follows so many paths.
+_TIMES = 129  # Each is drawn at no more than so many times.
+_NEAR_PEAK = 0.98  # A value above this share of the field's largest counts as its peak.
+_INSIDE = 1e-8  # A plane is moved inward by this share of the extent, so that it lies on no facet.
+# Variation below this share of a field is rounding, and must not fill the colour scale.
+_NOISE = 1e-6
 _MOST_PANELS = 11
-_MOVING = 0.2  # of q's largest change: a peak on a fixed boundary would give a flat line
+# The point must show this share of q's largest change. On a fixed boundary its line would be flat.
+_MOVING = 0.2
 
 
 class Panel(NamedTuple):
@@ -76,7 +78,7 @@ def picture(
             raise InputError(f"The plane {plane!r} does not cut the mesh.")
         values = section.values(panel.V, panel.dofs)
         low, high = extremes(mesh.comm, panel.dofs)
-        if panel.V.ufl_element().discontinuous:  # a control keeps its bounds only at the nodes
+        if panel.V.ufl_element().discontinuous:  # A control keeps its bounds only at the nodes.
             values = values.clip(low, high)
         if values.size and np.ptp(values) < (noise := _NOISE * max(-low, high)):
             values[:] = values.mean() * (abs(values.mean()) > noise)
@@ -148,7 +150,7 @@ def _plane(mesh: Mesh, given: object, through: Array) -> Plane | None:
             raise InputError("plane cuts a mesh of three dimensions; leave it out for this one.")
         return None
     low, high = extremes(mesh.comm, mesh.geometry.x)
-    axis = int(np.argmin((high - low) * [1.1, 1.05, 1]))  # of equals, the last
+    axis = int(np.argmin((high - low) * [1.1, 1.05, 1]))  # Of equal extents, this takes the last.
     level = through[axis]
     if given is not None:
         if not (isinstance(given, tuple | list) and len(given) == 2 and given[0] in (0, 1, 2)):

@@ -33,9 +33,10 @@ from .types import Field
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BLOCK = 4_000_000  # values at a time
-_CHANCE_STATES = 15  # even quantiles of the law
-_UNSUPPORTED = 0.01  # of a variance; the extrapolated fit may hide several times as much
+_BLOCK = 4_000_000  # So many values are computed at a time, which bounds the memory.
+_CHANCE_STATES = 15  # The chance of exercise is taken over so many even quantiles of the law.
+# If this share of a variance comes from beyond the samples, the fit may hide several times as much.
+_UNSUPPORTED = 0.01
 
 
 class Solution:
@@ -230,7 +231,7 @@ class Solution:
     def save(self, path: FileName) -> None:
         """Store the solution with its basis and mesh in one HDF5 file, for `load`."""
         path = as_path(path)
-        if self._data.estimate is not None:  # the file cannot finish it later
+        if self._data.estimate is not None:  # A loaded solution could not finish the estimate.
             self.estimate_error()
         save_solution(path, self._data)
 
@@ -269,7 +270,8 @@ class Solution:
                 f"states must have shape (M, {len(initial)}), with a row for each state, not"
                 f" {given.shape}."
             )
-        require_same(self._comm, "The state", values.astype(np.float32))  # but for rounding
+        # The ranks may differ by rounding.
+        require_same(self._comm, "The state", values.astype(np.float32))
         fits, check = [self._trajectory.q[j] for j, _ in locate(self.times, t)], self._data.check
         misfit = 0.0 if check is None else check.parts["regression"].q
         warn_if_outside(self._comm, fits, t, values, misfit)

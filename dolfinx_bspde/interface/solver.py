@@ -42,7 +42,7 @@ from .solution import Solution
 from .types import Steps
 
 _MESH_TOL = 1e-2
-_STEP_BYTES = 1000  # the least that a step's fits take
+_STEP_BYTES = 1000  # The fits of one step take at least this much.
 
 
 def solve(
@@ -120,7 +120,7 @@ def solve(
         "quadrature": quadrature,
         "quadrature_tolerance": quadrature_tolerance,
     }
-    if isinstance(steps, Integral):  # before an array of that many times is made
+    if isinstance(steps, Integral):  # This must precede the array of all times.
         require_memory(comm, {"Lower steps": _STEP_BYTES * int(steps)})
     given = {name.replace("steps", "times") for name, value in options.items() if value is not None}
     if scheme is None:

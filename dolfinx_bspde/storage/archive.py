@@ -16,7 +16,7 @@ from ..support.files import open_hdf5, prepare_output
 from ..support.parallel import Comm, collective, on_root
 
 FORMAT, VERSION = "dolfinx_bspde", 3
-_CHUNK = 2**24  # bytes that travel, or are read, at a time
+_CHUNK = 2**24  # So many bytes are sent, or read, at a time.
 
 
 class Writer:

@@ -9,7 +9,7 @@ from ..support.errors import FileError, InputError, InstallationError
 from ..support.parallel import on_root
 from .frames import Frames
 
-_MOST_FIELDS = 500  # each needs a Function with two of MPI's 2,048 communicators
+_MOST_FIELDS = 500  # Each needs a Function, which takes two of MPI's 2,048 communicators.
 
 
 def write_bp(path: Path, draft: Path, V: fem.FunctionSpace, frames: Frames) -> None:

@@ -35,11 +35,11 @@ from .quadrature import StoredQuadrature, write_quadrature
 from .space import read_modes, write_modes
 from .sweep import read_settings, write_settings
 
-_MOST_PROBES = 256  # times at which the driver is recorded, each by the full rule
-_WORK_RATIO = 50  # work between two saves over the time of one, so that they cost 2%
-_RISKED_SHARE = 0.05  # of the time so far may pass unsaved,
-_LONGEST_INTERVAL = 600  # up to this many seconds
-_SHORTEST_INTERVAL = 0.5  # seconds
+_MOST_PROBES = 256  # The driver is recorded at no more times, as each takes the full rule.
+_WORK_RATIO = 50  # The work between two saves is this many times one save, so that they cost 2%.
+_RISKED_SHARE = 0.05  # This share of the time so far may pass unsaved.
+_LONGEST_INTERVAL = 600  # But no more than so many seconds may.
+_SHORTEST_INTERVAL = 0.5  # Two saves are at least so many seconds apart.
 
 
 class Checkpoint:
@@ -137,7 +137,7 @@ class Checkpoint:
                 self._save(run, state, began)
                 raise
             except (Exception, KeyboardInterrupt):
-                with suppress(Exception):  # the first error is the one to report
+                with suppress(Exception):  # The first error is the one to report.
                     self._save(run, state, began)
                 raise
         if anywhere(self._comm, self._signals):

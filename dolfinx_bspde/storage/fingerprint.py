@@ -16,7 +16,7 @@ from ..stochastic.protocols import Law
 from ..support.arrays import Array, row_norms
 from ..support.parallel import total
 
-_WAVE = np.array([7.0, 11.0, 13.0])  # over the extent of the mesh
+_WAVE = np.array([7.0, 11.0, 13.0])  # These wave numbers are relative to the extent of the mesh.
 
 
 def driver_at(run: Run, law: Law, state: Progress, k: int, direction: Array) -> Array:

@@ -17,7 +17,7 @@ from ..support.arrays import Array
 from ..support.parallel import collective
 from .frames import Frames
 
-_VERSION = "2.2"  # with a lower one, VTK reorders the nodes of hexahedra
+_VERSION = "2.2"  # With a lower version, VTK reorders the nodes of hexahedra.
 _TYPES = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
 
 

@@ -63,7 +63,8 @@ class StoredQuadrature:
         _, stored = KDTree(self._x).query(full.data["x"].T, distance_upper_bound=reach)
         rows = np.flatnonzero(stored < len(self._x))
         _, order = np.unique(concatenate(run.comm, stored[rows]), return_index=True)
-        if len(order) < len(self._x):  # the same modes, on cells whose corners are in another order
+        # The modes are the same, but the cells' corners are in another order.
+        if len(order) < len(self._x):
             run.start()
             return
         quadrature.rule = rule = replace(full[rows].gathered()[order], weights=self._weights)

@@ -12,7 +12,7 @@ from ..support.files import open_hdf5
 from ..support.parallel import on_root
 from .frames import Frames
 
-_HIGHEST_ORDER = 2  # of XDMF's cells
+_HIGHEST_ORDER = 2  # XDMF has no cells of a higher order.
 
 
 def write_xdmf(path: Path, draft: Path, V: fem.FunctionSpace, frames: Frames) -> None:

@@ -105,7 +105,7 @@ class NamedCallable:
             raise self._symbolic()
         try:
             values = np.asarray(result)
-        except ValueError:  # a ragged list
+        except ValueError:  # NumPy raises this for a ragged list.
             values = np.asarray(None)
         if values.dtype.kind not in "fiub":
             found = "complex numbers" if values.dtype.kind == "c" else type(result).__name__

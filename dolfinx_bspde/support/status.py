@@ -16,8 +16,8 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
-_DELAY, _INTERVAL = 0.5, 0.2  # seconds before the first drawing, and between two
-_WIDTH = 79  # fits any terminal, whose width a rank cannot ask for
+_DELAY, _INTERVAL = 0.5, 0.2  # These are the seconds before the first drawing, and between two.
+_WIDTH = 79  # This fits any terminal, whose width a rank cannot ask for.
 _LAUNCHER = r"mpiexec|mpirun|hydra|orte|prte"
 
 
@@ -76,7 +76,7 @@ class _Line:
             pass
 
     def _write(self, text: str) -> None:
-        with suppress(OSError, ValueError):  # a closed terminal must not end a solve
+        with suppress(OSError, ValueError):  # A closed terminal must not end a solve.
             self._stream.write(text)
             self._stream.flush()
 
@@ -99,7 +99,7 @@ def progress(
             line.draw()
         yield task
     finally:
-        _tasks.remove(task)  # a generator may end out of turn
+        _tasks.remove(task)  # A generator may end out of turn.
         if stream is not None:
             _lines.pop().close()
 
@@ -134,7 +134,7 @@ def _watched_stream() -> TextIO | None:
     if MPI.COMM_WORLD.rank or choice == "0":
         return None
     if type(sys.stdout).__module__.startswith("ipykernel"):
-        return sys.stdout  # a notebook shows standard error as an alarm
+        return sys.stdout  # A notebook shows standard error as an alarm.
     with suppress(AttributeError, OSError, ValueError):
         if choice == "1" or sys.stderr.isatty():
             return sys.stderr

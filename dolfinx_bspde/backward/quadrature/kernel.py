@@ -21,7 +21,8 @@ _BLOCK_SAMPLES = 256
 _SPARSE_SAMPLES = 32
 _HELD = 2**23  # So on a large mesh there are fewer, for at most this many values.
 _EXCHANGE_SAMPLES = 1024  # So many are gathered at a time, which bounds the buffers.
-_ROUNDING = 1e-5  # BLAS rounds by the block's shape, and a steep callable magnifies that
+# BLAS rounds by the block's shape, and a steep callable magnifies that up to this.
+_ROUNDING = 1e-5
 
 
 class Integrand(Protocol):
@@ -223,7 +224,7 @@ def _blocks(rule: Rule, call: Call) -> Iterator[tuple[slice, slice, Array]]:
                 _add(arguments, name, field(points))
             for name, directions in slopes.items():
                 _add(arguments, name, np.stack([field(points) for field in directions]))
-            with np.errstate(all="ignore"):  # a NaN is reported later, once, with its time
+            with np.errstate(all="ignore"):  # A NaN is reported later, once, with its time.
                 values = call.integrand(
                     arguments | plain | {"t": call.t}, samples, points.stop - points.start
                 )

@@ -20,12 +20,14 @@ _LAST_LEVELS = 6  # They do not in the last steps before T, of which so many are
 _FEW_STATES = 16  # Fewer cannot cover the tails.
 # An error may cross 0 at the initial state by chance, so it counts within this share of √T around.
 NEARBY = 0.15
-# A field that vanishes has no relative error, so each size has floors. They are shares of:
-_AROUND_FLOORS = 0.1, 0.3  # (1) q(0) and r(0), one deviation of the samples from the initial state;
-_DECAY_FLOOR = 1e-4  # (2) q's largest norm, after the operator's decay by no more than this again;
-_OBSTACLE_FLOOR = 1e-2  # (3) that norm with an obstacle, where errors do not decay with q;
-# (4) for r, q / √T; and at t = 0, r's own norm if that is less.
-R_FLOOR, _INITIAL_R_FLOOR = 1e-4, 5e-2
+# A field that vanishes has no relative error, so each size has floors. These are shares of q(0) and
+# r(0), one deviation of the samples away from the initial state.
+_AROUND_FLOORS = 0.1, 0.3
+# This is a share of q's largest norm after the operator's decay, which counts down to this too.
+_DECAY_FLOOR = 1e-4
+_OBSTACLE_FLOOR = 1e-2  # It takes that one's place with an obstacle, where errors do not decay.
+R_FLOOR = 1e-4  # For r, this is a share of q / √T.
+_INITIAL_R_FLOOR = 5e-2  # For r(0), this is a share of q(0) / √T, or of r's norm if that is less.
 
 
 class Pair(NamedTuple):

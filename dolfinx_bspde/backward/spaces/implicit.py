@@ -22,7 +22,7 @@ _ANDERSON_ITERATIONS = 30  # Beyond so many, a Jacobian is cheaper.
 _RELAXATIONS, _RELAXED = 300, 0.4  # That share of the residual is stable for slopes below 5.
 _NEWTON_SAMPLES = 128  # So many at a time bound the Jacobians' memory.
 _DIFFERENCE = 1e-7  # The root of the rounding error is best for a one-sided quotient.
-_DESCENT = 1e-4  # Armijo's share of the predicted fall
+_DESCENT = 1e-4  # A step must gain this share of the predicted fall (Armijo's rule).
 
 
 @dataclass(frozen=True)

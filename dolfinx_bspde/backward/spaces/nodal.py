@@ -21,7 +21,7 @@ from .newton import NodalEquation
 from .stiffness import diffusion_call
 
 _PROBED_POINTS = 1024  # The checks look at the callables in so many points, in place of all cells.
-_ASSEMBLED = 2**22  # Gauss points times samples at a time, which bounds the memory
+_ASSEMBLED = 2**22  # This bounds the Gauss points times the samples that are held at a time.
 _MATRIX_COPIES = 4  # A sample's entries are held so many times, with the indices of their product.
 
 

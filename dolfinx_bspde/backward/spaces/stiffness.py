@@ -21,7 +21,8 @@ from ..quadrature.kernel import Call, evaluate
 _PRECISION = 1e-9
 # Matrices that are multiples of each other but for this share have the same axes.
 _ROUNDING = 1e-11
-_CHUNK = 8192  # Gauss points at a time, so that their gradients stay in the cache
+# So many Gauss points are taken at a time, so that their gradients stay in the cache.
+_CHUNK = 8192
 # Training starts with so many, as most diffusions are a mix of fewer fields.
 _TRAINING_SAMPLES = 16
 

@@ -103,7 +103,8 @@ def run_forward(
     costs = PathCosts(objective, model, times, index)
     means, covariances, kept, scale = [], [], [], model.scale
 
-    quiet = np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, with its time
+    # A blow-up is reported later, with its time.
+    quiet = np.errstate(over="ignore", invalid="ignore")
     with quadrature.watch.stage("forward"), progress("forward", len(times)) as task, quiet:
         for j, t in task.counting(enumerate(map(float, times))):
             means.append(total(comm, y.sum(axis=0)) / (2 * pairs))

@@ -18,8 +18,8 @@ from .text import decode
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 # Tags count the sets in this order of the keywords that name them, and then in the file's.
 _PRECEDENCE = ["ELEMENT", "ELSET", "NSET", "NODE", "SURFACE"]
-_USED_SHARE = 0.98  # a whole file's elements use at least this share of its nodes
-_REFERENCE_POINTS = 3  # but for so many
+_USED_SHARE = 0.98  # The elements of a complete file use at least this share of its nodes.
+_REFERENCE_POINTS = 3  # So many more nodes may be unused, as reference points are.
 _NONE = np.empty(0, dtype=np.int64)
 
 
@@ -179,7 +179,7 @@ class _Model:
                 numbers, where = np.unique(elements.block.nodes, return_inverse=True)
                 indices = [scope.numbered["NSET"].get(number, -1) for number in numbers.tolist()]
                 elements.block.nodes = np.array(indices, dtype=np.int64)[where]
-                if elements.block.nodes.shape[1] == 27:  # the others are as in VTK
+                if elements.block.nodes.shape[1] == 27:  # The other cells are numbered as in VTK.
                     elements.block.reference = observed_reference(elements.block, self._points)
                 self._number(scope, "ELSET", card, elements.numbers, self._starts[-1])
                 self._elements.append(elements)
@@ -251,7 +251,7 @@ class _Model:
             owner, number = self._owner(scope, entry)
             if re.fullmatch(r"\d+", number):
                 indices.append(owner.numbered[kind].get(int(number), -1))
-            elif not entry:  # a blank line of *SURFACE means the whole model
+            elif not entry:  # A blank line of *SURFACE means the whole model.
                 members.append(np.arange(self._starts[-1] * (kind == "ELSET")))
             else:
                 members += self._find(scope, kind, entry).members

@@ -67,7 +67,7 @@ def read_elements(card: Card) -> Elements | None:
         return None
     shape, size = _kind(name)
     records: list[list[str]] = []
-    for row in card.rows():  # an element may take several lines, and end in further fields
+    for row in card.rows():  # An element may take several lines, and end in further fields.
         if records and len(records[-1]) <= size:
             records[-1] += row
         else:

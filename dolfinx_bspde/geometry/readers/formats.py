@@ -16,7 +16,7 @@ from .unv import read_unv
 from .vtk import read_pvd, read_vtk
 from .xdmf import XdmfFile
 
-_OVERSIZE = 3  # times h; Gmsh's own cells stay below about 2 h
+_OVERSIZE = 3  # A cell of this many times h is too large. Gmsh's own stay below about 2 h.
 XDMF = (".xdmf", ".xmf")
 _MESHES: dict[str, Callable[[Path], SerialMesh]] = {
     ".msh": read_msh,

@@ -14,7 +14,7 @@ from ..serial import SerialMesh
 from .isolated import run_worker
 from .text import decode, has_mark
 
-CELL_BYTES = 600  # measured, at the peak of meshing
+CELL_BYTES = 600  # This was measured at the peak of meshing.
 _START = rb"\$(?:MeshFormat|NOD)\s"
 _EXIT = r"(?m)(^|;)\s*Exit\s*;(?=(\s|//.*)*\Z)"
 _NAMED_FILE = r'\b(Include|Merge|ShapeFromFile\s*\(|Save)\s*"([^"\n]*)"'
@@ -68,7 +68,7 @@ def read_stl(path: Path, h: float | None) -> SerialMesh:
     """The solid that a closed surface bounds, or else the surface."""
     content = path.read_bytes()
     size = 84 + 50 * int.from_bytes(content[80:84], "little")
-    if size <= len(content):  # the bytes of a text file make a far larger count
+    if size <= len(content):  # The bytes of a text file would make a far larger count.
         content = content[:size]
     else:
         content = decode(content).encode()

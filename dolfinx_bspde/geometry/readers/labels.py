@@ -13,9 +13,9 @@ _HINTS = (
     *("physical", "medit:ref", "tag(?!e)", "material", "marker", "region", "subdomain"),
     *("entityid", "name_to_read", "label", "objectid", "block", "part", "domain"),
 )
-_LAST_RESORT = 100  # the rank of an array that is taken only if there is no other
+_LAST_RESORT = 100  # An array of this rank is taken only if there is no other.
 _BOOKKEEPING = r"^vtk|partition|ghost|rank|proc|owner|global|pedigree|(cell|element)_?id"
-_MOST_TAGS = 1000  # an array with more values numbers the cells, and marks no groups
+_MOST_TAGS = 1000  # An array with more values numbers the cells, and marks no groups.
 
 
 def with_tags(mesh: SerialMesh) -> SerialMesh:
@@ -31,16 +31,16 @@ def with_tags(mesh: SerialMesh) -> SerialMesh:
         if min(ranks.values(), default=np.inf) == np.inf:
             continue
         name, *others = sorted(ranks, key=ranks.__getitem__)
-        rivals = [other for other in others if ranks[other] < _LAST_RESORT]
-        if rivals:
+        contenders = [other for other in others if ranks[other] < _LAST_RESORT]
+        if contenders:
             notes.append(
                 f"the tags of dimension {dim} are taken from the array {name!r}, not from"
-                f" {', '.join(map(repr, rivals))}. For another, save the file with that one alone."
+                f" {', '.join(map(repr, contenders))}. For another, save the file with that one alone."
             )
         for k, block in enumerate(blocks):
             if block.dim == dim and name in block.arrays:
                 groups = groups_by_value(block.arrays[name])
-                if name == "gmsh:physical" and dim < highest:  # 0 is its word for no group
+                if name == "gmsh:physical" and dim < highest:  # Gmsh writes 0 for no group.
                     groups.pop(0, None)
                 blocks[k] = replace(block, groups=groups)
     return replace(mesh, blocks=blocks, notes=notes)

@@ -50,7 +50,7 @@ def read_medit(path: Path) -> SerialMesh:
         np.ptp(points, axis=0) if len(points) else 0
     ):
         raise MeshError("it is truncated: it has no End, and no cells that fill its space")
-    if mesh.dim == 1:  # whose facets are vertices
+    if mesh.dim == 1:  # The facets of a line are vertices.
         ends = np.flatnonzero(marks)
         blocks.append(Block("point", None, ends[:, None], groups_by_value(marks[ends])))
     return mesh

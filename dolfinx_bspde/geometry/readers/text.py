@@ -21,6 +21,6 @@ def decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     try:
         text = content.decode(encoding)
-    except UnicodeDecodeError:  # only names and comments can be affected
+    except UnicodeDecodeError:  # Only names and comments can be affected.
         text = content.decode(encoding if has_mark(content) else "cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

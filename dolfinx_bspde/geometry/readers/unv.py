@@ -13,8 +13,8 @@ from .numbered import NumberedMesh
 from .text import decode
 
 _GROUPS = ("2435", "2452", "2467", "2477")
-_NODE, _ELEMENT = 7, 8  # in a group
-_LAST_BEAM = 32  # elements up to this type have a further record
+_NODE, _ELEMENT = 7, 8  # These codes tell the kind of a group's member.
+_LAST_BEAM = 32  # Elements up to this type have a further record.
 # By the types' tens and the number of nodes: the shape, and which of the nodes are corners.
 _BEAMS = {2: ("interval", [0, 1]), 3: ("interval", [0, 2])}
 _PLANES = {3: ("triangle", [0, 1, 2]), 6: ("triangle", [0, 2, 4])}
@@ -50,7 +50,7 @@ def _read_elements(mesh: NumberedMesh, numbers: Iterator[int]) -> None:
         kind, _, _, _, size = islice(numbers, 5)
         nodes = list(islice(numbers, size + 3 * (kind <= _LAST_BEAM)))[-size:]
         shapes = _BEAMS if kind <= _LAST_BEAM else _PLANES if kind < 100 else _SOLIDS
-        if 121 <= kind <= 172:  # rigid bars, springs, gaps and masses
+        if 121 <= kind <= 172:  # These are rigid bars, springs, gaps and masses.
             continue
         if size not in shapes or len(nodes) < size:
             raise MeshError(f"it has elements of the type {kind}, which is not read. Use MED")

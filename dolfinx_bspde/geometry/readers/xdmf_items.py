@@ -13,7 +13,7 @@ from ...support.parallel import Comm, owned
 
 WAY_ROUND = "Open it in ParaView, and save it as .vtu"
 _KINDS = {"int": "i", "uint": "u", "char": "i", "uchar": "u"}
-_BEST_COMPRESSION = 1100  # of deflate
+_BEST_COMPRESSION = 1100  # Deflate cannot shrink data by a larger factor.
 
 
 def setting(element: Element, *keys: str) -> str:

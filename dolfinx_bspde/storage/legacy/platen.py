@@ -8,8 +8,8 @@ import numpy as np
 from ...stochastic.states.sde import SDE
 from ...support.arrays import Array
 
-_NEAR = 0.35  # a barrier is near if a step's deviation is this share of the way to it
-_WIDEST = 4.0  # variance of the logarithm of a step near a barrier
+_NEAR = 0.35  # A barrier is near if a step's deviation is this share of the way to it.
+_WIDEST = 4.0  # This bounds the variance of the logarithm of a step near a barrier.
 
 
 class PlatenSDE(SDE):

@@ -8,17 +8,18 @@ import gmsh
 import numpy as np
 from exchange import Refusal
 
-_CELLS_ACROSS = 10  # the largest extent, unless h is given
-_CELLS_ON_A_CIRCLE = 12  # with fewer, curved cells fold
-_CELLS_IN_A_CUBE = 4.6  # Gmsh's tetrahedra in h³; it has half as many triangles in h²
-_FOLDED = 0.05  # the least Jacobian over that of the straight cell; at 0 the cell is unusable
-_SHARP = math.radians(40)  # facets that meet at a larger angle make an edge that is kept
+_CELLS_ACROSS = 10  # Unless h is given, so many cells span the largest extent.
+_CELLS_ON_A_CIRCLE = 12  # With fewer, curved cells fold.
+_CELLS_IN_A_CUBE = 4.6  # Gmsh puts so many tetrahedra into h³, and half as many triangles into h².
+# A cell counts as folded if its Jacobian falls to this share of the straight cell's.
+_FOLDED = 0.05
+_SHARP = math.radians(40)  # Facets that meet at a larger angle make an edge that is kept.
 
 
 def mesh_script(path: Path, h: float | None) -> None:
     """Run the script, and mesh what it has not."""
     gmsh.logger.start()
-    gmsh.parser.parse(str(path))  # open and merge would also run a file <path>.opt
+    gmsh.parser.parse(str(path))  # `open` and `merge` would also run a file <path>.opt.
     for line in gmsh.logger.get():
         if missing := re.search(r"Unable to open file '(.*)'", line):
             raise Refusal(f"it refers to {Path(missing[1]).name}, which is not beside it")
@@ -28,7 +29,7 @@ def mesh_script(path: Path, h: float | None) -> None:
     if h is not None:
         h /= _get("ScalingFactor")
         _set(MeshSizeMax=h, MeshSizeFactor=1, MeshSizeMin=min(h, _get("MeshSizeMin")))
-        entities = gmsh.model.getEntities()  # a mesh that was merged must stay
+        entities = gmsh.model.getEntities()  # A mesh that was merged must stay.
         if made := [e for e in entities if not gmsh.model.getType(*e).startswith("Discrete")]:
             gmsh.model.mesh.clear(made[::-1])
     if dim > 0 and not len(gmsh.model.mesh.getElementTypes(dim)):

@@ -15,7 +15,7 @@ type Entity = tuple[int, int]
 
 SHAPES = {"Line": "interval", "Point": "point"}
 MESHERS: dict[str, Callable[..., None]] = {"script": mesh_script, "cad": mesh_cad, "stl": mesh_stl}
-_GUESSES = 200  # tags, from 1 on and beyond the last
+_GUESSES = 200  # Empty groups are looked for in so many tags, from 1 on and beyond the last.
 model = gmsh.model
 
 
@@ -31,7 +31,7 @@ def read(path: Path, kind: str, **sizes: float | None) -> Contents:
         gmsh.merge(str(path))
     dim, is_physical = model.getDimension(), kind in ("msh", "med", "script")
     groups = {entity: _tags(entity, is_physical) for entity in model.getEntities()}
-    if kind in ("cad", "stl"):  # the rest are a by-product of the geometry
+    if kind in ("cad", "stl"):  # Entities of lower dimensions are a by-product of the geometry.
         groups = {entity: tags for entity, tags in groups.items() if entity[0] >= dim - 1}
 
     node_tags, points, _ = model.mesh.getNodes()
@@ -72,7 +72,7 @@ def read(path: Path, kind: str, **sizes: float | None) -> Contents:
 def _tags(entity: Entity, is_physical: bool) -> list[int]:
     """Its physical groups, or else its own number. A partition has those of its parent."""
     dim, tag = entity if model.getParent(*entity)[0] < 0 else model.getParent(*entity)
-    if dim != entity[0]:  # between two partitions
+    if dim != entity[0]:  # Such an entity lies between two partitions.
         return []
     if is_physical:
         return [abs(int(group)) for group in model.getPhysicalGroupsForEntity(*entity)]

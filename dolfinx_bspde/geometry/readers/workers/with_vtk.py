@@ -54,7 +54,8 @@ def read(path: Path) -> Contents:
                 f"it has cells of the type {cell.GetClassName().removeprefix('vtk')}. Apply"
                 " ParaView's filter Tetrahedralize, and save the result as .vtu"
             )
-    for name, pair in _arrays(grid.GetFieldData()).items():  # Gmsh's names, as meshio keeps them
+    # This is where meshio keeps Gmsh's names.
+    for name, pair in _arrays(grid.GetFieldData()).items():
         if pair.size == 2 and pair.dtype.kind in "iu" and 0 <= pair.flat[1] <= 3:
             contents.names.append((name, int(pair.flat[1]), int(pair.flat[0])))
     return contents
