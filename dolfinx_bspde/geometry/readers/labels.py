@@ -31,11 +31,11 @@ def with_tags(mesh: SerialMesh) -> SerialMesh:
         if min(ranks.values(), default=np.inf) == np.inf:
             continue
         name, *others = sorted(ranks, key=ranks.__getitem__)
-        contenders = [other for other in others if ranks[other] < _LAST_RESORT]
-        if contenders:
+        unused = [other for other in others if ranks[other] < _LAST_RESORT]
+        if unused:
             notes.append(
                 f"the tags of dimension {dim} are taken from the array {name!r}, not from"
-                f" {', '.join(map(repr, contenders))}. For another, save the file with that one alone."
+                f" {', '.join(map(repr, unused))}. For another, save the file with that one alone."
             )
         for k, block in enumerate(blocks):
             if block.dim == dim and name in block.arrays:
