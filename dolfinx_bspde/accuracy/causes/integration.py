@@ -14,7 +14,8 @@ from .attempt import Attempt, Plan, Request
 from .base import SolveCause
 
 _MOST_TIGHTENING = 1e-3  # An error is infinite if its sweep fails, and no tolerance may become 0.
-_AIM = 0.7  # The steps aim at this share of what they may leave, to be safe in the next attempt.
+# A refinement is sized for these shares of the error that it may leave, so that one is enough.
+_RULE_MARGIN, _STEPS_MARGIN = 0.5, 0.7
 
 
 class QuadratureCause(SolveCause):
@@ -37,14 +38,11 @@ class QuadratureCause(SolveCause):
         return earlier.solution.basis is solution.basis and earlier.solution.rule is solution.rule
 
     def refine(self, attempt: Attempt, plan: Plan) -> Plan:
-        if (budget := attempt.budget) is None:
+        """The error is about proportional to the rule's tolerance."""
+        budget = attempt.budget
+        if budget is None or (excess := budget.allow(self.name, budget.minor_share)) <= 1:
             return plan
-        error, allowed = budget.error(self.name), budget.minor_share
-        budget.expect(self.name, min(error, allowed))
-        if error <= allowed:
-            return plan
-        # The error is about proportional to the rule's tolerance. It aims at half of its share.
-        lower = plan.settings.quadrature_tolerance * max(0.5 * allowed / error, _MOST_TIGHTENING)
+        lower = plan.settings.quadrature_tolerance * max(_RULE_MARGIN / excess, _MOST_TIGHTENING)
         settings = attempt.refiner.changed(plan.settings, quadrature_tolerance=lower)
         return replace(plan, settings=settings)
 
@@ -67,7 +65,7 @@ class TimeCause(SolveCause):
         """For a scheme of order p, the steps are made (error / goal)^(1/p) times as many."""
         if (budget := attempt.budget) is None:
             return plan
-        error, goal = budget.error(self.name), _AIM * budget.rest(self.name)
+        error, goal = budget.error(self.name), _STEPS_MARGIN * budget.rest(self.name)
         if error <= goal:
             return plan
         tried, settings, refiner = attempt.plan.settings, plan.settings, attempt.refiner

@@ -47,13 +47,11 @@ class RegressionCause(SolveCause):
         return super().is_due(attempt) and not attempt.trusts_check
 
     def refine(self, attempt: Attempt, plan: Plan) -> Plan:
-        if (budget := attempt.budget) is None:
+        budget = attempt.budget
+        if budget is None or budget.allow(self.name, budget.left_by_others(self.name)) <= 1:
             return plan
-        error, allowed = budget.error(self.name), budget.left_by_others(self.name)
-        budget.expect(self.name, min(error, allowed))
-        if error <= allowed:
-            return plan
-        settings = attempt.refiner.finer_regression(plan.settings, error, budget.minor_share)
+        error, goal = budget.error(self.name), budget.minor_share
+        settings = attempt.refiner.finer_regression(plan.settings, error, goal)
         return replace(plan, settings=settings)
 
 

@@ -55,9 +55,10 @@ class Budget:
         """The present error of a cause, or 0 if it is not open."""
         return self.errors.get(cause, 0.0)
 
-    def expect(self, cause: str, error: float) -> None:
-        """Note the error that a cause should have in the next attempt."""
-        self._expected[cause] = error
+    def allow(self, cause: str, share: float) -> float:
+        """Give a cause this error for the next attempt. Return its present error over that."""
+        self._expected[cause] = min(self.error(cause), share)
+        return self.error(cause) / share
 
     def left_by_others(self, cause: str) -> float:
         """What a cause may leave if the others stay as they are."""
