@@ -15,10 +15,11 @@ class SolveCause(ABC):
 
     Attributes:
         name: Its key in an `ErrorEstimate`.
+        needs_precision: Whether its measure is only as close as the estimator's precision.
     """
 
     name: str
-    is_urgent = False
+    is_urgent = needs_precision = False
 
     @abstractmethod
     def measure(self, estimator: Estimator) -> Errors:

@@ -29,7 +29,9 @@ take what those leave of the budget.
 """
 
 _RESOLVED = 0.2  # A part below this share of q's error would not show in the total.
-_FIRST_SHARE, _FIRST_PRECISION = 0.02, 1e-3  # See `final_estimate`.
+# With no search, the first precision is this share of the self-check's error, and at most this.
+_FIRST_SHARE, _FIRST_PRECISION = 0.02, 1e-3
+_CLOSER = 2.0  # A second look must be this many times closer to be worth its sweeps.
 
 
 def completed_estimate(
@@ -49,7 +51,7 @@ def final_estimate(solution: SolutionData) -> ErrorEstimate:
 
     A search looks at the modes only as closely as its tolerance needs. With no search, the first
     look goes to a small share of the self-check's error of q. If the solution turns out far better
-    than that precision, the modes and the quadrature are measured again.
+    than that precision, the causes that depend on it are measured again.
     """
     if solution.estimate is not None and not solution.resolution:
         return solution.estimate
@@ -60,8 +62,9 @@ def final_estimate(solution: SolutionData) -> ErrorEstimate:
         solution.resolution = max(solution.resolution, first)
         estimate = completed_estimate(solution, first, solution.known)
     source, precision = solution.source, max(_RESOLVED * estimate.q, FINEST)
-    if source and solution.resolution > 2 * precision:
-        kept = {c: e for c, e in estimate.errors.items() if c not in ("modes", "quadrature")}
+    if source and solution.resolution > _CLOSER * precision:
+        rough = {cause.name for cause in CAUSES if cause.needs_precision}
+        kept = {name: errors for name, errors in estimate.errors.items() if name not in rough}
         estimate = completed_estimate(solution, precision, kept)
     solution.estimate, solution.resolution = estimate, 0.0
     if source:

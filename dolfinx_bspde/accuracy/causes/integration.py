@@ -21,7 +21,7 @@ _RULE_MARGIN, _STEPS_MARGIN = 0.5, 0.7
 class QuadratureCause(SolveCause):
     """A reduced rule integrates the driver less well than the mesh's own."""
 
-    name = "quadrature"
+    name, needs_precision = "quadrature", True
 
     def measure(self, estimator: Estimator) -> Errors:
         is_full = estimator.solution.rule is None

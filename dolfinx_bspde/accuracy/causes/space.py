@@ -23,7 +23,7 @@ _MESH_SHARE = 0.55
 class ModesCause(SolveCause):
     """The modes do not span the finite-element solution. More modes or all nodes mend that."""
 
-    name, is_urgent = "modes", True
+    name, is_urgent, needs_precision = "modes", True, True
 
     def measure(self, estimator: Estimator) -> Errors:
         solution = estimator.solution
