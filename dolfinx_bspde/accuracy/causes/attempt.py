@@ -21,6 +21,10 @@ from ..self_check.check import weighted
 POOR_ATTEMPT = 0.1
 """An attempt with a larger error is too unlike the solution to tell of its other errors."""
 
+_ADAPT_AIM = (
+    6e-4  # With `adapt` alone, the modes' goal is about the share of this that it is of `tol`.
+)
+
 # The self-check may be cautious, so comparison sweeps are made once it is within a factor of `tol`.
 # That factor grows from the third sweep on, when a needless refinement costs more than they do.
 _CHECK_SLACK = 2.0, 2.0, 12.0
@@ -43,7 +47,7 @@ class Request:
     @property
     def aim(self) -> float:
         """The size of the errors that matter, or 0 if the self-check alone is to judge."""
-        return self.tol or (2 * self.adapter.goal if self.adapter else 0.0)
+        return self.tol or (_ADAPT_AIM if self.adapter else 0.0)
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,15 @@ from .base import SolveCause
 
 # With a larger share of `tol`, the mesh leaves the other causes too little room.
 _MESH_SHARE = 0.55
+_MORE_TIMES = 2  # Up to this many times the steps show no parts of q that a comparison has missed.
 
 
 class ModesCause(SolveCause):
-    """The modes do not span the finite-element solution. More modes or all nodes mend that."""
+    """The modes do not span the finite-element solution. More modes or all nodes mend that.
+
+    The error of n modes is ‖q_(n+k) - q_n‖, for k more modes from the residual. What the shapes of
+    the boundary values miss is added as a square. See `estimators/modes.py`.
+    """
 
     name, is_urgent, needs_precision = "modes", True, True
 
@@ -39,8 +44,8 @@ class ModesCause(SolveCause):
         """Not if a better regression or many more times may show parts that were not seen."""
         before, now = earlier.solution.settings, solution.settings
         was_fitted = max(earlier.errors.total({"regression"})) < earlier.request.aim
-        had_many = before.steps >= 2 * FEWEST_STEPS
-        was_seen = had_many or now.steps <= 2 * max(before.steps, FEWEST_STEPS)
+        had_many = before.steps >= _MORE_TIMES * FEWEST_STEPS
+        was_seen = had_many or now.steps <= _MORE_TIMES * max(before.steps, FEWEST_STEPS)
         is_alike = (was_fitted or before.regression == now.regression) and was_seen
         return earlier.solution.basis is solution.basis and is_alike
 
@@ -60,7 +65,10 @@ class ModesCause(SolveCause):
 
 
 class MeshCause(SolveCause):
-    """The finite elements do not hold the solution. A higher degree mends that."""
+    """The finite elements do not hold the solution. A higher degree mends that.
+
+    The error of the degree p is 1.15 ‖q_(p+1) - q_p‖. See `estimators/mesh.py`.
+    """
 
     name, is_urgent = "mesh", True
 
