@@ -41,21 +41,28 @@ class Limits:
     """How far the settings may grow.
 
     Attributes:
-        functions: In a global space, and in a local one for a state of 1 and of 2 entries.
+        functions: In a global space.
+        local_functions: In a local one, for a state of 1 and of 2 entries.
         work: The steps times the functions.
         denser: The factor on the samples for a rough terminal value, for 1 and 2 entries.
     """
 
     steps: int
-    functions: tuple[int, int, int]
+    functions: int
+    local_functions: tuple[int, int]
     work: float
     denser: tuple[int, int]
+
+    def allow(self, space: Regression, dim: int, steps: int) -> bool:
+        """Whether a sweep of so many steps may have this regression space."""
+        most = self.local_functions[dim - 1] if space.is_local else self.functions
+        return space.size(dim) <= min(most, self.work / steps)
 
 
 # With no `tol`, a sweep may cost some tens of times the defaults. With it, a sweep may take
 # minutes.
-_UNASKED = Limits(4096, (MOST_FUNCTIONS, 400, 4500), 3e5, (32, 4))
-_WITH_TOL = Limits(100_000, (3 * MOST_FUNCTIONS, 1600, 10_000), 1e6, (32, 16))
+_UNASKED = Limits(4096, MOST_FUNCTIONS, (400, 4500), 3e5, (32, 4))
+_WITH_TOL = Limits(100_000, 3 * MOST_FUNCTIONS, (1600, 10_000), 1e6, (32, 16))
 
 
 class Refiner:
@@ -152,7 +159,8 @@ class Refiner:
         if not space.is_local:
             default, local = default_polynomials(self._state, None), self.local(settings)
             # On simulated paths, a degree above the default is ill-conditioned.
-            is_exhausted = space.size(dim) + self._state.is_simulated > default.size(dim)
+            beyond = space.size(dim) - default.size(dim)
+            is_exhausted = beyond >= 0 if self._state.is_simulated else beyond > 0
             # Splines for costly samples start with few knots, and are worth trying all the same.
             is_larger = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
             is_worth_it = is_larger or has_costly_samples(self._problem, settings.space)
@@ -160,9 +168,9 @@ class Refiner:
                 candidates.insert(0, default)
             elif (is_far or is_exhausted) and is_worth_it and local != settings:
                 return local
-        most = min(self.limits.functions[dim * space.is_local], self.limits.work / settings.steps)
         for candidate in candidates:
-            if candidate not in [space, *self._left] and candidate.size(dim) <= most:
+            is_new = candidate not in [space, *self._left]
+            if is_new and self.limits.allow(candidate, dim, settings.steps):
                 return self._with_space(settings, candidate)
         return settings
 
