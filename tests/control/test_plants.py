@@ -244,21 +244,32 @@ def test_a_default_cost_beside_the_users_own_draws_a_warning(rod, caplog):
     assert "terminal_cost is the default y² / 2, which pulls y to 0" in caplog.text
 
 
-@SLOW
-def test_adapted_modes_reach_what_many_eigenmodes_do_and_the_estimate_says_so():
-    mesh = bspde.domains.interval(COMM, h=1 / 40)
+def small_heater():
     equation = control.HeatEquation(
         1.0, lambda: 0.0, lambda x, u: 30 * u * (abs(x[0] - 0.3) < 0.025), lambda x: 0.1 * x[0]
     )
-    problem = control.ControlProblem(
+    return control.ControlProblem(
         equation, nu=1e-2, target=lambda x: np.exp(-abs(x[0] - 0.3) / 0.1)
     )
+
+
+def test_modes_that_have_not_settled_when_their_rounds_end_draw_a_warning(monkeypatch, caplog):
+    monkeypatch.setattr("dolfinx_bspde.control.optimal.causes._ROUNDS", 1)
+    basis = bspde.eigenbasis(bspde.domains.interval(COMM, h=1 / 40), 2)
+    control.optimize(small_heater(), basis, adapt=True, steps=12, paths=16)
+    assert "still changed the feedback" in caplog.text
+
+
+@SLOW
+def test_adapted_modes_reach_what_many_eigenmodes_do_and_the_estimate_says_so(caplog):
+    mesh, problem = bspde.domains.interval(COMM, h=1 / 40), small_heater()
     few, adapted, many = (
         control.optimize(problem, bspde.eigenbasis(mesh, n), adapt=adapt, paths=256)
         for n, adapt in ((4, False), (4, True), (30, False))
     )
     assert adapted.cost == pytest.approx(many.cost, rel=0.005)
     assert len(adapted.basis) < 20
+    assert "still changed" not in caplog.text
     estimate = few.estimate_error()
     assert estimate.cause == "modes"
     assert estimate.cost == pytest.approx(abs(few.cost - many.cost) / few.cost, rel=0.3)

@@ -48,25 +48,31 @@ class ControlAttempt:
 
 
 class ModesCause:
-    """The modes do not hold y and q. Its error is the change that the last round has made."""
+    """The modes do not hold y and q. Its error is the change that the last round has made.
+
+    Attributes:
+        change: That change of the feedback, if it is too large and no round has followed; else 0.
+    """
 
     is_urgent = True
 
     def __init__(self, tol: float, enriched: Enrichment) -> None:
         self._tol, self._enriched, self._rounds = tol, enriched, 0
+        self._is_new, self.change = False, 0.0
 
     def estimate(self, attempt: ControlAttempt) -> None:
-        old = attempt.previous
-        if self._rounds < _ROUNDS and old is not None:
-            change, _ = distance(old, old.model, attempt.iterate.model)
-            self._rounds = _ROUNDS if change <= _STRICTER * self._tol else self._rounds
+        if self._is_new and (old := attempt.previous) is not None:
+            self._is_new, (self.change, _) = False, distance(old, old.model, attempt.iterate.model)
+            if self.change <= _STRICTER * self._tol:
+                self._rounds, self.change = _ROUNDS, 0.0
 
     def refine(self, attempt: ControlAttempt, plan: ControlPlan) -> ControlPlan:
         """Each round is stricter. Where the feedback is strong, q is small and needs more modes."""
         while self._rounds < _ROUNDS and not attempt.shortfall:
             least = _MODES_SHARE * self._tol / _STRICTER**self._rounds
-            self._rounds += 1
+            self._rounds, self.change = self._rounds + 1, 0.0
             if (basis := self._enriched(attempt.iterate, least)) is not None:
+                self._is_new = True
                 return replace(plan, basis=basis)
             if attempt.previous is None:  # The given modes suffice.
                 self._rounds = _ROUNDS

@@ -50,13 +50,20 @@ class ControlSearch:
         with ExitStack() as stack:
             if adapts:
                 enrichment = Enrichment(self._plan.basis, self._iterate.idle.equation.T)
-                causes.insert(0, ModesCause(self._tol, stack.enter_context(closing(enrichment))))
+                modes = ModesCause(self._tol, stack.enter_context(closing(enrichment)))
+                causes.insert(0, modes)
             solve_adaptively(self, causes, self._plan)
         last = self._last
         assert last is not None
         if last.ensemble is None:  # It ended in a failure.
             steps.estimate(last)
         assert last.ensemble is not None
+        if adapts and modes.change and not last.shortfall:
+            warn(
+                self._comm,
+                f"The last modes that adapt added still changed the feedback by {modes.change:.1%}."
+                " Call optimize again with this result's .basis, or start from a larger n.",
+            )
         errors = last.errors
         if not last.shortfall and max(errors) > (self._tol if self._given is None else _POOR):
             warn(
