@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from ..accuracy.causes.catalogue import final_estimate
 from ..accuracy.estimators.estimator import postprocessed
 from ..accuracy.estimators.true_errors import TrueErrors, true_errors
+from ..backward.equation.problem import FIELDS
 from ..backward.result.estimate import ErrorEstimate
 from ..backward.result.norms import thinned
 from ..backward.result.solution import SolutionData
 from ..geometry.section import Plane
-from ..space.probe import Probe
 from ..stochastic.cubature import Cubature
 from ..stochastic.trajectory import FieldName, locate
 from ..storage.documents import save_solution
@@ -28,6 +28,7 @@ from ..support.working import working
 from .basis import Eigenbasis
 from .fields import as_functions, labelled, output_times, samples_last, warn_if_outside
 from .plots import solution_picture
+from .points import probe_of_columns, probe_of_rows
 from .types import Field
 
 if TYPE_CHECKING:
@@ -92,27 +93,40 @@ class Solution:
         return as_functions(self.basis.V, "r", self._field("r", t, state, postprocess))
 
     def evaluate(
-        self, field: str, t: float, x: ArrayLike, states: ArrayLike | None = None
+        self,
+        field: str,
+        t: float,
+        x: ArrayLike | None = None,
+        states: ArrayLike | None = None,
+        *,
+        points: ArrayLike | None = None,
     ) -> Array:
-        """The values (M, Q) of "q" or "r" at time t, on every rank.
+        """The values (M, Q) of a field at time t, on every rank.
 
-        Axes for several components and noises come first, as they do for callables.
+        Axes for a gradient's direction, for several components and for several noises come first,
+        as they do for callables.
 
         Args:
-            field: "q" or "r".
+            field: "q", "r", "grad_q" or "grad_r".
             t: The time.
-            x: Points (3, Q), the same on all ranks; rows that the mesh lacks may be left out. A
-                flat list is one point, but on an interval it lists several.
+            x: The points as columns (3, Q), in place of `points`.
             states: (M, dim); by default the initial state alone. A flat list is one state, but
                 where a state is one number it lists several.
+            points: Rows (Q, 3), the same on all ranks. Coordinates that the mesh lacks may be left
+                out. A flat list is one point, but on an interval it lists several.
         """
-        name, states, probe = _field_name(field), self._states(t, states), Probe(self.basis.V, x)
-        size = self._comm.allreduce(len(probe.dofs))
-        blocks = [
-            probe(self._data.dofs(name, t, states[rows], probe.dofs))
-            for rows in slices(len(states), _BLOCK // max(size, 1))
-        ]
-        return samples_last(np.concatenate(blocks))
+        prefix, _, name = one_of("field", field, FIELDS).rpartition("_")
+        if (x is None) == (points is None):
+            raise InputError("evaluate needs either points= (as rows) or x (as columns).")
+        V, states = self.basis.V, self._states(t, states)
+        probe = probe_of_rows(V, points) if x is None else probe_of_columns(V, x)
+        maps = probe.gradients() if prefix else [probe.values()]
+        size, blocks = self._comm.allreduce(len(probe.dofs)), []
+        for rows in slices(len(states), _BLOCK // max(size, 1)):
+            dofs = self._data.dofs(_field_name(name), t, states[rows], probe.dofs)
+            blocks.append([samples_last(probe.apply(matrix, dofs)) for matrix in maps])
+        values: Array = np.concatenate(blocks, axis=-2)
+        return values if prefix else values[0]
 
     def coefficients(self, field: str, t: float, states: ArrayLike | None = None) -> Array:
         """The L² products (M, n) of "q" or "r" with the modes of `basis`; else as `evaluate`."""

@@ -1,64 +1,67 @@
-"""Evaluates functions at points that all ranks know."""
+"""Evaluates functions and their gradients at points that all ranks know."""
 
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from ..geometry.locate import near_cells
+from ..geometry.curvature import is_beyond_curve
+from ..geometry.locate import images, near_cells
 from ..support.arrays import Array
-from ..support.errors import InputError
-from ..support.parallel import least, require_same, total
-from ..support.validation import finite_array
+from ..support.parallel import least, total
 
 _REACH = 0.1  # A curved boundary lies less than this share of a cell outside the mesh.
+_ROUNDING = 1e-3  # Coordinates in single precision, or typed by hand, err by less of a cell.
+_SHARED = 1e-9  # Cells whose distances from a point differ by less of their size both hold it.
 
 
 class Probe:
-    """The points of a user's argument `x`. Each is evaluated by one rank. Collective.
+    """Finds points (Q, 3) in the mesh of V. Its methods are collective.
+
+    A point on a facet or a vertex gets the mean over the cells that meet there. So a gradient,
+    which jumps there, does not depend on the numbering of the cells or on the ranks.
 
     Attributes:
+        is_outside: (Q,), which points the domain does not hold. Their values mean nothing.
         dofs: The local degrees of freedom that this rank needs.
     """
 
-    def __init__(self, V: fem.FunctionSpace, x: object) -> None:
-        self._comm, points = V.mesh.comm, _as_points(x, V.mesh.geometry.dim)
-        require_same(self._comm, "x", points)
-        near = near_cells(V.mesh, points, _REACH)
-        distances = near.beyond.clip(0) + near.off
-        order = np.lexsort((distances, near.points))
-        best = order[np.unique(near.points[order], return_index=True)[1]]
-        own = np.full(len(points), np.inf)
-        own[near.points[best]] = distances[best]
-        shortest = least(self._comm, own)
-        if (is_outside := shortest > _REACH).any():
-            raise InputError(
-                f"{is_outside.sum()} of the {len(points)} points in x lie outside the mesh, such as"
-                f" {points[is_outside.argmax()].tolist()}. Each column of x is a point."
-            )
-        owners = least(self._comm, np.where(own == shortest, self._comm.rank, self._comm.size))
-        best = best[owners[near.points[best]] == self._comm.rank]
-        weights = V.element.basix_element.tabulate(0, near.places[best])[0, :, :, 0]
-        self.dofs, columns = np.unique(V.dofmap.list[near.cells[best]], return_inverse=True)
-        rows = np.repeat(near.points[best], weights.shape[1])
-        self._matrix = sparse.csr_array(
-            (weights.ravel(), (rows, columns.ravel())), shape=(len(points), len(self.dofs))
-        )
+    def __init__(self, V: fem.FunctionSpace, points: Array) -> None:
+        self._V, mesh, near = V, V.mesh, near_cells(V.mesh, points, _REACH)
+        distances, own = near.beyond.clip(0) + near.off, np.full(len(points), np.inf)
+        np.minimum.at(own, near.points, distances)
+        shortest = least(mesh.comm, own)
+        self.is_outside = shortest > _REACH
+        # Off a surface in space, a point may lie beyond an inner edge too.
+        is_doubtful = (shortest > _ROUNDING) & ~self.is_outside
+        if is_doubtful.any() and mesh.topology.dim == mesh.geometry.dim:
+            self.is_outside[is_doubtful] = ~is_beyond_curve(mesh, points[is_doubtful])
 
-    def __call__(self, values: Array) -> Array:
-        """From values (..., dofs) at its degrees of freedom, those (..., Q) at the points."""
+        holds = distances <= shortest[near.points] + _SHARED
+        self._cells, self._points, self._places = (part[holds] for part in near[:3])
+        self._counts = total(mesh.comm, np.bincount(self._points, minlength=len(points)))
+        self.dofs, self._columns = np.unique(V.dofmap.list[self._cells], return_inverse=True)
+
+    def values(self) -> sparse.csr_array:
+        """This rank's part of the map (Q, dofs) to the values at the points."""
+        return self._matrix(self._V.element.basix_element.tabulate(0, self._places)[0, :, :, 0])
+
+    def gradients(self) -> list[sparse.csr_array]:
+        """The same for the derivative along each coordinate."""
+        mesh, table = self._V.mesh, self._V.element.basix_element.tabulate(1, self._places)
+        inverses = np.linalg.pinv(images(mesh, self._cells, self._places)[1])
+        slopes = np.einsum("dcn,cdg->gcn", table[1:, :, :, 0], inverses)
+        return [self._matrix(weights) for weights in slopes[: mesh.geometry.dim]]
+
+    def apply(self, matrix: sparse.csr_array, values: Array) -> Array:
+        """From values (..., dofs), the results (..., Q) of such a map on all ranks together."""
         rows = values.reshape(np.prod(values.shape[:-1], dtype=int), len(self.dofs))
-        at_points = total(self._comm, rows @ self._matrix.T)
-        return at_points.reshape(*values.shape[:-1], self._matrix.shape[0])
+        at_points = total(self._V.mesh.comm, rows @ matrix.T)
+        return at_points.reshape(*values.shape[:-1], len(self._counts))
 
-
-def _as_points(x: object, gdim: int) -> Array:
-    """(Q, 3). A flat list is one point; on a line, it lists several."""
-    given = points = finite_array("x", x)
-    if given.ndim < 2:
-        points = given.reshape((1, -1) if gdim == 1 else (-1, 1))
-    if points.ndim > 2 or not gdim <= len(points) <= 3:
-        raise InputError(
-            f"x must have shape (3, Q), with a column for each point, not {given.shape}. If its"
-            " rows are points, pass x.T."
+    def _matrix(self, weights: Array) -> sparse.csr_array:
+        """`weights` has a row for each pair of a cell and a point, and a column for each node."""
+        rows = np.repeat(self._points, weights.shape[1])
+        return sparse.csr_array(
+            (weights.ravel() / self._counts[rows], (rows, self._columns.ravel())),
+            shape=(len(self._counts), len(self.dofs)),
         )
-    return np.pad(points.T, ((0, 0), (0, 3 - len(points))))
