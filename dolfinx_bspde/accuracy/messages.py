@@ -11,7 +11,7 @@ from ..space.basis import BasisData
 from ..space.materials import mean_cell_size
 from .enrichment.degree import DEGREES
 from .estimators.estimator import POOR_MODES
-from .refinement.budget import WORTHWHILE, fixed_error
+from .refinement.budget import SAFETY, WORTHWHILE, fixed_error
 from .self_check.check import weighted
 
 POOR = 6e-3
@@ -50,6 +50,19 @@ def limiting_causes(
             cure = f"about h = {h:.2g}" + ", or a higher degree" * (degree < DEGREES[1])
         advice.append(f"The error from {cause} alone is {error[cause]:.1e}: use {cure}.")
     return " ".join(advice)
+
+
+def refusal(estimate: ErrorEstimate, tol: float, reason: str) -> str:
+    """Why a solution with this estimate does not meet `tol`. `reason` may be empty."""
+    error, verdict, margin = max(estimate.total()), "was not met", ""
+    if error <= tol:
+        verdict = "could not be assured"
+        margin = f" An estimate is itself uncertain, and so must be below {SAFETY:g} tol."
+    largest = f"The largest part is {estimate.cause}; use {cure_for(estimate.cause)}."
+    return (
+        f"tol = {tol:g} {verdict}: the best solution, which is this error's .solution, has an"
+        f" estimated error of {error:.2e}.{margin} {reason or largest}"
+    )
 
 
 def check_warning(

@@ -1,9 +1,9 @@
 """Runs the adaptive loop for one call of `solve`: in modes, in all nodes, or in both in turn."""
 
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 
 from ..backward.discretisation.discretisation import Discretisation
-from ..backward.result.estimate import cure_for
 from ..backward.result.recording import record_exercise
 from ..backward.result.solution import SolutionData
 from ..backward.sweep.settings import Settings
@@ -15,7 +15,7 @@ from .causes.state import CoverageCause
 from .checked_sweep import CheckedSweep, Sweeper
 from .estimators.estimator import rough_modes_error
 from .loop import Cause, solve_adaptively
-from .messages import check_warning, modes_warning
+from .messages import check_warning, modes_warning, refusal
 from .task import SolveTask, meets_tol
 
 
@@ -91,7 +91,7 @@ class Search:
     def _announce(self, reason: str) -> None:
         if not self._has_warned:
             self._has_warned = True
-            warn(self._comm, f"tol = {self._request.tol:g} cannot be met. {reason}")
+            warn(self._comm, f"tol = {self._request.tol:g} cannot be met with a margin. {reason}")
 
     def _shortfall(self, solution: SolutionData, tol: float, reason: str) -> str:
         """Complete the estimate, and return why it misses the tolerance, if it does."""
@@ -101,13 +101,9 @@ class Search:
                     solution, solution.resolution, solution.known
                 )
         if meets_tol(solution, tol):
+            solution.estimate = replace(solution.estimate, tol=tol)
             return ""
-        estimate = solution.estimate
-        largest = f"Its largest part is {estimate.cause}; use {cure_for(estimate.cause)}."
-        return (
-            f"tol = {tol:g} was not met: the best solution, which is this error's .solution,"
-            f" has an estimated error of {max(estimate.total()):.1e}. {reason or largest}"
-        )
+        return refusal(solution.estimate, tol, reason)
 
     def _warn_of_settings(self, solution: SolutionData, task: SolveTask) -> None:
         assert solution.check is not None

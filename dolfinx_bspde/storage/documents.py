@@ -1,5 +1,6 @@
 """The files of a basis and of a solution. docs/storage.md describes the format."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -122,6 +123,8 @@ def read_basis(reader: Reader, space: StoredSpace) -> BasisData:
 def _write_estimate(writer: Writer, name: str, estimate: ErrorEstimate | None) -> None:
     if estimate is not None:
         writer.attributes(name, until=estimate.until, has_layer=estimate.has_layer)
+        if estimate.tol is not None:
+            writer.attributes(name, tol=estimate.tol)
         for cause, errors in estimate.errors.items():
             writer.array(f"{name}/{cause}", np.array(errors))
 
@@ -131,7 +134,8 @@ def _read_estimate(file: h5py.File, name: str) -> ErrorEstimate | None:
         return None
     group = file[name]
     errors = {cause: Errors(*values[()].tolist()) for cause, values in group.items()}
-    return ErrorEstimate.of(errors, float(group.attrs["until"]), bool(group.attrs["has_layer"]))
+    estimate = ErrorEstimate.of(errors, float(group.attrs["until"]), bool(group.attrs["has_layer"]))
+    return replace(estimate, tol=float(group.attrs["tol"])) if "tol" in group.attrs else estimate
 
 
 def _write_exercise(writer: Writer, basis: BasisData, exercise: ExerciseRegion) -> None:

@@ -1,6 +1,7 @@
 """The list of all causes of error of `solve`, and the estimate that they give together."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def final_estimate(solution: SolutionData) -> ErrorEstimate:
     if source and solution.resolution > _CLOSER * precision:
         rough = {cause.name for cause in CAUSES if cause.needs_precision}
         kept = {name: errors for name, errors in estimate.errors.items() if name not in rough}
-        estimate = completed_estimate(solution, precision, kept)
+        estimate = replace(completed_estimate(solution, precision, kept), tol=estimate.tol)
     solution.estimate, solution.resolution = estimate, 0.0
     if source:
         source.release()

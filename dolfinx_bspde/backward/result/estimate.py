@@ -31,11 +31,13 @@ class ErrorEstimate:
     Attributes:
         until: The last time that `q` and `r` cover: T, or 15T/16 if `tol` or `adapt` left out a
             layer at T.
+        tol: The tolerance that the solve has met, or None.
     """
 
     errors: Mapping[str, Errors]
     until: float
     has_layer: bool = False
+    tol: float | None = None
 
     @classmethod
     def of(cls, errors: Mapping[str, Errors], until: float, has_layer: bool) -> "ErrorEstimate":
@@ -81,9 +83,12 @@ class ErrorEstimate:
         return Errors(*(math.hypot(*(e[k] for e in chosen)) for k in range(len(Errors._fields))))
 
     def __repr__(self) -> str:
-        note = f"The terminal value is rough, so this holds up to t = {self.until:g}."
-        rows, advice = {**self.errors, "total": self.total()}, (self.cause, cure_for(self.cause))
-        return error_table(("q", "r", "q(0)", "r(0)"), rows, *advice, [note] * self.has_layer)
+        notes = [f"The terminal value is rough, so this holds up to t = {self.until:g}."]
+        verdict = advice(self.cause, cure_for(self.cause))
+        if self.tol is not None and max(self.total()) <= self.tol:
+            verdict = f"tol = {self.tol:g} is met."
+        rows = {**self.errors, "total": self.total()}
+        return error_table(("q", "r", "q(0)", "r(0)"), rows, [*notes * self.has_layer, verdict])
 
 
 def cure_for(cause: str) -> str:
@@ -91,16 +96,17 @@ def cure_for(cause: str) -> str:
     return CURES.get(cause, "finer settings")
 
 
+def advice(cause: str, cure: str) -> str:
+    """The line under a table that names its largest cause."""
+    return f"Refine: {cause}. Use {cure}."
+
+
 def error_table(
-    heads: Sequence[str],
-    rows: Mapping[str, Sequence[float]],
-    cause: str,
-    cure: str,
-    notes: Sequence[str] = (),
+    heads: Sequence[str], rows: Mapping[str, Sequence[float]], notes: Sequence[str]
 ) -> str:
-    """Relative errors as text, with a row for each cause, and what to do about the largest."""
+    """Relative errors as text, with a row for each cause, and then a line for each note."""
     width = max(9, 2 + max(map(len, heads)))
     lines = [f"{'relative error':<14}" + "".join(f"{head:>{width}}" for head in heads)]
     for name, errors in rows.items():
         lines.append(f"{name:<14}" + "".join(f"{error:>{width}.1e}" for error in errors))
-    return "\n".join([*lines, *notes, f"Refine: {cause}. Use {cure}."])
+    return "\n".join([*lines, *notes])

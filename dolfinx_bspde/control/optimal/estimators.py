@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backward.equation.time_grid import every
 from ...backward.quadrature.kernel import evaluate
-from ...backward.result.estimate import error_table
+from ...backward.result.estimate import advice, error_table
 from ...space.basis import BasisData
 from ...support.arrays import Array
 from ...support.errors import ConvergenceError, NonFiniteError
@@ -77,7 +77,7 @@ class ControlEstimate:
 
     def __repr__(self) -> str:
         rows = {**self.parts, "total": ControlErrors(self.cost, self.feedback)}
-        return error_table(ControlErrors._fields, rows, self.cause, CURES[self.cause])
+        return error_table(ControlErrors._fields, rows, [advice(self.cause, CURES[self.cause])])
 
 
 def feedback_error_of_steps(iterate: Iterate) -> float:
