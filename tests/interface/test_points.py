@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from dolfinx.mesh import CellType
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
 import dolfinx_bspde as bspde
 from tests.helpers.launch import on_ranks, raised
@@ -143,3 +144,28 @@ def test_the_direction_precedes_components_and_noises(sines):
     found = solution.evaluate("grad_r", 0.25, points=x)
     assert found.shape == (1, 2, 2, 1, 3)
     assert_allclose(found[0, 1, 1, 0], 2 * np.exp(-1) * np.cos(2 * x), atol=1e-3)
+
+
+def test_delta_and_gamma_are_as_accurate_as_the_manual_says():
+    def limit(t, x):
+        return np.maximum(10 * np.exp(0.1 * (t - 0.25)) - np.exp(x[0]), 0)
+
+    put = bspde.Problem(
+        0.25,
+        lambda x: limit(0.25, x),
+        lambda q, grad_q: 0.1 * q - 0.02 * grad_q[0],
+        diffusion=lambda: 0.08,
+        boundary_values=limit,
+    )
+    solution = bspde.solve(
+        put, dolfinx.mesh.create_interval(COMM, 150, np.log([10 / 3, 30])), tol=1e-3
+    )
+
+    def delta(S):
+        return solution.evaluate("grad_q", 0.0, points=np.log(S))[0, 0] / S
+
+    S, bump = np.linspace(8, 12, 401), np.log(9) / 150 / 2
+    gamma = (delta(S * (1 + bump)) - delta(S * (1 - bump))) / (2 * bump * S)
+    d = (np.log(S / 10) + 0.18 * 0.25) / 0.2
+    assert_allclose(delta(S), norm.cdf(d) - 1, rtol=7e-4)
+    assert_allclose(gamma, norm.pdf(d) / (0.2 * S), rtol=3.5e-3)
