@@ -2,6 +2,7 @@
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..space.probe import Probe
 from ..support.arrays import Array
@@ -9,6 +10,14 @@ from ..support.errors import InputError
 from ..support.parallel import require_same
 from ..support.reporting import warn
 from ..support.validation import finite_array
+
+
+def checked_points(mesh: Mesh, points: object) -> Array:
+    """The `points` of a solve, (Q, 3). Collective."""
+    rows = probe_of_rows(fem.functionspace(mesh, ("Lagrange", 1)), points).points
+    if not len(rows):
+        raise InputError("points must hold at least one point.")
+    return rows
 
 
 def probe_of_rows(V: fem.FunctionSpace, points: object) -> Probe:

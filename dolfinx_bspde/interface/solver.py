@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from ..accuracy.causes.attempt import Request
 from ..accuracy.checked_sweep import Sweeper
@@ -37,6 +38,7 @@ from ..support.reporting import Stopwatch
 from ..support.validation import instance, one_of, positive
 from ..support.working import working
 from .basis import Eigenbasis, unwrap_basis
+from .points import checked_points
 from .problem import Problem
 from .solution import Solution
 from .types import Steps
@@ -57,6 +59,7 @@ def solve(
     quadrature: str = "auto",
     quadrature_tolerance: float | None = None,
     tol: float | None = None,
+    points: ArrayLike | None = None,
     adapt: bool | None = None,
     space: str = "auto",
     checkpoint: FileName | None = None,
@@ -82,6 +85,8 @@ def solve(
         tol: A relative error for q and r. Steps, samples, regression and quadrature tolerance, as
             far as they are not given, are refined until the error estimate meets it. If it cannot
             be met, the error that is raised has the best solution as `.solution`.
+        points: Rows of coordinates, as for `Solution.evaluate`. `tol` and the error estimate then
+            hold for q(0) at each too, relative to the value there.
         adapt: Whether to add modes made for this problem, until their error is about 3e-4 or fits
             `tol`. The default is True with `tol` or a mesh. The result's `.basis` has them.
         space: "modes" sweeps in modes. "nodes" sweeps in all finite-element unknowns, and then
@@ -111,6 +116,9 @@ def solve(
         instance("basis", basis, Eigenbasis, "a mesh, or the result of eigenbasis(mesh, n)")
         start = unwrap_basis(basis)
         comm = start.comm
+    if points is not None:
+        mesh = start.mesh if isinstance(start, MeshData) else start.V.mesh
+        equation = replace(equation, points=checked_points(mesh, points))
     options: dict[str, Any] = {
         "steps": steps,
         "samples": samples,

@@ -131,6 +131,12 @@ class Matrices:
         """It stands in for the mass matrix where a factor of 2 does not matter."""
         return self.mass.getDiagonal().array.copy()
 
+    @cached_property
+    def volume(self) -> float:
+        """That of the mesh. Collective."""
+        ones = np.ones((self.V.dofmap.index_map.size_local, 1))
+        return float(self.products(ones, ones).item())
+
     def typical_eigenvalue(self) -> float:
         """The order of magnitude of the lowest eigenvalues, in the mesh's units."""
         return self.stiffness.getDiagonal().sum() / self.mass.getDiagonal().sum() / self.spread()

@@ -1,5 +1,8 @@
 """Evaluates functions and their gradients at points that all ranks know."""
 
+from collections.abc import Callable
+from itertools import product
+
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
@@ -7,7 +10,7 @@ from scipy import sparse
 from ..geometry.curvature import is_beyond_curve
 from ..geometry.locate import images, near_cells
 from ..support.arrays import Array
-from ..support.parallel import least, total
+from ..support.parallel import extremes, least, total
 
 _REACH = 0.1  # A curved boundary lies less than this share of a cell outside the mesh.
 _ROUNDING = 1e-3  # Coordinates in single precision, or typed by hand, err by less of a cell.
@@ -21,12 +24,14 @@ class Probe:
     which jumps there, does not depend on the numbering of the cells or on the ranks.
 
     Attributes:
+        points: (Q, 3).
         is_outside: (Q,), which points the domain does not hold. Their values mean nothing.
         dofs: The local degrees of freedom that this rank needs.
     """
 
     def __init__(self, V: fem.FunctionSpace, points: Array) -> None:
         self._V, mesh, near = V, V.mesh, near_cells(V.mesh, points, _REACH)
+        self.points = points
         distances, own = near.beyond.clip(0) + near.off, np.full(len(points), np.inf)
         np.minimum.at(own, near.points, distances)
         shortest = least(mesh.comm, own)
@@ -65,3 +70,19 @@ class Probe:
             (weights.ravel() / self._counts[rows], (rows, self._columns.ravel())),
             shape=(len(self._counts), len(self.dofs)),
         )
+
+
+def largest_around(
+    V: fem.FunctionSpace, points: Array, share: float, field: Callable[[Array], Array]
+) -> Array:
+    """A field's largest size (..., Q) at this share of the mesh's extent from each point.
+
+    It is read along the axes and diagonals, as far as those lie in the mesh. `field` gives its
+    values (..., dofs) at some local degrees of freedom. Collective.
+    """
+    low, high = extremes(V.mesh.comm, V.mesh.geometry.x)
+    signs = product(*[(-1, 0, 1) if k < V.mesh.geometry.dim else (0,) for k in range(3)])
+    steps = share * (high - low) * np.array([*signs])
+    probe = Probe(V, (points + steps[:, None]).reshape(-1, 3))
+    values = abs(probe.apply(probe.values(), field(probe.dofs)))
+    return values.reshape(*values.shape[:-1], len(steps), len(points)).max(axis=-2)

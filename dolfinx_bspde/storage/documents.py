@@ -125,6 +125,8 @@ def _write_estimate(writer: Writer, name: str, estimate: ErrorEstimate | None) -
         writer.attributes(name, until=estimate.until, has_layer=estimate.has_layer)
         if estimate.tol is not None:
             writer.attributes(name, tol=estimate.tol)
+        if estimate.points is not None:
+            writer.array("points", estimate.points)
         for cause, errors in estimate.errors.items():
             writer.array(f"{name}/{cause}", np.array(errors))
 
@@ -135,7 +137,9 @@ def _read_estimate(file: h5py.File, name: str) -> ErrorEstimate | None:
     group = file[name]
     errors = {cause: Errors(*values[()].tolist()) for cause, values in group.items()}
     estimate = ErrorEstimate.of(errors, float(group.attrs["until"]), bool(group.attrs["has_layer"]))
-    return replace(estimate, tol=float(group.attrs["tol"])) if "tol" in group.attrs else estimate
+    tol = float(group.attrs["tol"]) if "tol" in group.attrs else None
+    points = file["points"][()] if name == "estimate" and "points" in file else None
+    return replace(estimate, tol=tol, points=points)
 
 
 def _write_exercise(writer: Writer, basis: BasisData, exercise: ExerciseRegion) -> None:

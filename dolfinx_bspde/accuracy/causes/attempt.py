@@ -108,9 +108,7 @@ class Attempt:
         check = weighted(solution.check)
         if not self.request.aim:
             return check
-        return ErrorEstimate.of(
-            {**check.errors, **solution.known}, solution.until, solution.has_layer
-        )
+        return solution.estimate_of({**check.errors, **solution.known})
 
     @property
     def error(self) -> float:

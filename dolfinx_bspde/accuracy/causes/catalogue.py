@@ -44,7 +44,7 @@ def completed_estimate(
     with progress("estimate", len(causes)) as task:
         for cause in task.counting(causes):
             errors[cause.name] = estimator.measured(cause.measure)
-    return ErrorEstimate.of(errors, solution.until, solution.has_layer)
+    return solution.estimate_of(errors)
 
 
 def final_estimate(solution: SolutionData) -> ErrorEstimate:

@@ -32,9 +32,12 @@ class ModesCause(SolveCause):
 
     def measure(self, estimator: Estimator) -> Errors:
         solution = estimator.solution
-        # All that a sweep in nodes loses to modes, it loses in its compression.
-        is_nodal = solution.settings.space == "nodes"
-        errors = [solution.precision] * 4 if is_nodal else estimator.truncation.modes_error
+        if solution.settings.space == "nodes":  # All that it loses to modes is in its compression.
+            errors = Errors(*[solution.precision] * 4)
+            if solution.lost_at_points is not None:
+                errors = errors._replace(initial_q=solution.lost_at_points)
+        else:
+            errors = estimator.truncation.modes_error
         return Errors(*np.hypot(errors, solution.missed_boundary).tolist())
 
     def is_due(self, attempt: Attempt) -> bool:

@@ -11,6 +11,7 @@ from ...backward.discretisation.discretisation import Discretisation
 from ...backward.equation.time_grid import halved
 from ...backward.result.fields import SweepResult
 from ...backward.result.norms import Errors, distance
+from ...backward.result.points import PointErrors
 from ...backward.result.solution import SolutionData
 from ...backward.sweep.settings import SCHEMES, Settings, default_samples
 from ...space.rule import Rule
@@ -40,6 +41,7 @@ class Comparison:
         self.source = solution.require_source("estimate_error")
         self._order = SCHEMES[solution.settings.scheme].order
         self._known = [(solution.settings, solution.result)]
+        self.at_points = PointErrors(solution.result)
 
     def sweep(
         self,
@@ -74,7 +76,10 @@ class Comparison:
         return self._known[-1][1]
 
     def distance(self, first: SweepResult, second: SweepResult) -> Errors:
-        """The relative distance at the times of the first. The second may have a higher degree."""
+        """The relative distance at the times of the first. The second may have a higher degree.
+
+        That of q(0) is the larger of those in norm and at the problem's points.
+        """
         own, other = first.trajectory, second.trajectory
         if first.modes is not second.modes:
             elements = second.source.elements
@@ -83,7 +88,8 @@ class Comparison:
             # These are the coordinates of both sets of modes in one orthonormal set.
             parts = np.split(axes * np.sqrt(squares.clip(0)), [first.modes.shape[1]])
             own, other = own.in_modes(parts[0]), other.in_modes(parts[1])
-        return distance(own, other, self.until).over(self.sizes)
+        errors = distance(own, other, self.until).over(self.sizes)
+        return errors._replace(initial_q=max(errors.initial_q, self.at_points(first, second)))
 
     @cached_property
     def coarse(self) -> tuple[int, Settings]:

@@ -138,12 +138,14 @@ class Truncation:
     @cached_property
     def scales(self) -> Array:
         """The errors at the snapshots that the driver can amplify to the solution's size."""
-        return error_scales(self.snapshots, self._comparison.sizes, self._growth.largest)
+        sizes, contrast = self._comparison.sizes, self._comparison.at_points.contrast
+        return error_scales(self.snapshots, sizes, self._growth.largest) / contrast
 
     @property
     def amplification(self) -> float:
-        """A bound for the factor by which an error can grow from T to 0."""
-        return float(growth_factors(self._growth.largest.clip(0), self.snapshots.times)[-1])
+        """A bound for the growth of a relative error from T to 0, in norm or at any point."""
+        growth = growth_factors(self._growth.largest.clip(0), self.snapshots.times)[-1]
+        return float(growth) * self._comparison.at_points.contrast
 
     @property
     def is_enriched(self) -> bool:

@@ -28,6 +28,7 @@ class ProblemData:
         is_positive: Whether q is known to stay at or above 0 even with no obstacle.
         jumps, marks: See `Breakpoints`. They are known once the data have been scanned.
         embedding: Takes the coefficients of a field `y` to the solution's modes.
+        points: (Q, 3), where the error of q(0) counts too, if the solve was given any.
     """
 
     T: float
@@ -45,6 +46,7 @@ class ProblemData:
     jumps: Array = field(default_factory=lambda: np.empty(0))
     marks: Array = field(default_factory=lambda: np.empty(0))
     embedding: Array | None = None
+    points: Array | None = None
 
     @property
     def is_deterministic(self) -> bool:

@@ -4,9 +4,11 @@ import numpy as np
 from scipy.special import exprel
 
 from ...space.basis import BasisData
+from ...space.petsc import multiply
 from ...space.subspace import Subspace
 from ...stochastic.fit import Fit
 from ...stochastic.trajectory import in_modes
+from ...support.arrays import Array
 from ...support.parallel import on_root, total
 from .fields import SweepResult
 from .pod import proper_modes
@@ -15,26 +17,32 @@ from .pod import proper_modes
 def compressed_basis(result: SweepResult, kept: BasisData | None, precision: float) -> BasisData:
     """The `kept` modes, and as few more as hold the result to a relative error. Collective.
 
-    If those suffice, the result is `kept` itself.
+    If those suffice, the result is `kept` itself. If the problem has points, q(0) is held whole.
     """
-    basis, liftings = result.source.basis, result.source.elements.liftings
+    basis = result.source.basis
     others = result.continuation | _terminal_layer(result)
     mixes, strengths = on_root(
         basis.comm, lambda: proper_modes(result.trajectory, others, np.asarray, precision)
     )
-    fields, free, fixed = (
-        result.modes @ mixes.T * strengths,
-        basis.matrices.free,
-        basis.matrices.fixed,
-    )
-    if liftings is not None:  # The modes must vanish on the Dirichlet boundary.
-        products = total(basis.comm, liftings[fixed].T @ np.c_[liftings[fixed], fields[fixed]])
-        fields -= liftings @ np.linalg.solve(*np.hsplit(products, [len(products)]))
     space = Subspace.empty(basis.matrices) if kept is None else subspace_of(kept)
-    space.add_all(fields[free], precision)
+    space.add_all(_less_liftings(result, mixes * strengths[:, None]), precision)
+    if result.source.problem.points is not None:
+        for column in _less_liftings(result, result.initial_q).T[:, :, None]:
+            held = space.functions(space.coordinates(multiply(basis.matrices.mass, column)))
+            space.add(column - held, 0.0)
     if kept is not None and len(space) == len(kept):
         return kept
     return ritz_basis(basis, space) if len(space) else basis.leading(1)
+
+
+def _less_liftings(result: SweepResult, coefficients: Array) -> Array:
+    """The free unknowns (free, k) of k fields, less the liftings of their boundary values."""
+    basis, liftings = result.source.basis, result.source.elements.liftings
+    fields, fixed = result.modes @ coefficients.T, basis.matrices.fixed
+    if liftings is not None:
+        products = total(basis.comm, liftings[fixed].T @ np.c_[liftings[fixed], fields[fixed]])
+        fields -= liftings @ np.linalg.solve(*np.hsplit(products, [len(products)]))
+    return fields[basis.matrices.free]
 
 
 def _terminal_layer(result: SweepResult) -> dict[int, Fit]:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...support.arrays import Array
 from .norms import Errors, Pair
 
 CURES = {
@@ -32,12 +33,15 @@ class ErrorEstimate:
         until: The last time that `q` and `r` cover: T, or 15T/16 if `tol` or `adapt` left out a
             layer at T.
         tol: The tolerance that the solve has met, or None.
+        points: Those that `solve` was given, (Q, 3), or None. The error of q(0) is the larger of
+            that in norm and that at any of them.
     """
 
     errors: Mapping[str, Errors]
     until: float
     has_layer: bool = False
     tol: float | None = None
+    points: Array | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, errors: Mapping[str, Errors], until: float, has_layer: bool) -> "ErrorEstimate":
@@ -83,12 +87,16 @@ class ErrorEstimate:
         return Errors(*(math.hypot(*(e[k] for e in chosen)) for k in range(len(Errors._fields))))
 
     def __repr__(self) -> str:
-        notes = [f"The terminal value is rough, so this holds up to t = {self.until:g}."]
+        notes = [
+            f"The terminal value is rough, so this holds up to t = {self.until:g}."
+        ] * self.has_layer
+        if self.points is not None:
+            notes.append("The column q(0) holds in norm, and at each of the given points.")
         verdict = advice(self.cause, cure_for(self.cause))
         if self.tol is not None and max(self.total()) <= self.tol:
             verdict = f"tol = {self.tol:g} is met."
         rows = {**self.errors, "total": self.total()}
-        return error_table(("q", "r", "q(0)", "r(0)"), rows, [*notes * self.has_layer, verdict])
+        return error_table(("q", "r", "q(0)", "r(0)"), rows, [*notes, verdict])
 
 
 def cure_for(cause: str) -> str:

@@ -12,7 +12,7 @@ from ...support.parallel import on_root
 from ..discretisation.discretisation import Discretisation
 from ..sweep.run import Run
 from ..sweep.stepping import Progress
-from .pod import proper_modes
+from .pod import extended, proper_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +33,35 @@ class SweepResult:
     continuation: dict[int, Fit]
     rule: Rule | None = None
 
+    @property
+    def initial_q(self) -> Array:
+        """The coefficients (components, count) of q at t = 0 and the initial state."""
+        return self.trajectory.at("q", 0.0, self.trajectory.law.initial[None])[0]
+
     @classmethod
     def of(
         cls, source: Discretisation, run: Run, state: Progress, precision: float
     ) -> "SweepResult":
-        """A nodal sweep is compressed, to this relative error at each time. Collective."""
+        """A nodal sweep is compressed, to this relative error at each time. Collective.
+
+        If the problem has points, q(0) is kept whole, as it may be far smaller there than its norm.
+        """
         trajectory, continuation = run.trajectory(state), run.continuation(state)
         if run.settings.space == "modes":
             rule = run.quadrature.rule if run.quadrature.reduced else None
             return cls(source, source.span.columns, trajectory, continuation, rule)
         tables = source.nodal_space.nodal
-        modes, _ = on_root(
-            run.comm,
-            lambda: proper_modes(trajectory, continuation, tables.sparsity.mass_product, precision),
-        )
         nodal = cls(source, np.empty(0), trajectory, continuation)
-        return nodal._turned(source, modes.T[tables.local], tables.sparsity.mass_product(modes).T)
+        mass = tables.sparsity.mass_product
+
+        def compress() -> Array:
+            modes, _ = proper_modes(trajectory, continuation, mass, precision)
+            if source.problem.points is None:
+                return modes
+            return extended(modes, nodal.initial_q, mass)
+
+        modes = on_root(run.comm, compress)
+        return nodal._turned(source, modes.T[tables.local], mass(modes).T)
 
     def projected(self, source: Discretisation) -> "SweepResult":
         """The L² projection onto the span of a source of no lower degree. Collective."""

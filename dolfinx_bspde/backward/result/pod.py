@@ -51,6 +51,15 @@ def proper_modes(
     return axes[:, ::-1][:, kept].T @ modes, np.sqrt(squares[kept])
 
 
+def extended(modes: Array, fields: Array, mass: Mass) -> Array:
+    """Orthonormal modes (count, size), with those more that hold some fields to rounding."""
+    for field in fields[:, None]:
+        rest = _orthonormal(field - (mass(field) @ modes.T) @ modes, mass, 0.0)
+        if len(rest):
+            modes = np.r_[modes, _orthonormal(rest - (mass(rest) @ modes.T) @ modes, mass, 1 / 2)]
+    return modes
+
+
 def _snapshots(
     trajectory: Trajectory, continuation: Mapping[int, Fit], mass: Mass
 ) -> Iterator[Array]:

@@ -1,5 +1,6 @@
 """A solution as plain data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from .estimate import ErrorEstimate
 from .exercise_region import ExerciseRegion
 from .fields import SweepResult
 from .norms import HORIZON, Errors
+from .points import PointErrors
 
 
 @dataclass(eq=False)
@@ -33,6 +35,7 @@ class SolutionData:
         sizes: What the self-check's errors are relative to.
         has_layer: Whether its errors count up to 15T/16 only.
         known: The parts of the estimate that the solve has measured.
+        rough_modes: A rough figure for the modes' error, if that is not among them.
         resolution: The error of the modes below which the solve did not look.
         missed_boundary: The share of the boundary values that their shapes miss.
         continuation: By the index of each time before T with an obstacle, q if it is not exercised.
@@ -40,6 +43,7 @@ class SolutionData:
         richer: More modes and a sweep in them, once post-processing has needed those.
         rates: How fast each of the `modes` decays, typically. A file has none.
         precision: The relative error to which a nodal sweep is compressed.
+        lost_at_points: If the problem has points, q(0) is kept whole, but for this error at them.
     """
 
     basis: BasisData
@@ -56,6 +60,7 @@ class SolutionData:
     sizes: Errors | None = None
     has_layer: bool = False
     known: dict[str, Errors] = field(default_factory=dict)
+    rough_modes: Errors | None = None
     resolution: float = 0.0
     missed_boundary: float = 0.0
     continuation: dict[int, Fit] = field(default_factory=dict)
@@ -63,11 +68,19 @@ class SolutionData:
     richer: tuple[Array, Trajectory] | None = None
     rates: Array = field(default_factory=lambda: np.empty(0))
     precision: float = 0.0
+    lost_at_points: float | None = None
 
     @property
     def until(self) -> float:
         """The last time at which errors count."""
         return float(self.settings.times[-1] * (HORIZON if self.has_layer else 1))
+
+    @property
+    def spread_error(self) -> Errors:
+        """The errors from the modes and the reduced rule, as far as they are known."""
+        rough = {} if self.rough_modes is None else {"modes": self.rough_modes}
+        estimate = self.estimate or ErrorEstimate(rough | self.known, self.until)
+        return estimate.total({"modes", "quadrature"})
 
     @property
     def result(self) -> SweepResult:
@@ -86,9 +99,11 @@ class SolutionData:
     ) -> "SolutionData":
         """The result of a run; a nodal one in the `kept` modes and as few more. Collective."""
         result, rates = SweepResult.of(source, run, state, precision), run.tables.rates
+        lost = None
         if run.settings.space == "nodes":
             source = source.in_basis(compressed_basis(result, kept, precision))
-            result, rates = result.projected(source), source.typical_rates()
+            nodal, result, rates = result, result.projected(source), source.typical_rates()
+            lost = None if source.problem.points is None else PointErrors(nodal)(nodal, result)
         return cls(
             source.basis,
             replace(result.trajectory, rates=rates if run.scheme.order > 1 else None),
@@ -103,6 +118,7 @@ class SolutionData:
             continuation=result.continuation,
             rates=rates,
             precision=precision,
+            lost_at_points=lost,
         )
 
     def dofs(
@@ -118,6 +134,11 @@ class SolutionData:
         if field == "q" and self.exercise is not None:
             return self.exercise.corrected(dofs, self.modes, t, states, rows)
         return dofs
+
+    def estimate_of(self, errors: Mapping[str, Errors]) -> ErrorEstimate:
+        """Its estimate, if these are the parts."""
+        points = self.require_source("estimate_error").problem.points
+        return replace(ErrorEstimate.of(errors, self.until, self.has_layer), points=points)
 
     def require_source(self, action: str) -> Discretisation:
         """The problem, which the named action needs."""
