@@ -118,7 +118,7 @@ class Search:
         errors, adapts = solution.known.get("modes"), self._request.adapter is not None
         if errors is None and solution.sizes is not None and not solution.basis.is_complete:
             with self._watch.stage("self-check"):
-                errors = rough_modes_error(solution, solution.sizes)
+                errors = solution.rough_modes = rough_modes_error(solution, solution.sizes)
         assert solution.check is not None
         # In adapted modes, a larger error of the sweep itself shows in the residual too.
         if not errors or (adapts and max(errors) < max(solution.check.total())):

@@ -29,6 +29,7 @@ from .basis import Eigenbasis
 from .fields import as_functions, labelled, output_times, samples_last, warn_if_outside
 from .plots import solution_picture
 from .points import probe_of_columns, probe_of_rows
+from .small_values import small_value_warning
 from .types import Field
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ class Solution:
         self.quadrature_points, self.missed_variance = data.quadrature_points, data.missed_variance
         self.timings = data.timings
         self._data, self._trajectory, self._comm = data, data.trajectory, data.basis.comm
+        self._has_warned_of_small_values = False
 
     def __repr__(self) -> str:
         modes, errors = counted(len(self.basis), "mode"), self._data.estimate
@@ -104,7 +106,7 @@ class Solution:
         """The values (M, Q) of a field at time t, on every rank.
 
         Axes for a gradient's direction, for several components and for several noises come first,
-        as they do for callables.
+        as they do for callables. It warns, once, if a value of q may be mostly error.
 
         Args:
             field: "q", "r", "grad_q" or "grad_r".
@@ -126,6 +128,10 @@ class Solution:
             dofs = self._data.dofs(_field_name(name), t, states[rows], probe.dofs)
             blocks.append([samples_last(probe.apply(matrix, dofs)) for matrix in maps])
         values: Array = np.concatenate(blocks, axis=-2)
+        is_watched = field == "q" and not self._has_warned_of_small_values
+        if is_watched and (text := small_value_warning(self._data, t, states, probe)):
+            self._has_warned_of_small_values = True
+            warn(self._comm, text)
         return values if prefix else values[0]
 
     def coefficients(self, field: str, t: float, states: ArrayLike | None = None) -> Array:
