@@ -19,6 +19,7 @@ from ..space.rule import Rule
 from ..stochastic.sampling import Drift
 from ..support.reporting import release, withheld
 from .causes.attempt import Plan, Request
+from .estimators.fallback import check_by_comparison
 from .refinement.settings import Refiner
 from .refinement.start import for_rough_data, for_smooth_data
 from .self_check.check import self_check
@@ -87,7 +88,10 @@ class CheckedSweep:
         has_layer |= self.is_rough
         solution.has_layer = has_layer and self._request.aim > 0
         with self._watch.stage("self-check"):
-            solution.check, drift, solution.sizes = self_check(run, state, solution, has_layer)
+            check = self_check(run, state, solution, has_layer)
+            solution.check, drift, solution.sizes = check or check_by_comparison(
+                solution, has_layer
+            )
         return solution, drift
 
     def _for_layer(self, plan: Plan, refiner: Refiner) -> Settings:

@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import chi2
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.accuracy.self_check import fresh_paths
@@ -118,6 +119,33 @@ def test_the_estimate_falls_back_on_it_if_no_other_sweep_succeeds(monkeypatch):
     estimate = solution.estimate_error()
     assert estimate.cause == "time"
     assert estimate.initial.q == pytest.approx(solution._data.check.initial.q, rel=1e-3)
+
+
+def test_a_state_that_starts_at_its_barrier_is_checked_like_any_other(caplog):
+    """X is a squared Bessel process of dimension 100, so the value is a chi-squared integral."""
+    state = bspde.Diffusion(0, lambda: 100, lambda state: 2 * np.sqrt(state))
+    problem = bspde.Problem(
+        1.0, lambda state: np.log(0.5 + state[0]), lambda r: r**2 / 2, state=state
+    )
+    solution = bspde.solve(problem, constant_mode(), scheme="exponential")
+    exact = -np.log(chi2(100).expect(lambda x: 1 / (0.5 + x)))
+    assert middle(solution.q(0.0)) == pytest.approx(exact, rel=1e-5)
+    assert solution.settings.steps == 32
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("fault", ["one step", "a path fails"])
+def test_further_sweeps_stand_in_for_a_check_that_cannot_be_made(fault, monkeypatch, caplog):
+    def fail(*arguments):
+        raise NonFiniteError("NaN")
+
+    if fault == "a path fails":
+        monkeypatch.setattr(fresh_paths.FreshPaths, "advance", fail)
+    problem = bspde.Problem(1.0, lambda w: 2 + w, lambda q: q / 10)
+    solution = bspde.solve(problem, constant_mode(), steps=1 if fault == "one step" else 8)
+    error = abs(middle(solution.q(0.0)) / (2 * np.exp(-0.1)) - 1)
+    assert 1 / 2 < solution._data.check.initial.q / error < 2
+    assert "100%" not in caplog.text
 
 
 def adapted(comm):

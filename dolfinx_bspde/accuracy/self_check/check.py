@@ -5,8 +5,7 @@ It estimates the errors of the time steps and the regression in three stages.
 1. Fresh paths run from 0 to T, under the law from which q(0) takes its value (`fresh_paths.py`).
 2. On their way, local errors are measured: in a few windows of two steps, on a few dates of
    exercise, and at T (`windows.py`). A local error is called a defect.
-3. The defects are interpolated_defects to all steps, carried back in time and summed
-(`propagation.py`).
+3. The defects are interpolated to all steps, carried back in time and summed (`propagation.py`).
 """
 
 from collections.abc import Mapping
@@ -62,17 +61,37 @@ class _Defects(NamedTuple):
     final_decays: Array
 
 
-def self_check(run: Run, state: Progress, solution: SolutionData, has_layer: bool) -> CheckResult:
-    """Check a finished sweep. If it has a layer at T, that is left out. Collective."""
-    until = run.problem.T * (HORIZON if has_layer else 1)
+def self_check(
+    run: Run, state: Progress, solution: SolutionData, has_layer: bool
+) -> CheckResult | None:
+    """Check a finished sweep. If it has a layer at T, that is left out. Collective.
+
+    The result is None if the check fails for a reason of its own, which says nothing of the sweep.
+    """
+    worst = at_worst(run.problem.T, has_layer)
     try:
         with np.errstate(all="ignore"):
-            errors, drift, sizes = _check(run, state, solution, until)
-    except (ConvergenceError, NonFiniteError):  # So the sweep's own steps were barely possible.
-        errors, drift, sizes = {"time": _UNKNOWN, "regression": _UNKNOWN.times(0)}, None, None
-    errors = {cause: e if np.isfinite(e).all() else _UNKNOWN for cause, e in errors.items()}
-    errors |= {} if drift is None else {"regression": _UNKNOWN}
-    return run.comm.bcast(CheckResult(ErrorEstimate(errors, until, has_layer), drift, sizes))
+            errors, drift, sizes = run.comm.bcast(_check(run, state, solution, worst.until))
+    except ConvergenceError:  # A double step has no solution, so the sweep's were barely possible.
+        return CheckResult(worst, None, None)
+    except NonFiniteError:  # A fresh path has left the domain of a callable.
+        return None
+    if drift is not None:
+        errors = finite_parts(errors) | {"regression": _UNKNOWN}
+    elif not np.isfinite([*errors.values()]).all():
+        return None
+    return CheckResult(replace(worst, errors=errors), drift, sizes)
+
+
+def at_worst(T: float, has_layer: bool) -> ErrorEstimate:
+    """The verdict on steps that are far too long."""
+    errors = {"time": _UNKNOWN, "regression": _UNKNOWN.times(0)}
+    return ErrorEstimate(errors, T * (HORIZON if has_layer else 1), has_layer)
+
+
+def finite_parts(errors: Mapping[str, Errors]) -> dict[str, Errors]:
+    """With 100% for each part that could not be measured."""
+    return {cause: e if np.isfinite(e).all() else _UNKNOWN for cause, e in errors.items()}
 
 
 def weighted(check: ErrorEstimate) -> ErrorEstimate:
@@ -88,7 +107,7 @@ def _check(
     paths = FreshPaths(run, solution.trajectory, coordinates)
     defects = _measure(DefectMeter(run, state, coordinates, paths), until < run.problem.T)
     errors = _absolute_errors(defects, times, coordinates.rates, run.scheme.order, until)
-    if len(times) == 2:  # A single step has nothing to be compared with.
+    if len(times) == 2:  # A single step has no window.
         errors["time"] = _UNKNOWN.times(np.inf)
     sizes = _sizes(solution, defects.windows, times, until)
     return {cause: part.over(sizes) for cause, part in errors.items()}, paths.missing_drift(), sizes

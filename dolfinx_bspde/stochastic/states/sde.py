@@ -15,6 +15,7 @@ _NEAR = 0.25  # A barrier is near if a step's deviation is this share of the way
 _TINY_REACH = 1e-5  # A second difference over a smaller share of a deviation is rounding.
 _ALMOST_ZERO = 1e-30  # At this share of an entry its root has vanished, but its sign has not.
 _MARGIN = 1e-3  # A step leaves at least this share of the way to a barrier.
+_LEAST = 1e-100  # An entry this close to 0 keeps its sign in products.
 _VANISHED = 1e-3  # A coefficient that falls to this share at 0 counts as 0 there.
 _NO_BOUND = 1e300  # This stands for infinity, whose products with 0 would be NaN.
 # So many midpoint steps follow the noise. The samples need only be near the exact flow.
@@ -178,14 +179,23 @@ class SDE:
             low, high = (b + _MARGIN * (start[:, None] - b) for b in self._bounds)
             moved = np.clip(moved, low, high)
         for i in self._watched:
+            start = self._off_zero(t, start, int(i))
             crossing = (moved[:, :, i] - _MARGIN * start[:, i, None]) * start[:, i, None] < 0
             if not crossing.any():
                 continue
             rows = np.flatnonzero(crossing.any(axis=1))
             rows = rows[self._stops_at_zero(t, start[rows], int(i))]
-            floor = np.copysign(np.maximum(_MARGIN * abs(start[rows, i]), 1e-100), start[rows, i])
+            floor = np.copysign(np.maximum(_MARGIN * abs(start[rows, i]), _LEAST), start[rows, i])
             moved[rows, :, i] = np.where(crossing[rows], floor[:, None], moved[rows, :, i])
         return moved
+
+    def _off_zero(self, t: float, states: Array, i: int) -> Array:
+        """The states, with an entry i that is exactly 0 on the side to which its drift leads."""
+        if not len(rows := np.flatnonzero(states[:, i] == 0)):
+            return states
+        states = states.copy()
+        states[rows, i] = _LEAST * np.sign(self.drift(t, states[rows])[:, i])
+        return states
 
     def _stops_at_zero(self, t: float, states: Array, i: int) -> Array:
         """Whether entry i's noise vanishes just short of 0, with no drift that carries it on."""

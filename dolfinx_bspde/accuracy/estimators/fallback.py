@@ -1,0 +1,20 @@
+"""Measures what the self-check does by further sweeps, for a solution that it cannot check."""
+
+from dataclasses import replace
+
+from ...backward.result.solution import SolutionData
+from ..self_check.check import CheckResult, at_worst, finite_parts
+from .estimator import Estimator
+from .regression import regression_error
+from .time import time_error
+
+
+def check_by_comparison(solution: SolutionData, has_layer: bool) -> CheckResult:
+    """If those sweeps fail too, the error counts as 100%. Collective."""
+    worst = at_worst(float(solution.settings.times[-1]), has_layer)
+    estimator = Estimator(replace(solution, check=worst, has_layer=has_layer))
+    errors = {
+        "time": estimator.measured(lambda each: time_error(each.comparison)),
+        "regression": estimator.measured(lambda each: regression_error(each.comparison)),
+    }
+    return CheckResult(replace(worst, errors=finite_parts(errors)), None, estimator.sizes)
