@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from ..backward.diagnostics.stability import BLOW_UP
 from ..backward.result.estimate import ErrorEstimate, cure_for
 from ..backward.result.norms import Errors
 from ..backward.sweep.settings import SCHEMES, Settings
 from ..space.basis import BasisData
 from ..space.materials import mean_cell_size
+from ..stochastic.trajectory import Trajectory
 from .enrichment.degree import DEGREES
 from .estimators.estimator import POOR_MODES
 from .refinement.budget import SAFETY, WORTHWHILE, fixed_error
@@ -46,8 +48,11 @@ def limiting_causes(
             cure = f"adapt=True, or about n = {n}" if is_feasible else "adapt=True"
         if cause == "mesh":
             mesh, degree = basis.V.mesh, basis.V.ufl_element().degree
-            h = mean_cell_size(mesh) * (aim / error[cause]) ** (1 / (degree + 1))
-            cure = f"about h = {h:.2g}" + ", or a higher degree" * (degree < DEGREES[1])
+            # A mesher's nominal size is not the cells' diameter, so the factor is given too.
+            factor = (aim / error[cause]) ** (1 / (degree + 1))
+            h = factor * mean_cell_size(mesh)
+            cure = f"cells {factor:.2g} times as wide, of a diameter of about h = {h:.2g}"
+            cure += ", or a higher degree" * (degree < DEGREES[1])
         advice.append(f"The error from {cause} alone is {error[cause]:.1e}: use {cure}.")
     return " ".join(advice)
 
@@ -87,6 +92,19 @@ def check_warning(
     return (
         f"The self-check finds that q may be off by {q} and r by {r}, mostly from {cause}."
         f" Use {cure}. estimate_error() tells more."
+    )
+
+
+def divergence(check: ErrorEstimate, trajectory: Trajectory) -> str:
+    """Why a sweep counts as diverged, if it does: it has grown vastly, and no digit of it holds."""
+    sizes = [fit.magnitude() for fit in trajectory.q]
+    start = max(sizes[-2:])  # With q_T = 0, the first step shows the size of the data.
+    if check.total().by_field().q < 1 or not max(sizes) > BLOW_UP * start > 0:
+        return ""
+    return (
+        f"The sweep has diverged: the norm of q grew from {start:.1e} to {max(sizes):.1e}, and the"
+        f" self-check finds an error of 100% or more. Use {cure_for(check.cause)}, or leave steps"
+        " and regression open and give tol."
     )
 
 

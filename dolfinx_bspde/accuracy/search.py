@@ -15,7 +15,7 @@ from .causes.state import CoverageCause
 from .checked_sweep import CheckedSweep, Sweeper
 from .estimators.estimator import rough_modes_error
 from .loop import Cause, solve_adaptively
-from .messages import check_warning, modes_warning, refusal
+from .messages import check_warning, divergence, modes_warning, refusal
 from .task import SolveTask, meets_tol
 
 
@@ -42,6 +42,10 @@ class Search:
             solution = task.best.solution
             stack.callback(task.best.plan.source.release)
             release(task.best.warnings)
+            assert solution.check is not None
+            is_unasked = self._request.tol is None  # Otherwise the estimate judges.
+            if is_unasked and (text := divergence(solution.check, solution.trajectory)):
+                raise ConvergenceError(text)
             if self._source.problem.obstacle is not None:
                 with self._watch.stage("exercise region"):
                     solution.exercise = record_exercise(solution)

@@ -148,6 +148,14 @@ def test_further_sweeps_stand_in_for_a_check_that_cannot_be_made(fault, monkeypa
     assert "100%" not in caplog.text
 
 
+def test_a_sweep_that_has_diverged_is_no_result():
+    growing = bspde.Problem(1.0, lambda w: 2 + w, lambda q: -12 * q)
+    with pytest.raises(bspde.BSPDEError, match=r"diverged.* Use more steps"):
+        bspde.solve(growing, constant_mode(), steps=16)
+    solution = bspde.solve(growing, constant_mode(), scheme="exponential", steps=256)
+    assert middle(solution.q(0.0)) == pytest.approx(2 * np.exp(12), rel=5e-3)
+
+
 def adapted(comm):
     results = []
     for name in ("call with a drift", "narrow tent", "quadratic", "far state"):

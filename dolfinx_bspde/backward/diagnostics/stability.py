@@ -20,10 +20,12 @@ from ..equation.problem import ProblemData
 from ..quadrature.checked import probes
 from ..quadrature.kernel import Call
 
+BLOW_UP = 1e3
+"""A q that grows by this factor, in a sweep that is known to be unsound, is diverging."""
+
 _INTERVAL = 16  # The slope varies slowly, and is measured once in so many steps.
 SAFE_STEP = 0.5  # This b² h leaves room for a slope that grows, and for a check with double steps.
 _MARGIN = 1.25  # So many times the needed steps are asked for, so that once is enough.
-_BLOW_UP = 1e3  # No growth but the instability's reaches this factor.
 _PROBES, _POINTS = 8, 256  # The slope is measured at so many samples and points.
 
 
@@ -60,7 +62,7 @@ class StabilityCheck:
         if self._scale is None:
             warn(level.comm, f"{cause}, so the result may be far off. {cure}")
         self._scale = self._scale or level.scale
-        if level.scale > _BLOW_UP * self._scale:
+        if level.scale > BLOW_UP * self._scale:
             raise ConvergenceError(f"{cause}, and the solution is diverging. {cure}")
         return True
 
