@@ -274,3 +274,15 @@ def test_a_rule_for_adapted_modes_stays_while_it_saves_time(disc, caplog):
     assert reduced._data.rule is not None
     full = bspde.solve(problem, basis, samples=128, quadrature="full", **settings)
     assert gaps(reduced, full) < 1e-4
+
+
+def test_the_modes_make_room_for_a_mesh_whose_degree_is_fixed():
+    """The mesh takes 0.7 of tol. These modes take 0.4, which would be little enough on another."""
+    problem = bspde.Problem(0.1, lambda: 0.0, lambda x: -np.exp(-(((x[0] - 0.4) / 0.03) ** 2)))
+    basis = bspde.eigenbasis(bspde.domains.interval(MPI.COMM_WORLD, h=0.04), 28, 2)
+    solution = bspde.solve(problem, basis, tol=9.6e-4)
+    k, x = np.pi * np.arange(1, 200)[:, None], np.linspace(0, 1, 500)
+    loads = 0.06 * np.sqrt(np.pi) * np.sin(0.4 * k) * np.exp(-((0.015 * k) ** 2))
+    exact = np.sum(loads * -np.expm1(-0.1 * k**2) / k**2 * np.sin(k * x), axis=0)
+    gaps = solution.evaluate("q", 0.0, points=x) - exact
+    assert np.linalg.norm(gaps) < 9.6e-4 * np.linalg.norm(exact)

@@ -3,21 +3,25 @@
 Both are urgent, since the other errors change with the space.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from ...backward.discretisation.discretisation import Discretisation
 from ...backward.result.norms import Errors
 from ...backward.result.solution import SolutionData
 from ..estimators.comparison import FEWEST_STEPS
 from ..estimators.estimator import Estimator
 from ..estimators.mesh import modal_mesh_error, nodal_mesh_error
+from ..refinement.adaptation import Adapter
 from ..refinement.budget import NO_ROOM, SAFETY
 from .attempt import Attempt, Plan
 from .base import SolveCause
 
 # With a larger share of `tol`, the mesh leaves the other causes too little room.
 _MESH_SHARE = 0.55
+_MODES_SHARE = 0.7  # Of the room that such a mesh leaves, the modes may take half as a square.
 _MORE_TIMES = 2  # Up to this many times the steps show no parts of q that a comparison has missed.
 
 
@@ -102,4 +106,17 @@ class MeshCause(SolveCause):
         if not (is_large and (is_blocked or adapter.given is None)):
             return plan
         with attempt.request.watch.stage("modes"):
-            return replace(plan, source=adapter.raised(attempt.solution) or plan.source)
+            source = adapter.raised(attempt.solution)
+            if source is None and is_blocked:
+                source = self._in_closer_modes(attempt, adapter, tol)
+        return replace(plan, source=source or plan.source)
+
+    @staticmethod
+    def _in_closer_modes(attempt: Attempt, adapter: Adapter, tol: float) -> Discretisation | None:
+        """Where the degree cannot rise, the modes make do with a share of what the mesh leaves."""
+        mesh, estimator = max(attempt.errors.total({"mesh"})), attempt.estimator
+        is_modal = attempt.plan.settings.space == "modes"
+        if not (estimator and is_modal) or mesh > NO_ROOM * SAFETY * tol:
+            return None
+        room = math.sqrt((NO_ROOM * SAFETY * tol) ** 2 - mesh**2)
+        return adapter.closer(attempt.solution, estimator.truncation, _MODES_SHARE * room)

@@ -112,6 +112,14 @@ class Adapter:
                 return solution.require_source("").in_basis(higher)
         return None
 
+    def closer(
+        self, solution: SolutionData, truncation: Truncation, goal: float
+    ) -> Discretisation | None:
+        """The problem in better modes, if their error is over this lower goal, which then stays."""
+        self.goal = min(self.goal, goal)
+        better = self.next_space(solution, truncation)
+        return None if better == "nodes" else better
+
     def _rounds(self) -> int:
         """How many more it takes to reach the goal, at the pace of the last."""
         *earlier, error = self._errors
