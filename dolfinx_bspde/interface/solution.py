@@ -125,8 +125,8 @@ class Solution:
         maps = probe.gradients() if prefix else [probe.values()]
         size, blocks = self._comm.allreduce(len(probe.dofs)), []
         for rows in slices(len(states), _BLOCK // max(size, 1)):
-            dofs = self._data.dofs(_field_name(name), t, states[rows], probe.dofs)
-            blocks.append([samples_last(probe.apply(matrix, dofs)) for matrix in maps])
+            results = self._data.at_points(_field_name(name), t, states[rows], probe, maps)
+            blocks.append([samples_last(result) for result in results])
         values: Array = np.concatenate(blocks, axis=-2)
         is_watched = field == "q" and not self._has_warned_of_small_values
         if is_watched and (text := small_value_warning(self._data, t, states, probe)):

@@ -63,6 +63,14 @@ class Probe:
         at_points = total(self._V.mesh.comm, rows @ matrix.T)
         return at_points.reshape(*values.shape[:-1], len(self._counts))
 
+    def largest(self, values: Array) -> Array:
+        """From values (..., dofs), the largest (..., Q) at the nodes of each point's cells."""
+        by_dof, lowest = np.moveaxis(-values, -1, 0), np.full(len(self._counts), np.inf)
+        lowest = np.multiply.outer(lowest, np.ones(values.shape[:-1]))
+        columns = self._columns.reshape(len(self._cells), self._V.dofmap.list.shape[1])
+        np.minimum.at(lowest, self._points, by_dof[columns].min(axis=1))
+        return -np.moveaxis(least(self._V.mesh.comm, lowest), 0, -1)
+
     def _matrix(self, weights: Array) -> sparse.csr_array:
         """`weights` has a row for each pair of a cell and a point, and a column for each node."""
         rows = np.repeat(self._points, weights.shape[1])

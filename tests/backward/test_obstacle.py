@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import h5py
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy.stats import norm
 
 import dolfinx_bspde as bspde
 from tests.reference import options, point_values
+from tests.reference.contracts import Contract
 
 COMM = MPI.COMM_WORLD
 
@@ -249,3 +251,36 @@ def test_a_kink_of_the_driver_does_not_show_in_a_smooth_solution():
     )
     x = np.linspace(0, 1, 41)
     assert_allclose(solution.evaluate("q", 0.0, x), exact(0.0, 0.0), atol=5e-4)
+
+
+def test_a_put_stays_above_its_payoff_and_convex_between_the_nodes():
+    put, S = Contract("American", -1, 100, 1.65, 0.215, 0.133, 0.013), np.linspace(65, 105, 400)
+    solution = put.solve(COMM)
+    low, price, high = (solution.evaluate("q", 0.0, points=np.log(S * b)) for b in (0.99, 1, 1.01))
+    assert (price - put.payoff(S)).min() > -1e-5
+    gamma = (low - 2 * price + high) / (0.01 * S) ** 2
+    assert gamma.min() > -1e-3 * gamma.max()
+    exercised = S[price[0] < put.payoff(S) + 1e-5]
+    delta = solution.evaluate("grad_q", 0.0, points=np.log(exercised)) / exercised
+    assert_allclose(delta, -1, atol=2e-3)
+
+
+def test_an_obstacle_that_jumps_meets_tol():
+    """An American digital pays 15 once S ≤ 100. Its value is that of the first passage."""
+
+    def cash(x):
+        return 15.0 * (x[0] < np.log(100) + 1e-12)
+
+    problem = bspde.Problem(
+        0.5,
+        cash,
+        lambda q, grad_q: 0.1 * q - 0.08 * grad_q[0],
+        diffusion=lambda: 0.02,
+        obstacle=cash,
+        boundary_values=cash,
+    )
+    mesh = dolfinx.mesh.create_interval(COMM, 150, np.log(100) + np.array([-0.75, 0.75]))
+    solution = bspde.solve(problem, mesh, tol=1e-2)
+    prices = solution.evaluate("q", 0.0, points=np.log([105, *np.linspace(98, 102, 200)]))[0]
+    assert prices[0] == pytest.approx(9.7264, rel=2e-3)
+    assert prices.max() < 15 * (1 + 1e-2)

@@ -35,17 +35,21 @@ class ExerciseRegion:
 
     def corrected(self, q: Array, modes: Array, t: float, states: Array, rows: Rows) -> Array:
         """q (m, components, rows) at some degrees of freedom, less the ripples that are known."""
-        if not (levels := self._levels(t)):
+        if (floor := self.floor(t, states, rows)) is None:
             return q
-        floors = [self.obstacle[j](states) @ self.shapes[rows].T - self.slack[j] for j in levels]
-        floor = np.min(floors, axis=0)
-        if self.is_american or (j := levels[0]) == len(self.times) - 1:
+        if self.is_american or (j := self._levels(t)[0]) == len(self.times) - 1:
             return np.maximum(q, floor)
         # On a date, q is the larger of the two.
         continuation = self.continuation[j](states) @ modes[rows].T
         return q.clip(
             np.maximum(continuation, floor), np.maximum(continuation, floor + 2 * self.slack[j])
         )
+
+    def floor(self, t: float, states: Array, rows: Rows) -> Array | None:
+        """A close lower bound for the obstacle, shaped like q, if it holds at t."""
+        shapes = self.shapes[rows].T
+        floors = [self.obstacle[j](states) @ shapes - self.slack[j] for j in self._levels(t)]
+        return np.min(floors, axis=0) if floors else None
 
     def __call__(self, modes: Array, t: float, states: Array) -> Array:
         """Whether it is exercised, (m, components, dofs); between two times, as at the earlier."""

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
 
 from ...space.basis import BasisData
+from ...space.probe import Probe
 from ...space.rule import Rule
 from ...stochastic.fit import Fit
 from ...stochastic.trajectory import FieldName, Trajectory
@@ -134,6 +136,24 @@ class SolutionData:
         if field == "q" and self.exercise is not None:
             return self.exercise.corrected(dofs, self.modes, t, states, rows)
         return dofs
+
+    def at_points(
+        self, field: FieldName, t: float, states: Array, probe: Probe, maps: list[sparse.csr_array]
+    ) -> list[Array]:
+        """What each of the probe's maps makes of a field, (m, components[, noises], Q). Collective.
+
+        In the cell where q leaves an obstacle, its polynomial dips below that between the nodes.
+        There the obstacle's own is read, unless it overshoots its nodal values, as at a jump.
+        """
+        dofs = self.dofs(field, t, states, probe.dofs)
+        results = [probe.apply(matrix, dofs) for matrix in maps]
+        exercise = self.exercise if field == "q" else None
+        if exercise is None or (floor := exercise.floor(t, states, probe.dofs)) is None:
+            return results
+        q, obstacle = probe.apply(probe.values(), np.stack([dofs, floor]))
+        dips = (q < obstacle) & (obstacle <= probe.largest(floor))
+        pairs = zip(maps, results, strict=True)
+        return [np.where(dips, probe.apply(matrix, floor), result) for matrix, result in pairs]
 
     def estimate_of(self, errors: Mapping[str, Errors]) -> ErrorEstimate:
         """Its estimate, if these are the parts."""
