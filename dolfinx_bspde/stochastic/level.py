@@ -7,13 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..support.arrays import Array, flatten_rows, row_norms
-from ..support.parallel import Comm, anywhere, collective, total
+from ..support.parallel import Comm, collective, total
 from ..support.reporting import warn
 from .expectation import expect
 from .fit import Fit
 from .protocols import Process, Regression
-
-_FADED = 0.1  # The noise has faded where its square in the chart is below this share of the mean.
 
 
 class Levels:
@@ -172,10 +170,6 @@ class Level:
         if not fit.chart.warp.any():  # A state whose noise dies out is skewed, and so has a warp.
             return plain
         squares = np.sum(fit.chart.push(self.states, volatility) ** 2, axis=1)
-        if not anywhere(
-            self.comm, (squares < _FADED * self.mean(squares))[: len(self.index)].any()
-        ):
-            return plain
         rest, envelope = self.fit(values / np.sqrt(squares + 1e-300)[:, None, :, None], squares)
         factored = replace(rest, envelope=envelope.coefficients)
         misfits = np.column_stack([row_norms(f(self.states) - values) for f in (plain, factored)])

@@ -158,9 +158,7 @@ class Refiner:
         candidates = [space.refined(dim)]
         if not space.is_local:
             default, local = default_polynomials(self._state, None), self.local(settings)
-            # On simulated paths, a degree above the default is ill-conditioned.
-            beyond = space.size(dim) - default.size(dim)
-            is_exhausted = beyond >= 0 if self._state.is_simulated else beyond > 0
+            is_exhausted = space.size(dim) > default.size(dim)
             # Splines for costly samples start with few knots, and are worth trying all the same.
             is_larger = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
             is_worth_it = is_larger or has_costly_samples(self._problem, settings.space)
