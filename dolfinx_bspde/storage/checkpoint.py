@@ -20,6 +20,7 @@ from ..space.basis import BasisData
 from ..space.orientation import signature
 from ..space.rule import Rule
 from ..stochastic.fit import Fit
+from ..stochastic.protocols import Law
 from ..support.arrays import Array
 from ..support.errors import CheckpointError, TerminatedError
 from ..support.files import prepare_output
@@ -30,11 +31,13 @@ from . import fingerprint
 from .archive import reading, writing
 from .checkpoint_format import SAME, CheckpointFormat, Turn, turned
 from .legacy.version1 import Version1Checkpoint
+from .legacy.version2 import Version2Checkpoint
 from .progress import read_progress, write_progress
 from .quadrature import StoredQuadrature, write_quadrature
 from .space import read_modes, write_modes
 from .sweep import read_settings, write_settings
 
+_OLDER = {1: Version1Checkpoint, 2: Version2Checkpoint}
 _MOST_PROBES = 256  # The driver is recorded at no more times, as each takes the full rule.
 _WORK_RATIO = 50  # The work between two saves is this many times one save, so that they cost 2%.
 _RISKED_SHARE = 0.05  # This share of the time so far may pass unsaved.
@@ -153,7 +156,7 @@ class Checkpoint:
             for k in range(0, len(state.q), stride):
                 if k not in self._probes:
                     self._probes[k] = fingerprint.driver_at(run, run.law, state, k, self._direction)
-                    self._terms[k] = fingerprint.terms_at(run, k)
+                    self._terms[k] = fingerprint.terms_at(run, run.law, k)
             start = time.monotonic()
             with writing(self._comm, self.path, "checkpoint") as writer:
                 given = " ".join(sorted(self._given))
@@ -183,8 +186,7 @@ class Checkpoint:
     def _resume(self, run: Run) -> Progress:
         n = run.space.n
         with reading(self._comm, self.path, ("checkpoint",)) as reader:
-            is_legacy = int(reader.file.attrs["version"]) == 1
-            stored = Version1Checkpoint(run) if is_legacy else CheckpointFormat(run)
+            stored = _OLDER.get(int(reader.file.attrs["version"]), CheckpointFormat)(run)
             with reader.guarded() as file:
                 turn = stored.turn(self._turn_for(run, file))
 
@@ -203,9 +205,9 @@ class Checkpoint:
                 path, dates = file["path"][()], file.attrs.get("dates", "")
                 terminal = stored.read_terminal(file, turn)
         self._require(dates == fingerprint.dates(run), "problem (its obstacle or dates)")
-        self._require_terms(run, terms)
         law, same = stored.law()
         self._require_close(path, law.sample(0), "problem (its state)", same)
+        self._require_terms(run, law, terms)
         then, now, allowed = stored.terminal_values(terminal, state)
         self._require_close(then, now, "problem (its terminal value)", allowed)
         drivers = [fingerprint.driver_at(run, law, state, k, self._direction) for k in self._probes]
@@ -230,9 +232,9 @@ class Checkpoint:
         self._require(is_same, "basis")
         return sparse.eye_array(len(order), format="csr")[:, order]
 
-    def _require_terms(self, run: Run, stored: Array | None) -> None:
+    def _require_terms(self, run: Run, law: Law, stored: Array | None) -> None:
         """A file that recorded none is of a release whose problems had none that vary."""
-        self._terms = {k: fingerprint.terms_at(run, k) for k in self._probes}
+        self._terms = {k: fingerprint.terms_at(run, law, k) for k in self._probes}
         what, boundary = "problem (its diffusion, obstacle or boundary values)", run.space.boundary
         if stored is None:
             self._require(not (run.problem.diffusion or (boundary and boundary.moves)), what)

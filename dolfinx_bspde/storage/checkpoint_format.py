@@ -18,7 +18,7 @@ SAME = 1e-6
 
 
 class CheckpointFormat:
-    """Those of version 2 and later, for the run that resumes. `legacy` has the others.
+    """Those of the present version, for the run that resumes. `legacy` has the others.
 
     Attributes:
         keeps_fingerprint: Whether the next save can take over the stored values of the callables.

@@ -47,9 +47,9 @@ def final_states(run: Run) -> Array:
     return thinned(run.law.typical(run.settings.steps), NORM_STATES, 0)[0]
 
 
-def terms_at(run: Run, k: int) -> Array:
+def terms_at(run: Run, law: Law, k: int) -> Array:
     """Numbers that tell the diffusion, obstacle and boundary values k output times before T."""
-    problem, rule, (t, states) = run.problem, run.tables.centres, _moment(run, run.law, k)
+    problem, rule, (t, states) = run.problem, run.tables.centres, _moment(run, law, k)
     numbers = np.zeros((3, len(states)))
     for row, term in enumerate((problem.diffusion, problem.obstacle)):
         if term is not None:

@@ -247,6 +247,36 @@ def test_a_square_root_process_that_lingers_at_zero(sine):
     assert at_middle(solve(bond, sine, steps=64))[0] == pytest.approx(0.838383, rel=2e-3)
 
 
+def variance_and_bond(kappa, theta, xi, T):
+    """A square root that starts at its level, and Cox, Ingersoll and Ross's E exp(-∫ v dt)."""
+    state = bspde.Diffusion(
+        theta, lambda state: kappa * (theta - state), lambda state: xi * np.sqrt(state)
+    )
+    root = np.hypot(kappa, 2**0.5 * xi)
+    below = (root + kappa) * np.expm1(root * T) + 2 * root
+    factor = (2 * root * np.exp((root + kappa) * T / 2) / below) ** (2 * kappa * theta / xi**2)
+    bond = bspde.Problem(
+        T, lambda x: np.sin(x[0]), lambda q, state: (state[0] - 1) * q, state=state
+    )
+    return bond, factor * np.exp(-2 * np.expm1(root * T) / below * theta)
+
+
+def test_a_variance_far_from_fellers_condition_keeps_the_second_order(sine):
+    bond, price = variance_and_bond(1.0, 0.5, 4.0, 2.0)
+    errors = [
+        abs(at_middle(solve(bond, sine, steps=steps, regression=bspde.Splines(32)))[0] / price - 1)
+        for steps in (32, 64)
+    ]
+    assert errors[1] < min(1.5e-3, errors[0] / 3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kappa", [2.0, 3.0])
+def test_a_variance_that_reverts_within_a_step_stays_finite(sine, kappa):
+    bond, price = variance_and_bond(kappa, 0.06, 0.4, 6.0)
+    assert at_middle(solve(bond, sine))[0] == pytest.approx(price, rel=3e-3)
+
+
 @pytest.mark.validation
 def test_an_unstable_regression_is_reported_or_replaced(sine, caplog):
     def volatility(state):

@@ -212,3 +212,21 @@ def test_a_checkpoint_of_version_2_resumes(tmp_path, case, caplog):
     assert "Resuming from" in caplog.text
     finished = bspde.load(STORED / f"{case.__name__}_v2.h5", COMM)
     assert_allclose(*(point_values(s.q(0.0), [1.0, 2.5]) for s in (resumed, finished)), rtol=1e-3)
+
+
+def test_a_checkpoint_of_version_2_knows_a_state_that_starts_at_its_barrier(tmp_path):
+    def solve(strike):
+        root = bspde.Diffusion(0.0, lambda state: 1 - state, lambda state: 2 * np.sqrt(state))
+        problem = bspde.Problem(
+            0.5,
+            lambda x, state: np.sin(x[0]) * np.maximum(state[0] - strike, 0),
+            lambda q: np.sin(q),
+            state=root,
+        )
+        basis = bspde.load(STORED / "basis_v1.h5", COMM)
+        return bspde.solve(problem, basis, steps=6, checkpoint=copy)
+
+    copy = shutil.copy(STORED / "checkpoint_start_at_zero_v2.h5", tmp_path)
+    with pytest.raises(bspde.BSPDEError, match="its terminal value"):
+        solve(0.401)
+    assert solve(0.4).evaluate("q", 0.0, points=1.0).item() == pytest.approx(0.06313158, rel=1e-6)

@@ -5,9 +5,12 @@ is a skewed function of its normal with the right mean and variance, as in Ander
 Heston's model, and the other entries keep their covariance with it.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from ...support.arrays import Array
 
@@ -15,7 +18,13 @@ from ...support.arrays import Array
 _SQUARE_UP_TO = 1.0
 _ROOT_LIKE = 1.5  # The variance grows like the gap to the power 1 for a root, and 2 for a price.
 _WIDEST = 4.0  # A cubature misses the mean of a log-normal whose logarithm has a larger variance.
+# A ramp's shifts. They span variances from 0.4 to 300 squared means, and a cubature misses the mean
+# of a wider law.
+_SHIFTS = np.linspace(3, -3, 121)
 _TINY = 1e-300
+
+type Shape = Callable[[Array, Array], Array]
+"""Takes a normal Z (m, L) to a positive variable over its mean, less 1, of the variance (m, 1)."""
 
 
 class Moments(NamedTuple):
@@ -34,9 +43,12 @@ class Moments(NamedTuple):
 
 
 def move_near_barriers(
-    moments: Moments, barriers: Array, near: Array, normals: Array, h: float
+    moments: Moments, barriers: Array, near: Array, normals: Array, h: float, wide_root: Shape
 ) -> Array:
-    """The states (m, L, dim) for normals (m or 1, L, noises). Each row has a near entry."""
+    """The states (m, L, dim) for normals (m or 1, L, noises). Each row has a near entry.
+
+    `wide_root` is the law of a square root whose step is too wide for a squared normal.
+    """
     mean, covariance, loads, growth = moments
     variances, gaps = np.einsum("mii->mi", covariance).clip(_TINY), mean - barriers
     ratios = np.where(near, variances / (gaps**2 + _TINY), 0.0)
@@ -49,7 +61,7 @@ def move_near_barriers(
         """An entry's move, in its own deviations."""
         noise = normals if len(normals) == 1 else normals[rows]
         normal = (noise @ directions[rows, entry, :, None])[..., 0] * sides[rows, entry, None]
-        shape = _skewed(normal, ratios[rows, entry], powers[rows, entry] < _ROOT_LIKE)
+        shape = _skewed(normal, ratios[rows, entry], powers[rows, entry] < _ROOT_LIKE, wide_root)
         return shape * sides[rows, entry, None]
 
     # The nearest entry leads. The others follow its move, and add what is their own.
@@ -77,19 +89,53 @@ def move_near_barriers(
     return moved
 
 
-def _skewed(normal: Array, ratio: Array, is_root: Array) -> Array:
+def _skewed(normal: Array, ratio: Array, is_root: Array, wide_root: Shape) -> Array:
     """A function of the normal (m, L) with mean 0 and variance 1 that stays above -1 / √ratio.
 
     It is exact for a price, which is log-normal, and nearly so for a square root, which is squared.
     """
-    # The square fades into the log-normal before it ends, or the solution would jump in the state.
-    shares = is_root * (2 - ratio / _SQUARE_UP_TO).clip(0, 1)
-    result, square, log = np.zeros_like(normal), shares > 0, shares < 1
-    inverse = 2 / ratio[square, None].clip(_TINY)
-    shift = inverse - 1 + np.sqrt(inverse) * np.sqrt(inverse - 1)
-    result[square] = shares[square, None] * (
-        (np.sqrt(shift) + normal[square]) ** 2 / (1 + shift) - 1
-    )
-    spread = np.sqrt(np.log1p(ratio[log, None]).clip(max=_WIDEST))
-    result[log] += (1 - shares[log, None]) * np.expm1(spread * normal[log] - spread**2 / 2)
+    # The square fades into the wider law before it ends, or the solution would jump in the state.
+    squared = is_root * (2 - ratio / _SQUARE_UP_TO).clip(0, 1)
+    result = np.zeros_like(normal)
+    for shares, law in ((squared, _square), (is_root - squared, wide_root), (~is_root, log_normal)):
+        rows = shares > 0
+        result[rows] += shares[rows, None] * law(normal[rows], ratio[rows, None])
     return result / np.sqrt(ratio[:, None] + _TINY)
+
+
+def _square(normal: Array, ratio: Array) -> Array:
+    """The `Shape` of (a + Z)²."""
+    inverse = 2 / ratio.clip(_TINY)
+    shift = inverse - 1 + np.sqrt(inverse) * np.sqrt(inverse - 1)
+    return (np.sqrt(shift) + normal) ** 2 / (1 + shift) - 1
+
+
+def log_normal(normal: Array, ratio: Array) -> Array:
+    """The `Shape` of a price's step."""
+    spread = np.sqrt(np.log1p(ratio).clip(max=_WIDEST))
+    return np.expm1(spread * normal - spread**2 / 2)
+
+
+def ramp(normal: Array, ratio: Array) -> Array:
+    """The `Shape` of the square of a + Z's positive part, rounded so that a cubature converges.
+
+    It piles up at the barrier and has an exponential tail, as the law of a square root does. A
+    log-normal's third moment would be about `ratio` times too large.
+    """
+    table = _ramp_table()
+    shift, log_mean = np.moveaxis(table(np.log(ratio).clip(max=table.x[-1])), -1, 0)
+    return _ramp_squared(shift + normal) / np.exp(log_mean) - 1
+
+
+def _ramp_squared(s: Array) -> Array:
+    return np.logaddexp(0, 2 * s) ** 2
+
+
+@cache
+def _ramp_table() -> CubicSpline:
+    """The shift a and the logarithm of the mean, as functions of the logarithm of the ratio."""
+    normals = np.linspace(-12, 12, 241)
+    weights = np.exp(-(normals**2) / 2)
+    values = _ramp_squared(_SHIFTS[:, None] + normals)
+    means, squares = np.average([values, values**2], axis=2, weights=weights)
+    return CubicSpline(np.log(squares / means**2 - 1), np.c_[_SHIFTS, np.log(means)])

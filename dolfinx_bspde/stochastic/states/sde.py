@@ -9,7 +9,7 @@ from ...support.arrays import Array
 from ...support.callables import NamedCallable, UserFunction
 from ...support.errors import InputError
 from ...support.validation import finite_array
-from .barrier import Moments, move_near_barriers
+from .barrier import Moments, move_near_barriers, ramp
 
 _NEAR = 0.25  # A barrier is near if a step's deviation is this share of the way to it.
 _TINY_REACH = 1e-5  # A second difference over a smaller share of a deviation is rounding.
@@ -48,6 +48,7 @@ class SDE:
     """dX = drift dt + volatility dW, evaluated on arrays of states (m, dim)."""
 
     corrects_ito = True
+    _wide_root = staticmethod(ramp)
 
     def __init__(
         self, initial: ArrayLike, drift: UserFunction, volatility: UserFunction, bounds: Any
@@ -106,9 +107,11 @@ class SDE:
         if len(rows := np.flatnonzero(terms.near.any(axis=1))):
             near = _TaylorTerms(*(part[rows] for part in terms))
             confined = self._confine(t, x[rows], mean[rows, None])[:, 0]
-            moments = _moments(h, near, confined, slopes_a[rows])
+            moments = self._moments(h, near, confined, slopes_a[rows])
             normals = (dw if len(dw) == 1 else dw[rows]) / np.sqrt(h)
-            skewed = move_near_barriers(moments, near.barriers, near.near, normals, h)
+            skewed = move_near_barriers(
+                moments, near.barriers, near.near, normals, h, self._wide_root
+            )
             # One step fades into the other, or the solution would jump in the state.
             shares = (2 / near.room - 2).clip(0, 1)[:, None, None]
             moved[rows] += shares * (skewed - moved[rows])
@@ -137,6 +140,28 @@ class SDE:
         shape = len(x), 2, self.noises, self.dim
         around = around_a.reshape(shape), around_b.reshape(*shape, self.noises)
         return _TaylorTerms(a, b, later_a, later_b, *around, reach, barriers, near, room)
+
+    def _moments(self, h: float, terms: _TaylorTerms, mean: Array, slopes_a: Array) -> Moments:
+        """The step's mean and covariance, from b bᵀ, which is smooth at a barrier."""
+        b, later_b, around_b = terms.b, terms.later_b, terms.around_b
+        rates, slopes = _ito_terms(
+            h, terms.reach[..., None], later_b @ later_b.mT, around_b @ around_b.mT
+        )
+        covariance = self._covariance(h, b, slopes_a, rates)
+        return Moments(mean, covariance, (b + later_b) / 2, np.einsum("mkii->mki", slopes) * h / 2)
+
+    @staticmethod
+    def _covariance(h: float, b: Array, slopes_a: Array, rates: Array) -> Array:
+        """The trapezoidal rule h (c cᵀ + E[b' b'ᵀ]) / 2, where the `rates` are that expectation.
+
+        c = b + h ∂a is the first noise as the drift carries it to the step's end. Kept as a square,
+        it is positive for any h. The rates come from differences, so correlations may pass 1.
+        """
+        carried = b + h * slopes_a.mT
+        covariance = h / 2 * (carried @ carried.mT + rates)
+        deviations = np.sqrt(np.einsum("mii->mi", covariance).clip(0))
+        most = deviations[:, :, None] * deviations[:, None]
+        return covariance.clip(-most, most)
 
     def _barriers(self, x: Array) -> tuple[Array, Array]:
         """Each entry's nearest bound, or else 0; and whether it is a bound. Both (m, dim)."""
@@ -241,17 +266,6 @@ class SDE:
                 " for each sample."
             ) from error
         return np.moveaxis(values, -1, 0)[: len(states)]
-
-
-def _moments(h: float, terms: _TaylorTerms, mean: Array, slopes_a: Array) -> Moments:
-    """The mean and covariance of the Itô-Taylor step, from b bᵀ, which is smooth at a barrier."""
-    b, later_b, around_b = terms.b, terms.later_b, terms.around_b
-    rates, slopes = _ito_terms(
-        h, terms.reach[..., None], later_b @ later_b.mT, around_b @ around_b.mT
-    )
-    coupling = h * b @ slopes_a
-    covariance = h / 2 * (b @ b.mT + rates + coupling + coupling.mT)
-    return Moments(mean, covariance, (b + later_b) / 2, np.einsum("mkii->mki", slopes) * h / 2)
 
 
 def _ito_terms(h: float, reach: Array, middle: Array, around: Array) -> tuple[Array, Array]:

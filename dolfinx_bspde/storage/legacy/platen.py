@@ -5,18 +5,15 @@ They come from Platen's derivative-free scheme. Nothing is solved with it, and i
 
 import numpy as np
 
-from ...stochastic.states.sde import SDE
 from ...support.arrays import Array
+from .version2 import Version2SDE
 
 _NEAR = 0.35  # A barrier is near if a step's deviation is this share of the way to it.
 _WIDEST = 4.0  # This bounds the variance of the logarithm of a step near a barrier.
 
 
-class PlatenSDE(SDE):
+class PlatenSDE(Version2SDE):
     """The same equation, with that scheme's step."""
-
-    def __init__(self, sde: SDE) -> None:
-        vars(self).update(vars(sde))
 
     def step(self, t: float, h: float, x: Array, dw: Array, drift: Array | None = None) -> Array:
         (m, dim), noises, root = x.shape, self.noises, np.sqrt(h)

@@ -1,0 +1,50 @@
+"""How checkpoints of format version 2 differ: they stepped otherwise near a state's barrier."""
+
+from collections import deque
+
+import numpy as np
+
+from ...backward.sweep.run import Run
+from ...stochastic.states.barrier import log_normal
+from ...stochastic.states.diffusion import Diffusion
+from ...stochastic.states.sde import SDE
+from ...support.arrays import Array
+from ...support.parallel import collective
+from ...support.reporting import Stopwatch
+from ..checkpoint_format import CheckpointFormat
+
+
+class Version2SDE(SDE):
+    """The same equation, with the step of that version. Nothing is solved with it."""
+
+    _wide_root = staticmethod(log_normal)
+
+    def __init__(self, sde: SDE) -> None:
+        vars(self).update(vars(sde))
+
+    @staticmethod
+    def _covariance(h: float, b: Array, slopes_a: Array, rates: Array) -> Array:
+        coupling = h * b @ slopes_a
+        return h / 2 * (b @ b.mT + rates + coupling + coupling.mT)
+
+    def _off_zero(self, t: float, states: Array, i: int) -> Array:
+        return states
+
+
+class _Version2Diffusion(Diffusion):
+    def __init__(self, state: Diffusion) -> None:
+        vars(self).update(vars(state))
+        self._sde = Version2SDE(self._sde)
+
+
+class Version2Checkpoint(CheckpointFormat):
+    """Its fingerprint is that of a run whose paths take the step of that version. Collective."""
+
+    def __init__(self, run: Run) -> None:
+        if isinstance(run.problem.state, Diffusion):
+            state, process = _Version2Diffusion(run.problem.state), run.levels.process
+            with collective(run.comm):
+                former = state.discretise(process.times, process.sampling)
+            run = Run(run.space, run.settings, Stopwatch(), np.inf, deque([former]), None, None)
+            self.keeps_fingerprint = False
+        super().__init__(run)
