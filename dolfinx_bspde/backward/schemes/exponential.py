@@ -133,13 +133,15 @@ class ExponentialTrapezoid:
     ) -> Array:
         """What the next time's fits miss of the driver at some states, or 0 where it is NaN.
 
-        This is orthogonal to the regression, so with no obstacle the fit of q removes it. An
-        obstacle absorbs it at some states only, and the rest would stay as an error.
+        With no obstacle the fit of q removes it. An obstacle absorbs it at some states only, and
+        the rest would stay as an error. Only the part that is orthogonal to the regression counts.
+        The rest is how far r differs from the β that f had, and would grow from step to step.
         """
         q, r, f = (fit(states, along_chords=True) for fit in (later.q, later.r, later.f))
         with collective(level.comm):
             loads = self._driver.loads(float(level.process.times[level.next]), states, q, r)
-        return np.where(np.isfinite(loads), loads - f - multiplier_load, 0.0)
+        misfit = np.where(np.isfinite(loads), loads - f - multiplier_load, 0.0)
+        return misfit - level.fit(misfit)[0](level.states)
 
     def _along_drift(self, r: Fit) -> Fit:
         """The load that one step takes from its f, and the next gives back."""
