@@ -58,9 +58,11 @@ def _growth(comparison: Comparison, ratio: float) -> Array:
     damping = min((sizes.r / sizes.q) ** 2 / 2, SATURATED / h.max())
     own, other = step_error(h, rate, damping, nominal) / (h * exprel(-h * rate))
     order = min(np.log(other / own) / np.log(ratio), nominal, _CREDITED_ORDER)
-    # r(0) is one point's slope, and converges erratically if a kink lies within a step's reach.
-    is_kinked = settings.regression.is_local
-    return ratio ** np.array([order, order, order, min(order, 1) if is_kinked else order])
+    # A kink within a step's reach makes r(0) converge erratically, as it is one state's slope. So
+    # it does q(0) at a point, since a state in which the diffusion vanishes keeps the kink.
+    rough = min(order, 1) if settings.regression.is_local else order
+    has_points = comparison.source.problem.points is not None
+    return ratio ** np.array([order, order, rough if has_points else order, rough])
 
 
 def _between(comparison: Comparison, better: Trajectory) -> Errors:
