@@ -263,8 +263,9 @@ class Solution:
     def _describe_check(self) -> str:
         if (check := self._data.check) is None:
             return ""
-        q, r = check.total().by_field()
-        line = f"self-check: errors of about {q:.1e} in q and {r:.1e} in r\n"
+        name = "estimate" if self._data.estimate else "self-check"
+        q, r = (self._data.estimate or check).total().by_field()
+        line = f"{name}: errors of about {q:.1e} in q and {r:.1e} in r\n"
         if (errors := self._data.estimate or check).has_layer or (errors := check).has_layer:
             line += f"the terminal value is rough: errors hold up to 15T/16 = {errors.until:g}\n"
         return line
