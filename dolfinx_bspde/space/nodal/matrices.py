@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dgbtrf, dgbtrs
+from scipy.linalg.lapack import dgbtrf, dgbtrs, dpbtrf, dpbtrs
 from scipy.sparse.linalg import splu
 
 from ...support.arrays import Array, slices
@@ -102,7 +102,8 @@ class Sparsity:
     def solver(self, entries: Array) -> Solver:
         """Inverts the free block of positive definite matrices (m or 1, count)."""
         if len(entries) != 1:
-            return _by_component(self._lu(entries[:, None, None]))
+            solve = self._banded_cholesky(entries) or self._lu(entries[:, None, None])
+            return _by_component(solve)
 
         def factorised() -> Solver:
             matrix = sparse.csr_array((entries[0], self._columns, self._starts), (self.size,) * 2)
@@ -135,6 +136,17 @@ class Sparsity:
                 return solver
         self._recent.append((entries, solver := factorised()))
         return solver
+
+    def _banded_cholesky(self, entries: Array) -> Callable[[Array], Array] | None:
+        """As `_lu`, and faster; or None, unless the matrices are narrow and positive definite."""
+        if not len(entries) or self._band > _WIDEST_BAND:
+            return None
+        lower = self._inner[self._rows[self._inner] >= self._columns[self._inner]]
+        rows, columns = self._rows[lower], self._columns[lower]
+        bands = np.zeros((len(entries), self.n, self._band + 1))
+        bands[:, columns, rows - columns] = entries[:, lower]
+        factor, failure = dpbtrf(bands.reshape(-1, self._band + 1).T, lower=1, overwrite_ab=1)
+        return None if failure else lambda loads: dpbtrs(factor, loads, lower=1)[0]
 
     def _lu(self, entries: Array) -> Callable[[Array], Array]:
         """Solves with all samples' matrices as one, in the order of sample, node and component."""
