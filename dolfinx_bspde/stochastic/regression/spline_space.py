@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 from scipy import sparse
@@ -51,10 +51,13 @@ class SplineSpace:
         gram = total(comm, self._banded(rows @ rows.T))
         gram += _PENALTY * gram[-1].mean() * self._curvature
         gram[-1] += 1e-12 * gram[-1].mean()
-        factor = cholesky_banded(gram)
+        solve = partial(cho_solve_banded, (cholesky_banded(gram), False), check_finite=False)
+        inverse = cache(lambda: solve(np.eye(size)))
 
         def project(values: Array) -> Array:
-            return cho_solve_banded((factor, False), total(comm, rows @ values), check_finite=False)
+            sums = total(comm, rows @ values)
+            # LAPACK's banded solve takes the columns one by one.
+            return inverse() @ sums if sums.shape[1] > size else solve(sums)
 
         return project, False
 
@@ -131,6 +134,10 @@ class SplineSpace:
         return to_powers(self._inner[0])
 
     @cached_property
+    def _b_splines(self) -> Callable[..., Array]:
+        return self._piecewise(np.eye(self._shape[0]))
+
+    @cached_property
     def _flows(self) -> list[HeatFlow]:
         return [HeatFlow(inner) for inner in self._inner]
 
@@ -153,8 +160,15 @@ class SplineSpace:
         return bands
 
     def _spline(self, coefficients: Array) -> Callable[..., Array]:
-        if len(self._shape) == 1:  # Piecewise polynomials are several times faster.
-            pieces = (self._powers @ coefficients).reshape(4, -1, coefficients.shape[1])
-            spline = PPoly.construct_fast(pieces, self._inner[0])
-            return lambda z, nu=(0,): spline(z[:, 0], nu[0])
-        return NdBSpline(self._knots, coefficients.reshape(*self._shape, -1), 3)
+        if len(self._shape) > 1:
+            return NdBSpline(self._knots, coefficients.reshape(*self._shape, -1), 3)
+        size, columns = coefficients.shape
+        if columns > size:  # Then it is cheaper to evaluate the B-splines themselves.
+            return lambda z, nu=(0,): self._b_splines(z, nu) @ coefficients
+        return self._piecewise(coefficients)
+
+    def _piecewise(self, coefficients: Array) -> Callable[..., Array]:
+        """Splines of one axis as piecewise polynomials, which are several times faster."""
+        pieces = (self._powers @ coefficients).reshape(4, -1, coefficients.shape[1])
+        spline = PPoly.construct_fast(pieces, self._inner[0])
+        return lambda z, nu=(0,): spline(z[:, 0], nu[0])
