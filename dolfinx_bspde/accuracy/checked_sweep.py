@@ -101,9 +101,7 @@ class CheckedSweep:
             settings = refiner.graded(settings)
         if not self.is_rough:
             return settings
-        return for_rough_data(
-            refiner, settings, plan.source.space(settings).tables, problem.state.dim
-        )
+        return for_rough_data(refiner, settings, plan.source.space(settings).tables, problem.state)
 
     def _scanned(self, plan: Plan, refiner: Refiner) -> tuple[Run, list[LogRecord]]:
         """The plan's run and the warnings of its set-up. It scans the terminal value for kinks."""

@@ -9,6 +9,7 @@ from ...backward.sweep.run import CALLS_EACH, Run
 from ...backward.sweep.settings import SCHEMES, Settings, default_samples
 from ...space.reduction import expected_size
 from ...space.rule import Tables
+from ...stochastic.protocols import State
 from .settings import Refiner
 
 _FIRST_STEPS = {1: 16, 2: 8}  # By the scheme's order, the fewest from which to extrapolate.
@@ -38,19 +39,19 @@ def for_smooth_data(refiner: Refiner, run: Run, tol: float) -> Settings:
     return refiner.changed(settings, samples=min(few, enough))
 
 
-def for_rough_data(refiner: Refiner, settings: Settings, tables: Tables, dim: int) -> Settings:
-    """With graded steps, splines, and as many samples at T as the sweep's cost warrants.
-
-    `dim` is the state's dimension.
-    """
+def for_rough_data(refiner: Refiner, settings: Settings, tables: Tables, state: State) -> Settings:
+    """With graded steps, splines, and as many samples at T as the sweep's cost warrants."""
     settings = refiner.graded(refiner.local(settings))
     if not settings.regression.is_local:
         return settings
+    # A kink needs as many samples in nodes as in modes.
+    enough = default_samples(state, settings.regression, "modes")
+    settings = refiner.changed(settings, samples=max(settings.samples, enough))
     points = tables.full.comm.allreduce(len(tables.full))
     reduced = min(points, expected_size(len(tables.rates), tables.dim))
     sweep = CALLS_EACH * settings.steps * settings.samples * reduced
     count = min(
-        refiner.limits.denser[dim - 1] * settings.samples,
+        refiner.limits.denser[state.dim - 1] * settings.samples,
         _MOST_TERMINAL,
         _TERMINAL_ENTRIES / len(tables.rates),
         max(sweep, _FREE_POINTS) / points / 2,

@@ -31,6 +31,9 @@ LEAST_EACH = 2.4
 _KNOTS = (96, 28)  # In 1 and 2 dimensions, these leave about the default steps' error at a kink.
 _LEAN_KNOTS = (24, 14)  # Costly samples start with these. The diffusion in x smooths their kinks.
 _SPLINE_SAMPLES_EACH = 6  # Fewer for each function leave cells empty.
+# In all nodes each sample costs sparse solves. On one axis, so many a spline fill every cell of a
+# simulated state's box. They are too few for a kink in the state.
+_NODAL_SAMPLES_EACH = 2
 _FEWEST_KNOTS = 12  # Fewer are no better than polynomials.
 
 
@@ -119,6 +122,8 @@ def default_samples(state: State, regression: Regression, space: str) -> int:
     """The number with which a fit is as good as the best one."""
     if _gauss_pays(state, regression, space):
         return least_samples(regression.size(state.dim))
+    if space == "nodes" and state.is_simulated and state.dim == 1 and regression.is_local:
+        return round_samples(_NODAL_SAMPLES_EACH * regression.size(1))
     return round_samples(regression.samples_each(state) * regression.size(state.dim))
 
 
