@@ -10,6 +10,8 @@ from ..estimators.state import state_error
 from .attempt import Attempt, Plan, Request
 from .base import SolveCause
 
+_MORE_STEPS = 4  # With up to this many times the steps, the fits' errors add up to about the same.
+
 
 class CoverageCause:
     """The samples miss the states on which q(0) depends, as a steep slope in r makes them.
@@ -45,6 +47,12 @@ class RegressionCause(SolveCause):
 
     def is_due(self, attempt: Attempt) -> bool:
         return super().is_due(attempt) and not attempt.trusts_check
+
+    def persists(self, earlier: Attempt, solution: SolutionData) -> bool:
+        """Only in all nodes, where it costs the most to measure, and if the fit is the same."""
+        before, now = earlier.solution.settings, solution.settings
+        is_same = replace(before, times=now.times) == now and before.space == "nodes"
+        return is_same and now.steps <= _MORE_STEPS * before.steps
 
     def refine(self, attempt: Attempt, plan: Plan) -> Plan:
         budget = attempt.budget
