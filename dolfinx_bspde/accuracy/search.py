@@ -16,6 +16,7 @@ from .checked_sweep import CheckedSweep, Sweeper
 from .estimators.estimator import rough_modes_error
 from .loop import Cause, solve_adaptively
 from .messages import check_warning, divergence, modes_warning, refusal
+from .refinement.adaptation import Adapter
 from .task import SolveTask, meets_tol
 
 
@@ -68,8 +69,7 @@ class Search:
         if adapter is None or not adapter.may_switch:
             return self._loop(first, stored is not None)
         is_complete = self._source.basis.is_complete
-        # Modes cannot follow a free boundary, and their ripples lift q.
-        if stored or is_complete or not self._source.problem.has_varying_obstacle:
+        if stored or is_complete or self._suits_modes(adapter):
             with suppress(*() if is_complete else (ConvergenceError, NonFiniteError)):
                 if not (task := self._loop(first, stored is not None)).wants_nodes:
                     return task
@@ -81,6 +81,17 @@ class Search:
         except TooLargeError as error:
             info(self._comm, f"Going back to modes. {error}")
         return self._loop(settings)
+
+    def _suits_modes(self, adapter: Adapter) -> bool:
+        """Whether modes are worth a try.
+
+        They cannot follow a free boundary, and their ripples lift q. On an interval a sweep in
+        nodes is as cheap as one in modes, unless these share one rule and one diagonal operator.
+        """
+        problem, is_interval = self._source.problem, self._source.basis.V.mesh.topology.dim == 1
+        is_free = adapter.given is None and "times" not in self._request.given
+        shares_work = not (problem.has_random_diffusion or problem.is_deterministic)
+        return not problem.has_varying_obstacle and (shares_work or not (is_interval and is_free))
 
     def _loop(self, settings: Settings, is_resumed: bool = False) -> SolveTask:
         plan = Plan(self._source, settings)
