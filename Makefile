@@ -15,15 +15,17 @@ BENCH := $(SINGLE) MPI_TIME_LIMIT=3600 $(BIN)/python -m benchmarks.run
 test: .venv/installed
 	$(PYTEST) -m "not validation"
 
-# The first seed and the number of random problems, of the scalar study and of the field study.
+# The first seed and the number of random problems, of the scalar, field and contract studies.
 SEEDS := 8000 200
 FIELD_SEEDS := 5000 100
+CONTRACT_SEEDS := 1000 100
 
 validate: .venv/installed
 	$(PYTEST) -m "validation and not alone"
 	$(SINGLE) $(BIN)/python -m pytest -m alone
 	$(SINGLE) $(BIN)/python -m tests.accuracy.study $(SEEDS)
 	$(SINGLE) $(BIN)/python -m tests.accuracy.field_study $(FIELD_SEEDS)
+	$(SINGLE) $(BIN)/python -m tests.accuracy.contract_study $(CONTRACT_SEEDS)
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"

@@ -29,11 +29,8 @@ class Heston:
     rate: float
     dividend: float = 0.0
 
-    def problem(self, T, payoff, *, american=False):
-        """The price of a claim that pays `payoff(S)`, and nothing once S leaves the mesh."""
-
-        def terminal(x):
-            return payoff(np.exp(x[0]))
+    def dynamics(self):
+        """The arguments of a Problem that all claims share."""
 
         def driver(q, grad_q, grad_r, state):
             v = state[0]
@@ -45,14 +42,16 @@ class Heston:
             drift=lambda state: self.kappa * (self.theta - state),
             volatility=lambda state: self.xi * np.sqrt(state),
         )
-        return bspde.Problem(
-            T,
-            terminal,
-            driver,
-            state=variance,
-            diffusion=lambda state: state[0] / 2,
-            obstacle=terminal if american else None,
-        )
+        return {"driver": driver, "state": variance, "diffusion": lambda state: state[0] / 2}
+
+    def problem(self, T, payoff, *, american=False):
+        """The price of a claim that pays `payoff(S)`, and nothing once S leaves the mesh."""
+
+        def terminal(x):
+            return payoff(np.exp(x[0]))
+
+        obstacle = terminal if american else None
+        return bspde.Problem(T, terminal, **self.dynamics(), obstacle=obstacle)
 
 
 BARRIER_MARKET = Heston(v0=0.04, theta=0.04, kappa=1.5, xi=0.3, rho=-0.5, rate=0.05, dividend=0.02)

@@ -1,6 +1,7 @@
-"""Options on one stock of constant volatility, with independent prices.
+"""Options on one stock of constant volatility or in Heston's model, with independent prices.
 
-European ones have closed forms. American ones come from a binomial tree, extrapolated in its steps.
+European ones have closed forms. American ones come from a binomial tree or from QuantLib's finite
+differences, extrapolated in the steps.
 """
 
 from dataclasses import dataclass
@@ -10,15 +11,22 @@ import numpy as np
 from scipy.stats import norm
 
 import dolfinx_bspde as bspde
+from demos.stochastic_volatility import Heston
+from tests.reference import heston
 
 SPOT = 100.0
 KINDS = "European", "digital", "barrier", "American"
+HESTON_EVERY = 5  # One seed in so many has a random variance, which takes ten times as long.
 DEVIATIONS, CELLS = 5, 150  # the manual's mesh
 
 
 @dataclass(frozen=True)
 class Contract:
-    """`sign` is 1 for a call and -1 for a put. A barrier knocks it out, on its worthless side."""
+    """`sign` is 1 for a call and -1 for a put. A barrier knocks it out, on its worthless side.
+
+    `variance` has Heston's θ, κ, ξ and ρ, and the volatility is then that at the start. A barrier's
+    closed form needs ρ = 0 there, and a dividend that equals the rate.
+    """
 
     kind: str
     sign: int
@@ -28,6 +36,7 @@ class Contract:
     rate: float
     dividend: float = 0.0
     barrier: float | None = None
+    variance: tuple[float, float, float, float] | None = None
 
     @classmethod
     def drawn(cls, seed):
@@ -38,10 +47,18 @@ class Contract:
         strike = SPOT * np.exp(deviation * random.uniform(-1.5, 1.5))
         nearer = sign * min(0, sign * np.log(strike / SPOT))
         barrier = SPOT * np.exp(nearer - sign * deviation * random.uniform(0.2, 1.5))
-        rates = random.uniform(-0.02, 0.08), random.uniform(0, 0.04)
-        return cls(
-            kind, sign, strike, T, volatility, *rates, barrier if kind == "barrier" else None
-        )
+        barrier = barrier if kind == "barrier" else None
+        rate, dividend, variance = random.uniform(-0.02, 0.08), random.uniform(0, 0.04), None
+        if seed % HESTON_EVERY == 0:
+            theta, kappa = volatility**2 * random.uniform(0.7, 1.4), random.uniform(0.5, 3)
+            feller = 2 ** random.uniform(-1, 2)  # This is 2 κ θ / ξ².
+            rho, dividend = (0.0, rate) if barrier else (random.uniform(-0.8, 0.3), dividend)
+            variance = theta, kappa, np.sqrt(2 * kappa * theta / feller), rho
+        return cls(kind, sign, strike, T, volatility, rate, dividend, barrier, variance)
+
+    @property
+    def market(self):
+        return Heston(self.volatility**2, *self.variance, self.rate, self.dividend)
 
     @property
     def drift(self):
@@ -62,13 +79,15 @@ class Contract:
         def payoff(x):
             return self.payoff(np.exp(x[0]))
 
+        walls = {"boundary_values": limit, "obstacle": payoff if self.kind == "American" else None}
+        if self.variance:
+            return bspde.Problem(self.T, payoff, **self.market.dynamics(), **walls)
         return bspde.Problem(
             self.T,
             payoff,
             lambda q, grad_q: self.rate * q - self.drift * grad_q[0],
             diffusion=lambda: self.volatility**2 / 2,
-            boundary_values=limit,
-            obstacle=payoff if self.kind == "American" else None,
+            **walls,
         )
 
     def mesh(self, comm):
@@ -92,6 +111,8 @@ class Contract:
 
     @property
     def price(self):
+        if self.kind == "American" and self.variance:
+            return heston.american(self.market, self.T, SPOT, self.strike, self.sign)
         if self.kind == "American":
             return 2 * self._tree(4000) - self._tree(2000)
         if self.barrier is None:
@@ -101,6 +122,9 @@ class Contract:
 
     def _european(self, S, T=None):
         T = T or self.T
+        if self.variance:
+            is_digital = self.kind == "digital"
+            return heston.european(self.market, T, S, self.strike, self.sign, is_digital)
         deviation = self.volatility * T**0.5
         d = self.sign * (np.log(S / self.strike) + self.drift * T) / deviation
         cash = np.exp(-self.rate * T) * norm.cdf(d)
