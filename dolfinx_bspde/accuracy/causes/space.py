@@ -102,8 +102,11 @@ class MeshCause(SolveCause):
             return plan
         # The elements of a given basis give way only where the solve would otherwise be refused.
         is_blocked = max(errors.total({"mesh", "modes"})) > NO_ROOM * SAFETY * tol
-        is_large = max(errors.total({"mesh"})) > _MESH_SHARE * tol
-        if not (is_large and (is_blocked or adapter.given is None)):
+        mesh, time = (max(errors.total({cause})) for cause in ("mesh", "time"))
+        if not (mesh > _MESH_SHARE * tol and (is_blocked or adapter.given is None)):
+            return plan
+        # Where the steps cannot grow and leave more than this, `tol` is missed in any elements.
+        if time > max(tol, mesh) and not attempt.refiner.allows_more_steps(plan.settings):
             return plan
         with attempt.request.watch.stage("modes"):
             source = adapter.raised(attempt.solution)
