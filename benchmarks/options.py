@@ -10,8 +10,8 @@ import dolfinx_bspde as bspde
 from benchmarks.harness import COMM, Row, timed
 from demos.stochastic_volatility import BARRIER_MARKET, PUT_MARKET
 from tests.reference import options
+from tests.reference.heston import TODAY, model
 
-TODAY = ql.Date(4, 1, 2027)
 SCHEMES = {
     "Hundsdorfer": ql.FdmSchemeDesc.Hundsdorfer(),
     "modified Craig-Sneyd": ql.FdmSchemeDesc.ModifiedCraigSneyd(),
@@ -26,20 +26,18 @@ BARRIER_GRIDS = [
     (6400, 100, 25),
     (6400, 100, 50),
     (12800, 100, 50),
+    (25600, 100, 50),
 ]
-PUT_GRIDS = [(200, 200, 25), (400, 200, 50), (400, 400, 50), (400, 200, 100), (800, 400, 50)]
-
-
-def model(market, spot):
-    ql.Settings.instance().evaluationDate = TODAY
-    rate, dividend = (
-        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, level, ql.Actual360()))
-        for level in (market.rate, market.dividend)
-    )
-    parameters = market.v0, market.kappa, market.theta, market.xi, market.rho
-    return ql.HestonModel(
-        ql.HestonProcess(rate, dividend, ql.QuoteHandle(ql.SimpleQuote(spot)), *parameters)
-    )
+PUT_GRIDS = [
+    (200, 200, 25),
+    (400, 200, 50),
+    (400, 400, 50),
+    (400, 200, 100),
+    (800, 400, 50),
+    (1600, 400, 50),
+    (800, 800, 100),
+    (1600, 800, 100),
+]
 
 
 def their_barrier_error(grid, damping, scheme):
@@ -69,15 +67,14 @@ def theirs(error, grids):
     ]
 
 
-def ours(option, steps):
-    """With the settings of docs/finance.md, from the mesh on: the seconds and the worst error."""
-
-    seconds, solution = timed(lambda: option.in_all_modes(COMM, steps), 2)
+def ours(option, tol):
+    """The plain call on 60 cells, from the mesh on: the seconds and the worst error."""
+    seconds, solution = timed(lambda: option.solve(COMM, 60, tol), 2)
     return seconds, abs(option.errors(solution)).max()
 
 
 def rows():
-    seconds, error = ours(options.barrier_call(), 128)
+    seconds, error = ours(options.barrier_call(), 2e-3)
     # QuantLib gets half as long again, so that no grid falls just short.
     time, best, label = min(
         (run for run in theirs(their_barrier_error, BARRIER_GRIDS) if run[0] <= 1.5 * seconds),
@@ -88,7 +85,7 @@ def rows():
         "barrier call: QuantLib's best error over ours, in equal time", best / error, detail, 10
     )
 
-    seconds, error = ours(options.heston_puts(), 24)
+    seconds, error = ours(options.heston_puts(), 2e-2)
     runs = theirs(their_put_error, PUT_GRIDS)
     time, best, label = min(
         [run for run in runs if run[1] <= error] or [min(runs, key=lambda run: run[1])]
@@ -100,7 +97,7 @@ def rows():
         "American put: our time over QuantLib's least, to our error",
         seconds / time,
         detail,
-        at_most=5,
+        at_most=3,
     )
 
     market = options.ThreeFactors()

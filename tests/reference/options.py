@@ -25,8 +25,12 @@ class Option(NamedTuple):
         corners = np.log([[self.low] * 2, [self.high] * 2])
         return dolfinx.mesh.create_rectangle(comm, corners, [cells, cells])
 
+    def solve(self, comm, cells, tol):
+        mesh = self.mesh(comm, cells)
+        return bspde.solve(self.problem, mesh, tol=tol, points=np.log(self.spots))
+
     def in_all_modes(self, comm, steps=None):
-        """The solution with the quick settings of docs/finance.md. `steps` is for a variance."""
+        """The solution in a complete basis of a small mesh. `steps` is for a variance."""
         cells, degree, dim = (8, 4, 2) if np.ndim(self.spots) > 1 else (60 if steps else 100, 2, 1)
         basis = bspde.eigenbasis(self.mesh(comm, cells), (cells * degree - 1) ** dim, degree)
         if steps is None:
