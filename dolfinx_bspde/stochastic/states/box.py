@@ -32,9 +32,6 @@ _KEPT_REACH = 6.0  # It must also hold the pilot paths within this z.
 # Two quantiles lie at least this far apart in z, or the weights would single out samples.
 _LEAST_GAP = 0.01
 _EDGE = -20.0  # A weight with this logarithm does not count.
-# The push is raised by up to this factor, toward the median. Only a state that piles up at an end
-# needs knots so near it. Stored checkpoints know their problem by the charts, and so by this too.
-_UNPILED = 10.0
 # If the outermost quantile is this close to an end in z, the state cannot pass that end.
 _PILE = 0.5
 
@@ -55,9 +52,7 @@ class Extent(NamedTuple):
     def of(cls, typical: Array, pilot: Array, push: float) -> "Extent":
         """From values that follow the entry's own law, and a pilot that shows its range."""
         quantiles = np.sort(typical)[np.rint(ndtr(_NORMAL) * (len(typical) - 1)).astype(int)]
-        marks, median = np.r_[pilot.min(), quantiles, pilot.max()], quantiles[len(_NORMAL) // 2]
-        push = np.clip(abs(marks[[0, -1]] - median).min(), push, _UNPILED * push)
-        return cls(marks, float(typical.std()), float(push))
+        return cls(np.r_[pilot.min(), quantiles, pilot.max()], float(typical.std()), float(push))
 
 
 class _Axis(NamedTuple):

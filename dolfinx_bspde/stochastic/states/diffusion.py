@@ -33,6 +33,7 @@ class Diffusion:
     names = ("state",)
     leading = paths = None
     is_simulated = True
+    _process = SimulatedProcess
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class Diffusion:
         widest = law.paths[:, :PILOT_PATHS].var(axis=1).max(axis=0)
         lead = SPREAD * (widest[rates > 0] / rates[rates > 0]).min(initial=times[-1])
         explorer = _BridgedPaths(self._sde, times, float(lead))
-        return SimulatedProcess(law, self._sde, explorer, sampling)
+        return self._process(law, self._sde, explorer, sampling)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""How checkpoints of format version 2 differ: they stepped otherwise near a state's barrier."""
+"""How checkpoints of format version 2 differ: in a state's steps and charts near a barrier."""
 
 from collections import deque
 
@@ -6,12 +6,16 @@ import numpy as np
 
 from ...backward.sweep.run import Run
 from ...stochastic.states.barrier import log_normal
+from ...stochastic.states.box import Extent
 from ...stochastic.states.diffusion import Diffusion
 from ...stochastic.states.sde import SDE
+from ...stochastic.states.simulated import SimulatedProcess
 from ...support.arrays import Array
 from ...support.parallel import collective
 from ...support.reporting import Stopwatch
 from ..checkpoint_format import CheckpointFormat
+
+_MOST_PUSH = 10.0  # An extent's push was raised by up to this factor, toward the median.
 
 
 class Version2SDE(SDE):
@@ -31,7 +35,20 @@ class Version2SDE(SDE):
         return states
 
 
+class _Version2Process(SimulatedProcess):
+    """Its charts spend fewer knots near an end at which the state does not pile up."""
+
+    def _extents_of(self, t: float, pilot: Array) -> list[Extent]:
+        extents = []
+        for marks, deviation, push in super()._extents_of(t, pilot):
+            gap = abs(marks[[0, -1]] - marks[len(marks) // 2]).min()
+            extents.append(Extent(marks, deviation, float(np.clip(gap, push, _MOST_PUSH * push))))
+        return extents
+
+
 class _Version2Diffusion(Diffusion):
+    _process = _Version2Process
+
     def __init__(self, state: Diffusion) -> None:
         vars(self).update(vars(state))
         self._sde = Version2SDE(self._sde)
