@@ -84,9 +84,14 @@ def test_the_estimate_tells_the_error_at_a_point():
     assert 1 / 3 < pointed.estimate_error().initial.q / error < 3
 
 
+def test_a_result_in_nodes_keeps_its_small_values_at_the_start():
+    contract = LONG_CALLS[89.466]
+    assert contract.error(bspde.solve(contract.problem, contract.mesh(COMM), tol=5e-5)) < 1e-3
+
+
 def test_a_value_that_may_be_mostly_error_draws_one_warning(caplog):
     contract = LONG_CALLS[89.466]
-    solution = bspde.solve(contract.problem, contract.mesh(COMM), tol=5e-5)
+    solution = bspde.solve(contract.problem, contract.mesh(COMM), tol=5e-5, space="modes")
     solution.evaluate("q", 0.0, points=np.log(SPOT) + 15)
     assert not caplog.text
     assert min(contract.error(solution), contract.error(solution)) > 0.5

@@ -14,10 +14,13 @@ from .fields import SweepResult
 from .pod import proper_modes
 
 
-def compressed_basis(result: SweepResult, kept: BasisData | None, precision: float) -> BasisData:
+def compressed_basis(
+    result: SweepResult, kept: BasisData | None, precision: float, *, holds_initial: bool = False
+) -> BasisData:
     """The `kept` modes, and as few more as hold the result to a relative error. Collective.
 
-    If those suffice, the result is `kept` itself. If the problem has points, q(0) is held whole.
+    If those suffice, the result is `kept` itself. With `holds_initial`, or if the problem has
+    points, q(0) is held whole.
     """
     basis = result.source.basis
     others = result.continuation | _terminal_layer(result)
@@ -26,7 +29,7 @@ def compressed_basis(result: SweepResult, kept: BasisData | None, precision: flo
     )
     space = Subspace.empty(basis.matrices) if kept is None else subspace_of(kept)
     space.add_all(_less_liftings(result, mixes * strengths[:, None]), precision)
-    if result.source.problem.points is not None:
+    if holds_initial or result.source.problem.points is not None:
         for column in _less_liftings(result, result.initial_q).T[:, :, None]:
             held = space.functions(space.coordinates(multiply(basis.matrices.mass, column)))
             space.add(column - held, 0.0)

@@ -44,7 +44,7 @@ class SweepResult:
     ) -> "SweepResult":
         """A nodal sweep is compressed, to this relative error at each time. Collective.
 
-        If the problem has points, q(0) is kept whole, as it may be far smaller there than its norm.
+        q(0) is kept whole, as it may be read where it is far smaller than its norm.
         """
         trajectory, continuation = run.trajectory(state), run.continuation(state)
         if run.settings.space == "modes":
@@ -56,8 +56,6 @@ class SweepResult:
 
         def compress() -> Array:
             modes, _ = proper_modes(trajectory, continuation, mass, precision)
-            if source.problem.points is None:
-                return modes
             return extended(modes, nodal.initial_q, mass)
 
         modes = on_root(run.comm, compress)

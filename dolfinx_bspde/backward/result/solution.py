@@ -103,7 +103,8 @@ class SolutionData:
         result, rates = SweepResult.of(source, run, state, precision), run.tables.rates
         lost = None
         if run.settings.space == "nodes":
-            source = source.in_basis(compressed_basis(result, kept, precision))
+            basis = compressed_basis(result, kept, precision, holds_initial=kept is None)
+            source = source.in_basis(basis)
             nodal, result, rates = result, result.projected(source), source.typical_rates()
             lost = None if source.problem.points is None else PointErrors(nodal)(nodal, result)
         return cls(
