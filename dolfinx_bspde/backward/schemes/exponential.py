@@ -80,7 +80,7 @@ class ExponentialTrapezoid:
         alpha, mu = self._constraint.within_step(space, level, propagator, alpha, guess)
         multiplier = None
         if mu is not None:
-            f_values += guess_load - space.mass(mu)
+            f_values = self._load_at(level, alpha, beta, f_values + guess_load) - space.mass(mu)
             (multiplier,) = level.fit(mu)
         q, f, softened = _fitted(level, propagator, alpha, f_values)
         # Each point that meets an obstacle puts a small kink into q, which would be a jump in r.
@@ -122,11 +122,20 @@ class ExponentialTrapezoid:
         rough: bool,
     ) -> tuple[Array, Array]:
         """α for this β, and the load f_n + drift·β - μ that the next step needs."""
-        space, extra = self._space, remainder - multiplier_load
-        if self.drift.any():
-            extra += space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
+        space, extra = self._space, remainder - multiplier_load + self._drift_load(beta)
         alpha, load = solve_step(space, self._driver, level, propagator, extra, beta, guess, rough)
         return alpha, load - remainder
+
+    def _load_at(self, level: Level, alpha: Array, beta: Array, before: Array) -> Array:
+        """f_n + drift·β once an obstacle has moved α. Where that is NaN, `before` stays."""
+        with collective(level.comm):
+            loads = self._driver.loads(level.t, level.states, alpha, beta)
+        return np.where(np.isfinite(loads), loads + self._drift_load(beta), before)
+
+    def _drift_load(self, beta: Array) -> Array | float:
+        if not self.drift.any():
+            return 0.0
+        return self._space.mass(np.einsum("mckn,k->mcn", beta, self.drift))
 
     def _driver_misfit(
         self, level: Level, later: Fits, states: Array, multiplier_load: Array
