@@ -94,7 +94,7 @@ class Level:
         ends = np.cumsum([block.shape[1] for block in columns])
         parts = np.split(self.project(np.hstack(columns)), ends[:-1], axis=1)
         return [
-            Fit(self.space, self.design.chart, part.reshape(-1, *array.shape[1:]).copy())
+            Fit(self.space, self.design.chart, part.reshape(len(part), *array.shape[1:]).copy())
             for part, array in zip(parts, values, strict=True)
         ]
 
