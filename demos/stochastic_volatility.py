@@ -76,9 +76,11 @@ def main():
     args, comm = parser.parse_args(), MPI.COMM_WORLD
 
     barrier = BARRIER_MARKET.problem(1.0, lambda S: np.maximum(S - 100, 0))
-    call = bspde.solve(barrier, prices(comm, 80, 130, 100), tol=3e-3)
+    call = bspde.solve(barrier, prices(comm, 80, 130, 100), tol=3e-3, points=np.log(100))
     american = PUT_MARKET.problem(0.25, lambda S: np.maximum(10 - S, 0), american=True)
-    put = bspde.solve(american, prices(comm, 10 / 3, 30, 150), tol=1e-2)
+    put = bspde.solve(
+        american, prices(comm, 10 / 3, 30, 150), tol=1e-2, points=np.log(range(8, 13))
+    )
     put.write(args.output / "american_put.pvd")
 
     spots = np.linspace(80, 130, 101)

@@ -1,4 +1,4 @@
-"""Published prices with the settings of docs/finance.md, and random problems of their kinds."""
+"""Published prices, and random problems of their kinds."""
 
 from mpi4py import MPI
 
@@ -43,19 +43,19 @@ def test_in_all_modes(name, steps):
 
 
 @pytest.mark.parametrize(
-    ("name", "tol"),
+    ("name", "cells", "tol"),
     [
-        ("barrier call", 1e-3),
-        ("no-touch", 1e-3),
-        ("Heston puts", 1e-2),
-        ("American put", 5e-5),
-        ("Bermudan put", 5e-5),
+        ("barrier call", 60, 2e-3),
+        ("no-touch", 60, 2e-3),
+        ("Heston puts", 60, 2e-2),
+        ("American put", 150, 1e-4),
+        ("Bermudan put", 150, 1e-3),
+        ("max-call", 16, 1e-2),
     ],
 )
 @pytest.mark.validation
-def test_with_tol(name, tol):
-    option = CASES[name][0]
-    assert_priced(name, bspde.solve(option.problem, option.mesh(COMM, 150), tol=tol))
+def test_with_tol(name, cells, tol):
+    assert_priced(name, CASES[name][0].solve(COMM, cells, tol))
 
 
 @SLOW
