@@ -85,8 +85,8 @@ class Search:
     def _suits_modes(self, adapter: Adapter) -> bool:
         """Whether modes are worth a try.
 
-        They cannot follow a free boundary, and their ripples lift q. On an interval a sweep in
-        nodes is as cheap as one in modes, unless these share one rule and one diagonal operator.
+        They cannot follow a free boundary, and their ripples lift q. On an interval modes gain
+        only if there are many samples with one operator, which is then diagonal for all of them.
         """
         problem, is_interval = self._source.problem, self._source.basis.V.mesh.topology.dim == 1
         is_free = adapter.given is None and "times" not in self._request.given

@@ -31,8 +31,8 @@ LEAST_EACH = 2.4
 _KNOTS = (96, 28)  # In 1 and 2 dimensions, these leave about the default steps' error at a kink.
 _LEAN_KNOTS = (24, 14)  # Costly samples start with these. The diffusion in x smooths their kinks.
 _SPLINE_SAMPLES_EACH = 6  # Fewer for each function leave cells empty.
-# In all nodes each sample costs sparse solves. On one axis, so many a spline fill every cell of a
-# simulated state's box. They are too few for a kink in the state.
+# In all nodes each sample costs sparse solves. For a simulated state of one entry, so many samples
+# for each spline leave no cell empty. They are too few for a kink in the state.
 _NODAL_SAMPLES_EACH = 2
 _FEWEST_KNOTS = 12  # Fewer are no better than polynomials.
 

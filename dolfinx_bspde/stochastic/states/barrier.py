@@ -24,7 +24,7 @@ _SHIFTS = np.linspace(3, -3, 121)
 _TINY = 1e-300
 
 type Shape = Callable[[Array, Array], Array]
-"""Takes a normal Z (m, L) to a positive variable over its mean, less 1, of the variance (m, 1)."""
+"""Takes normals Z (m, L) and variances (m, 1) to Y / E[Y] - 1, for a positive function Y(Z)."""
 
 
 class Moments(NamedTuple):
@@ -117,8 +117,9 @@ def log_normal(normal: Array, ratio: Array) -> Array:
 
 
 def ramp(normal: Array, ratio: Array) -> Array:
-    """The `Shape` of the square of a + Z's positive part, rounded so that a cubature converges.
+    """The `Shape` of log(1 + exp(2 (a + Z)))², where a is chosen to give the variance `ratio`.
 
+    This is a multiple of max(a + Z, 0)², with the corner rounded so that a cubature converges.
     It piles up at the barrier and has an exponential tail, as the law of a square root does. A
     log-normal's third moment would be about `ratio` times too large.
     """
