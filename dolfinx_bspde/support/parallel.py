@@ -97,6 +97,17 @@ def concatenate(comm: Comm, values: Array) -> Array:
     return values if comm.size == 1 else np.concatenate(comm.allgather(values))
 
 
+def fetched(comm: Comm, rows: Array, wanted: Array) -> Array:
+    """Some of all ranks' rows, by their indices in rank order. Each rank may want other ones."""
+    if comm.size == 1:
+        return rows[wanted]
+    ends = np.cumsum(comm.allgather(len(rows)))
+    distinct, which = np.unique(wanted, return_inverse=True)
+    asked = comm.alltoall(np.split(distinct, np.searchsorted(distinct, ends[:-1])))
+    first = ends[comm.rank] - len(rows)
+    return np.concatenate(comm.alltoall([rows[each - first] for each in asked]))[which]
+
+
 def owned(comm: Comm, count: int) -> range:
     """This rank's even share of range(count)."""
     return range(comm.rank * count // comm.size, (comm.rank + 1) * count // comm.size)
