@@ -170,19 +170,20 @@ def indicator(mesh: Mesh, cells: Array) -> fem.Function:
 
 def cellwise_nodes(mesh: Mesh, degree: int) -> Array:
     """Nodes inside the unit cell, where a coefficient that jumps at facets has one value."""
-    return _cellwise_element(mesh, degree, ()).basix_element.points
+    return cellwise_element(mesh, degree).basix_element.points
 
 
 def cellwise_function(mesh: Mesh, degree: int, values: Array) -> fem.Function:
     """The function with values (cells, nodes, ...) at those nodes, in the first so many cells."""
     shape = values.shape[2:]
-    function = fem.Function(fem.functionspace(mesh, _cellwise_element(mesh, degree, shape)))
+    function = fem.Function(fem.functionspace(mesh, cellwise_element(mesh, degree, shape)))
     dofs = function.function_space.dofmap.list[: len(values)]
     function.x.array.reshape(-1, *shape)[dofs] = values
     return function
 
 
-def _cellwise_element(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> Any:
+def cellwise_element(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    """The discontinuous element with those nodes."""
     variant = basix.LagrangeVariant.gl_centroid
     return basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=shape or None)
 

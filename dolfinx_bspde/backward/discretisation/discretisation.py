@@ -8,8 +8,10 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
+from ...geometry.nesting import Nesting
 from ...space.basis import BasisData
 from ...space.materials import as_expressions
+from ...space.nested import moved_columns, moved_expression
 from ...space.rule import Rule, Tables
 from ...space.span import Span
 from ...space.transfer import prolonged
@@ -38,6 +40,7 @@ class Discretisation:
     Attributes:
         guide: A solution in these modes on which reduced rules are trained, if there is one.
         inherited_rule: The reduced rule of that solution, if it holds in these modes.
+        nesting: That of the mesh in the one that the solve was given.
     """
 
     def __init__(self, problem: ProblemData, basis: BasisData) -> None:
@@ -49,6 +52,7 @@ class Discretisation:
         self.elements = Elements(problem, basis, coefficients, state_modes)
         self.guide: Trajectory | None = None
         self.inherited_rule: Rule | None = None
+        self.nesting = Nesting.identity(basis.V.mesh)
         self._processes: deque[Process] = deque(maxlen=_KEPT_PROCESSES)
 
     def in_basis(self, basis: BasisData, found: Trajectory | None = None) -> "Discretisation":
@@ -56,17 +60,31 @@ class Discretisation:
 
         What was `found` in the present basis guides the sweeps in the other.
         """
-        other, elements = copy(self), self.elements
-        other.basis, other.guide = basis, None
-        other.forget_tables()
-        for name in ("span", "problem"):
-            other.__dict__.pop(name, None)
+        other, elements = self._with_basis(basis), self.elements
         if basis.V is not self.basis.V:
             if (modes := elements.state_modes) is not None:
                 modes = prolonged(self.basis.V, basis.V, modes)
             other.elements = Elements(elements.problem, basis, elements.coefficients, modes)
         elif found is not None:
             other.guide = found.in_modes(other.coefficients(self.span.columns))
+        return other
+
+    def on_mesh(self, nesting: Nesting, basis: BasisData) -> "Discretisation":
+        """As `in_basis`, for a basis on a mesh that is nested in the present one."""
+        other, elements = self._with_basis(basis), self.elements
+        if (modes := elements.state_modes) is not None:
+            modes = moved_columns(nesting, self.basis.V, basis.V, modes)
+        named = {name: moved_expression(nesting, c) for name, c in elements.coefficients.items()}
+        other.elements = Elements(elements.problem, basis, named, modes)
+        other.nesting = self.nesting.then(nesting)
+        return other
+
+    def _with_basis(self, basis: BasisData) -> "Discretisation":
+        other = copy(self)
+        other.basis, other.guide = basis, None
+        other.forget_tables()
+        for name in ("span", "problem"):
+            other.__dict__.pop(name, None)
         return other
 
     @cached_property

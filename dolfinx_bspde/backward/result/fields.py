@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...geometry.nesting import Nesting
+from ...space.nested import moved_basis, moved_columns
 from ...space.rule import Rule
 from ...stochastic.fit import Fit
 from ...stochastic.trajectory import Trajectory, in_modes
@@ -66,6 +68,13 @@ class SweepResult:
         if self.modes is source.span.columns:
             return self
         overlap = source.coefficients(source.elements.raised(self.source.basis.V, self.modes))
+        return self._turned(source, source.span.columns, overlap)
+
+    def moved(self, nesting: Nesting, degree: int) -> "SweepResult":
+        """A modal result in elements of this degree, on a mesh nested in its own. Collective."""
+        basis = self.source.basis
+        source = self.source.on_mesh(nesting, moved_basis(nesting, basis, degree))
+        overlap = source.coefficients(moved_columns(nesting, basis.V, source.basis.V, self.modes))
         return self._turned(source, source.span.columns, overlap)
 
     def _turned(self, source: Discretisation, modes: Array, overlap: Array) -> "SweepResult":
