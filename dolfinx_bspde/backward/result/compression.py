@@ -19,8 +19,8 @@ def compressed_basis(
 ) -> BasisData:
     """The `kept` modes, and as few more as hold the result to a relative error. Collective.
 
-    If those suffice, the result is `kept` itself. With `holds_initial`, or if the problem has
-    points, q(0) is held whole.
+    If those suffice, the result is `kept` itself. The modes of a forward field always stay. With
+    `holds_initial`, or if the problem has points, q(0) is held whole.
     """
     basis = result.source.basis
     others = result.continuation | _terminal_layer(result)
@@ -28,6 +28,8 @@ def compressed_basis(
         basis.comm, lambda: proper_modes(result.trajectory, others, np.asarray, precision)
     )
     space = Subspace.empty(basis.matrices) if kept is None else subspace_of(kept)
+    if kept is None and (state_modes := result.source.elements.state_modes) is not None:
+        space.add_all(state_modes[basis.matrices.free], precision)
     space.add_all(_less_liftings(result, mixes * strengths[:, None]), precision)
     if holds_initial or result.source.problem.points is not None:
         for column in _less_liftings(result, result.initial_q).T[:, :, None]:
