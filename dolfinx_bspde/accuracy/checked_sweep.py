@@ -14,7 +14,6 @@ from ..backward.result.solution import SolutionData
 from ..backward.sweep.run import Run
 from ..backward.sweep.settings import Settings
 from ..backward.sweep.stepping import Progress
-from ..space.basis import BasisData
 from ..space.rule import Rule
 from ..stochastic.sampling import Drift
 from ..support.reporting import release, withheld
@@ -25,8 +24,8 @@ from .refinement.start import for_rough_data, for_smooth_data
 from .self_check.check import self_check
 from .self_check.fresh_paths import covering_drift
 
-type Sweeper = Callable[[Run, Rule | None, BasisData], Progress]
-"""Takes a run to t = 0, from any reduced rule. One that keeps a checkpoint needs the basis too."""
+type Sweeper = Callable[[Run, Rule | None, Discretisation], Progress]
+"""Takes a run to t = 0, from any reduced rule. One that keeps a checkpoint needs its space too."""
 
 # A result in nodes is compressed to this share of `tol`, but no less closely than for that `tol`.
 # Its values at single points are often far better than its norm.
@@ -80,7 +79,7 @@ class CheckedSweep:
         """
         tol, adapter = self._request.tol, self._request.adapter
         run.terminal.report(run.comm)
-        state = self._sweeper(run, rule, source.basis)
+        state = self._sweeper(run, rule, source)
         kept = adapter.given if adapter else None
         precision = _COMPRESSION * min(tol or np.inf, _LOOSEST_TOL)
         with self._watch.stage("compression") if run.settings.space == "nodes" else nullcontext():

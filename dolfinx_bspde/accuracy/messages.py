@@ -13,6 +13,7 @@ from ..space.materials import mean_cell_size
 from ..stochastic.trajectory import Trajectory
 from .enrichment.degree import DEGREES
 from .estimators.estimator import POOR_MODES
+from .estimators.sources import HiddenSource
 from .refinement.budget import SAFETY, WORTHWHILE, fixed_error
 from .self_check.check import weighted
 
@@ -26,12 +27,17 @@ _RATES = 0.25, 2
 
 
 def limiting_causes(
-    basis: BasisData, error: dict[str, float], tol: float, upper_half: float, is_adapting: bool
+    basis: BasisData,
+    error: dict[str, float],
+    tol: float,
+    upper_half: float,
+    is_adapting: bool,
+    limit: str,
 ) -> str:
     """Which of these errors keep a solve from `tol`, with the n or h that would do.
 
     The mesh's error is taken to fall like h^(degree + 1). The rate of the modes' error comes from
-    `upper_half`, the relative size of their upper half.
+    `upper_half`, the relative size of their upper half. `limit` says why refinement ended.
     """
     aim = 0.5 * tol
     advice: list[str] = []
@@ -39,6 +45,9 @@ def limiting_causes(
         if error[cause] < aim and advice:
             break
         cure = cure_for(cause)
+        if cause == "mesh" and limit:
+            advice.append(f"The error from mesh alone is {error[cause]:.1e}. {limit}.")
+            continue
         if cause == "modes" and is_adapting:
             cure = "a looser tol, as further rounds of adapting them do not help"
         elif cause == "modes" and math.isfinite(error[cause]) and not basis.is_adapted:
@@ -51,7 +60,8 @@ def limiting_causes(
             # A mesher's nominal size is not the cells' diameter, so the factor is given too.
             factor = (aim / error[cause]) ** (1 / (degree + 1))
             h = factor * mean_cell_size(mesh)
-            cure = f"cells {factor:.2g} times as wide, of a diameter of about h = {h:.2g}"
+            cure = f"refine=True, or cells {factor:.2g} times as wide,"
+            cure += f" of a diameter of about h = {h:.2g}"
             cure += ", or a higher degree" * (degree < DEGREES[1])
         advice.append(f"The error from {cause} alone is {error[cause]:.1e}: use {cure}.")
     return " ".join(advice)
@@ -118,6 +128,18 @@ def modes_warning(errors: Errors, n: int, is_adapted: bool) -> str:
         cure = "Adapting them further did not help; start from a larger n."
     subject = f"The {n} modes miss" if n > 1 else "The one mode misses"
     return f"{subject} about {q} of q and {r} of r. {cure}"
+
+
+def source_warning(hidden: HiddenSource | None, allowed: float) -> str:
+    """The warning that data between the Gauss points deserve, if their error is not allowed."""
+    if hidden is None or max(hidden.errors) < allowed:
+        return ""
+    q, r = map(_percent, hidden.errors.by_field())
+    place = ", ".join(f"{x:.3g}" for x in hidden.place)
+    return (
+        f"The driver or the terminal value has a peak near x = ({place}) that is far narrower than"
+        f" the cells there. So q may be off by {q} and r by {r}. Use refine=True, or a finer mesh."
+    )
 
 
 def _percent(error: float) -> str:

@@ -13,9 +13,9 @@ from .causes.attempt import Attempt, Plan, Request
 from .causes.catalogue import CAUSES, completed_estimate
 from .causes.state import CoverageCause
 from .checked_sweep import CheckedSweep, Sweeper
-from .estimators.estimator import rough_modes_error
+from .estimators.estimator import POOR_MODES, rough_hidden_source, rough_modes_error
 from .loop import Cause, solve_adaptively
-from .messages import check_warning, divergence, modes_warning, refusal
+from .messages import check_warning, divergence, modes_warning, refusal, source_warning
 from .refinement.adaptation import Adapter
 from .task import SolveTask, meets_tol
 
@@ -54,6 +54,8 @@ class Search:
                 return solution, self._shortfall(solution, self._request.tol, task.reason)
             self._warn_of_settings(solution, task)
             self._warn_of_modes(solution)
+            if text := self._of_hidden_source(solution, POOR_MODES):
+                warn(self._comm, text)
             return solution, ""
 
     def _in_either_space(
@@ -118,7 +120,16 @@ class Search:
         if meets_tol(solution, tol):
             solution.estimate = replace(solution.estimate, tol=tol)
             return ""
-        return refusal(solution.estimate, tol, reason)
+        text = refusal(solution.estimate, tol, reason)
+        if self._request.mesh_refiner is None:
+            text = f"{text} {self._of_hidden_source(solution, tol)}".strip()
+        return text
+
+    def _of_hidden_source(self, solution: SolutionData, allowed: float) -> str:
+        if solution.sizes is None:
+            return ""
+        with self._watch.stage("self-check"):
+            return source_warning(rough_hidden_source(solution, solution.sizes), allowed)
 
     def _warn_of_settings(self, solution: SolutionData, task: SolveTask) -> None:
         assert solution.check is not None

@@ -187,7 +187,8 @@ class SolveTask:
         fixed = {cause: size for cause, size in error.items() if cause not in self.open_causes}
         solution, adapts = attempt.solution, self._request.adapter is not None
         upper_half = Estimator(solution).upper_half()
-        self.reason = limiting_causes(solution.basis, fixed, tol, upper_half, adapts)
+        limit = refiner.limit if (refiner := self._request.mesh_refiner) else ""
+        self.reason = limiting_causes(solution.basis, fixed, tol, upper_half, adapts, limit)
         worst = max(fixed, key=fixed.__getitem__)
         is_doubtful = worst in ("time", "mesh") and error[worst] < error["regression"]
         if not (is_doubtful or (adapts and worst == "modes")):

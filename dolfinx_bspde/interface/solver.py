@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from ..accuracy.causes.attempt import Request
 from ..accuracy.checked_sweep import Sweeper
 from ..accuracy.refinement.adaptation import Adapter, bare_basis, seeded
+from ..accuracy.refinement.mesh import MeshRefiner
 from ..accuracy.refinement.settings import has_open_steps
 from ..accuracy.search import Search
 from ..backward.discretisation.discretisation import Discretisation
@@ -23,6 +24,7 @@ from ..backward.equation.problem import ProblemData
 from ..backward.equation.time_grid import Breakpoints
 from ..backward.result.solution import SolutionData
 from ..backward.sweep.settings import Settings, choose_settings
+from ..geometry.refinement import require_refinable
 from ..geometry.tags import as_mesh_data
 from ..space.basis import BasisData
 from ..space.operator import create_operator
@@ -61,6 +63,7 @@ def solve(
     tol: float | None = None,
     points: ArrayLike | None = None,
     adapt: bool | None = None,
+    refine: bool = False,
     space: str = "auto",
     checkpoint: FileName | None = None,
 ) -> Solution:
@@ -89,6 +92,8 @@ def solve(
             hold for q(0) at each too, relative to the value there.
         adapt: Whether to add modes made for this problem, until their error is about 3e-4 or fits
             `tol`. The default is True with `tol` or a mesh. The result's `.basis` has them.
+        refine: Whether the mesh may be refined to meet `tol` (default 1e-2). The result then lives
+            on `solution.basis.V.mesh`, and your mesh stays as it is.
         space: "modes" sweeps in modes. "nodes" sweeps in all finite-element unknowns, and then
             compresses the result to modes. "auto" keeps to modes unless `adapt` holds, and else
             takes the space that should be quicker. The result's `.settings.space` tells which.
@@ -98,8 +103,11 @@ def solve(
     equation = instance("problem", problem, Problem, "a Problem")._data  # noqa: SLF001
     if isinstance(equation.state, FieldState) and equation.state.basis is not basis:
         raise InputError("The problem's ForwardField must have the basis that solve is given.")
-    if not isinstance(adapt, bool | np.bool_ | None):
-        raise InputTypeError(f"adapt must be True or False, not {adapt!r}.")
+    for name, flag in [("adapt", False if adapt is None else adapt), ("refine", refine)]:
+        if not isinstance(flag, bool | np.bool_):
+            raise InputTypeError(f"{name} must be True or False, not {flag!r}.")
+    if refine and adapt is not None and not adapt:
+        raise InputError("refine=True makes modes on the finer mesh, so leave adapt=False out.")
     if one_of("space", space, ("auto", "modes", "nodes")) == "nodes":
         if adapt is not None and not adapt:
             raise InputError('space="nodes" makes modes for its result, so leave adapt=False out.')
@@ -110,14 +118,17 @@ def solve(
             raise InputError(
                 "A mesh has no modes to keep. For adapt=False, pass eigenbasis(mesh, n)."
             )
-        start, tol = as_mesh_data(basis), _MESH_TOL if tol is None else tol
-        comm = start.mesh.comm
+        start = as_mesh_data(basis)
     else:
         instance("basis", basis, Eigenbasis, "a mesh, or the result of eigenbasis(mesh, n)")
         start = unwrap_basis(basis)
-        comm = start.comm
+    mesh = start.mesh if isinstance(start, MeshData) else start.V.mesh
+    comm = mesh.comm
+    if tol is None and (refine or isinstance(start, MeshData)):
+        tol = _MESH_TOL
+    if refine:
+        require_refinable(mesh)
     if points is not None:
-        mesh = start.mesh if isinstance(start, MeshData) else start.V.mesh
         equation = replace(equation, points=checked_points(mesh, points))
     options: dict[str, Any] = {
         "steps": steps,
@@ -147,7 +158,7 @@ def solve(
     with working("solve"):
         try:
             best, shortfall = _search(
-                equation, start, settings, choose, fitted, given, tol, adapts, path
+                equation, start, settings, choose, fitted, given, tol, adapts, bool(refine), path
             )
         finally:
             free_dropped(comm)
@@ -167,12 +178,14 @@ def _search(
     given: set[str],
     tol: float | None,
     adapts: bool,
+    refines: bool,
     checkpoint: Path | None,
 ) -> tuple[SolutionData, str]:
     watch, kept = Stopwatch(), None if isinstance(start, MeshData) else start
     if isinstance(start, MeshData):
         with watch.stage("assembly"):
             start = bare_basis(start, partial(create_operator, start, None, None, None, None))
+    refiner = MeshRefiner(kept is None or kept.has_default_degree) if refines else None
     source = Discretisation(equation, start)
     # Steps that are the user's or the paper's do not give way to the driver.
     is_open = has_open_steps(given, tol is not None, settings.scheme)
@@ -181,18 +194,23 @@ def _search(
     settings = replace(settings, times=fitted(equation.breakpoints, settings.times))
     may_switch = adapts and "space" not in given
     saved = (
-        None if checkpoint is None else Checkpoint(checkpoint, start, tol, settings, given, adapts)
+        None
+        if checkpoint is None
+        else Checkpoint(checkpoint, start, tol, settings, given, adapts, refines)
     )
     if saved and saved.adapted:
-        source = source.in_basis(saved.adapted)
         kept = kept if saved.adapted.V is start.V else None
+        if saved.adapted.V is start.V:
+            source = source.in_basis(saved.adapted)
+        else:
+            source = source.on_mesh(saved.nesting, saved.adapted)
     elif kept is None and settings.space == "modes":
         with watch.stage("modes"):
             source = seeded(source)
 
     adapter = Adapter(kept, tol, may_switch, is_open and tol is not None) if adapts else None
     sweeper: Sweeper = saved.sweep if saved else lambda run, rule, _: run.sweep(rule)
-    search = Search(source, Request(tol, given, adapter, watch), sweeper)
+    search = Search(source, Request(tol, given, adapter, watch, refiner), sweeper)
     with saved.listening() if saved else nullcontext():
         return search.solve(
             settings,

@@ -12,10 +12,12 @@ from scipy import sparse
 from scipy.linalg import block_diag, orthogonal_procrustes
 from scipy.spatial import KDTree
 
+from ..backward.discretisation.discretisation import Discretisation
 from ..backward.spaces.nodal import NodalSpace
 from ..backward.sweep.run import Run
 from ..backward.sweep.settings import Settings
 from ..backward.sweep.stepping import Progress
+from ..geometry.nesting import Nesting
 from ..space.basis import BasisData
 from ..space.orientation import signature
 from ..space.rule import Rule
@@ -32,6 +34,7 @@ from .archive import reading, writing
 from .checkpoint_format import SAME, CheckpointFormat, Turn, turned
 from .legacy.version1 import Version1Checkpoint
 from .legacy.version2 import Version2Checkpoint
+from .nesting import read_nesting, write_nesting
 from .progress import read_progress, write_progress
 from .quadrature import StoredQuadrature, write_quadrature
 from .space import read_modes, write_modes
@@ -51,6 +54,7 @@ class Checkpoint:
     Attributes:
         stored: The settings of the sweep in the file, if there is one.
         adapted: That sweep's modes, if they are not the given ones.
+        nesting: That of their mesh in the given one.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class Checkpoint:
         settings: Settings,
         given: set[str],
         adapts: bool,
+        refines: bool,
     ) -> None:
         self._signals: list[int] = []
         self.path, self._basis, self._comm, self._tol = path, basis, basis.comm, tol or 0.0
@@ -68,6 +73,7 @@ class Checkpoint:
         self._signature, self._swept = _signature(basis), basis
         self._direction = self._signature[0]
         self.adapted: BasisData | None = None
+        self.nesting = Nesting.identity(basis.V.mesh)
         self._given = given if tol else given | {"scheme"}
         self._probes: dict[int, Array] = {}
         self._terms: dict[int, Array] = {}
@@ -84,12 +90,16 @@ class Checkpoint:
                 is_adapted = "adapted" in file
                 is_plain = not is_adapted and self.stored.space == "modes"
                 self._require(adapts or is_plain, "setting (adapt)")
+                self._require(refines or "refined" not in file, "setting (refine)")
             if is_adapted:
                 self._read_adapted()
 
     def _read_adapted(self) -> None:
         with reading(self._comm, self.path, ("checkpoint",)) as reader:
-            self.adapted = read_modes(reader, "adapted", self._basis)
+            if "refined" in reader.file:
+                self.nesting = read_nesting(reader, "refined", self._basis.V.mesh)
+                self._require(self.nesting.misfit() < SAME, "order of the mesh's cells")
+            self.adapted = read_modes(reader, "adapted", self._basis, self.nesting)
             direction, self._turn = _signature(self.adapted)[0], np.eye(len(self.adapted))
             with reader.guarded() as file:
                 self._require_close(
@@ -112,14 +122,14 @@ class Checkpoint:
     def _signal(self) -> str:
         return signal.Signals(self._comm.allreduce(max(self._signals, default=0), op=max)).name
 
-    def sweep(self, run: Run, rule: Rule | None, basis: BasisData) -> Progress:
+    def sweep(self, run: Run, rule: Rule | None, source: Discretisation) -> Progress:
         """Take up the stored sweep or else start the run, and sweep on to 0, saving on the way."""
         self._probes, self._terms = {}, {}
-        self._swept = basis
+        self._swept, self.nesting = source.basis, source.nesting
         if isinstance(run.space, NodalSpace):
             self._direction = fingerprint.nodal_direction(run.space)
         else:
-            self._direction = _signature(basis)[0]
+            self._direction = _signature(source.basis)[0]
         # Alone, Ctrl-C is Python's exception, as a notebook expects.
         with handling(self._note, signal.SIGTERM, *[signal.SIGINT] * (self._comm.size > 1)):
             state = self._resume(run) if self.stored else run.start(rule)
@@ -167,6 +177,8 @@ class Checkpoint:
                 if self._swept is not self._basis:
                     write_modes(writer, "adapted", self._swept)
                     writer.array("adapted/direction", _signature(self._swept)[0])
+                if self.nesting.fine is not self.nesting.coarse:
+                    write_nesting(writer, "refined", self.nesting)
                 if isinstance(run.space, NodalSpace):
                     writer.array("nodes", run.space.nodal.places())
                 writer.array("path", run.law.sample(0))

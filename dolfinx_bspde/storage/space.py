@@ -13,10 +13,12 @@ from ufl.core.expr import Expr
 
 from ..geometry.distribute import create_mesh
 from ..geometry.facets import cell_facets, sum_on_facets
+from ..geometry.nesting import Nesting
 from ..geometry.serial import Name
 from ..geometry.tags import groups_of, names_of, tagged_mesh
 from ..space.basis import BasisData
 from ..space.materials import cellwise_function, cellwise_nodes, owned_cells, values_in_cells
+from ..space.nested import moved_basis
 from ..space.operator import Operator
 from ..support.arrays import Array
 from ..support.errors import InputError
@@ -26,13 +28,8 @@ from .archive import Reader, Writer, pieces, take
 
 def write_space(writer: Writer, data: MeshData, operator: Operator, V: fem.FunctionSpace) -> None:
     """Store the mesh with its groups, the operator, and the numbering of V's unknowns."""
-    mesh, geometry, cells = data.mesh, data.mesh.geometry, owned_cells(data.mesh)
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    if element.family != basix.ElementFamily.P:
-        raise InputError("Only a mesh of Lagrange cells can be saved; read_mesh gives those.")
-    writer.attributes("mesh", cell=mesh.basix_cell().name, variant=element.lagrange_variant.name)
-    writer.rows("mesh/points", geometry.x[: geometry.index_map().size_local, : geometry.dim])
-    writer.rows("mesh/cells", _global(geometry.index_map(), geometry.dofmaps[0][cells]))
+    mesh, cells = data.mesh, owned_cells(data.mesh)
+    write_cells(writer, "mesh", mesh)
     for dim in (mesh.topology.dim, mesh.topology.dim - 1):
         writer.attributes(f"mesh/groups/{dim}")
         for tag, entities in groups_of(data, dim).items():
@@ -55,6 +52,31 @@ def write_space(writer: Writer, data: MeshData, operator: Operator, V: fem.Funct
         write_coefficient(writer, f"operator/{name}", V, expression)
 
 
+def write_cells(writer: Writer, group: str, mesh: Mesh) -> None:
+    """Store a mesh's points and cells."""
+    geometry, element = mesh.geometry, mesh.ufl_domain().ufl_coordinate_element().basix_element
+    if element.family != basix.ElementFamily.P:
+        raise InputError("Only a mesh of Lagrange cells can be saved; read_mesh gives those.")
+    writer.attributes(group, cell=mesh.basix_cell().name, variant=element.lagrange_variant.name)
+    writer.rows(f"{group}/points", geometry.x[: geometry.index_map().size_local, : geometry.dim])
+    cells = geometry.dofmaps[0][owned_cells(mesh)]
+    writer.rows(f"{group}/cells", _global(geometry.index_map(), cells))
+
+
+def read_cells(reader: Reader, group: str, rows: Array | None = None) -> Mesh:
+    """What `write_cells` stored. This rank enters these `rows` of cells, or its even share."""
+    comm = reader.comm
+    with reader.guarded() as file:
+        stored, attributes = file[group], file[group].attrs
+        rows = np.asarray(owned(comm, len(stored["cells"]))) if rows is None else rows
+        share = owned(comm, len(stored["points"]))
+        cells, points = take(stored["cells"], rows), stored["points"][share.start : share.stop]
+        if cells.size and not 0 <= cells.min() <= cells.max() < len(stored["points"]):
+            raise IndexError("a cell refers to a point that does not exist")
+        shape, variant = attributes["cell"], basix.LagrangeVariant[attributes["variant"]]
+    return create_mesh(comm, shape, cells, points, variant)
+
+
 def write_coefficient(writer: Writer, name: str, V: fem.FunctionSpace, expression: Expr) -> None:
     """Store an expression as a constant, or in each cell with the degree of V."""
     if isinstance(expression, fem.Constant):
@@ -73,16 +95,9 @@ class StoredSpace:
     """What `write_space` stored, distributed anew over the reader's ranks."""
 
     def __init__(self, reader: Reader) -> None:
-        self._reader, comm = reader, reader.comm
+        self._reader = reader
         with reader.guarded() as file:
             attributes, degree = dict(file["mesh"].attrs), int(file["basis"].attrs["degree"])
-            cells, points = (
-                table[(share := owned(comm, len(table))).start : share.stop]
-                for table in (file["mesh/cells"], file["mesh/points"])
-            )
-            if cells.size and not 0 <= cells.min() <= cells.max() < len(file["mesh/points"]):
-                raise IndexError("a cell refers to a point that does not exist")
-            variant = basix.LagrangeVariant[attributes["variant"]]
             names = [
                 Name(text, *pair)
                 for text, pairs in json.loads(attributes["names"]).items()
@@ -90,7 +105,7 @@ class StoredSpace:
             ]
             tags = {int(dim): sorted(map(int, group)) for dim, group in file["mesh/groups"].items()}
             robins = len(file["operator/robin"])
-        self._mesh = mesh = create_mesh(comm, attributes["cell"], cells, points, variant)
+        self._mesh = mesh = read_cells(reader, "mesh")
         self._cells = np.asarray(mesh.topology.original_cell_index)
         self.V = fem.functionspace(mesh, ("Lagrange", degree))
         index_map = self.V.dofmap.index_map
@@ -172,14 +187,13 @@ def write_modes(writer: Writer, group: str, basis: BasisData) -> None:
     writer.rows(f"{group}/modes", basis.modes[: V.dofmap.index_map.size_local])
 
 
-def read_modes(reader: Reader, group: str, like: BasisData) -> BasisData:
-    """What `write_modes` stored, on the mesh and with the operator of another basis."""
+def read_modes(reader: Reader, group: str, like: BasisData, nesting: Nesting) -> BasisData:
+    """What `write_modes` stored, with another basis's operator, on a mesh nested in its own."""
     with reader.guarded() as file:
         degree, eigenvalues = int(file[group].attrs["degree"]), file[group]["eigenvalues"][()]
-    matrices = like.matrices
-    if degree != like.V.ufl_element().degree:
-        matrices = like.operator.assemble(fem.functionspace(like.V.mesh, ("Lagrange", degree)))
-    V = matrices.V
+    if degree != like.V.ufl_element().degree or nesting.fine is not nesting.coarse:
+        like = moved_basis(nesting, like.leading(1), degree)
+    matrices, V = like.matrices, like.V
     cells, dofs = (
         np.asarray(V.mesh.topology.original_cell_index),
         np.zeros(V.dofmap.list.size, np.int64),

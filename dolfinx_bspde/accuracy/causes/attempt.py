@@ -15,6 +15,7 @@ from ...support.reporting import Stopwatch
 from ..estimators.estimator import Estimator
 from ..refinement.adaptation import Adapter
 from ..refinement.budget import Budget
+from ..refinement.mesh import MeshRefiner
 from ..refinement.settings import Refiner
 from ..self_check.check import weighted
 
@@ -37,12 +38,14 @@ class Request:
     Attributes:
         given: The names of the `Settings` that the user fixed.
         adapter: What makes better modes, if the solve may.
+        mesh_refiner: Likewise, a finer mesh.
     """
 
     tol: float | None
     given: Collection[str]
     adapter: Adapter | None
     watch: Stopwatch
+    mesh_refiner: MeshRefiner | None = None
 
     @property
     def aim(self) -> float:

@@ -21,6 +21,7 @@ from .base import SolveCause
 
 # With a larger share of `tol`, the mesh leaves the other causes too little room.
 _MESH_SHARE = 0.55
+_MESH_GOAL = 0.35  # Refinement aims at this share, as the next estimate may be half as large again.
 _MODES_SHARE = 0.7  # Of the room that such a mesh leaves, the modes may take half as a square.
 _MORE_TIMES = 2  # Up to this many times the steps show no parts of q that a comparison has missed.
 
@@ -72,9 +73,10 @@ class ModesCause(SolveCause):
 
 
 class MeshCause(SolveCause):
-    """The finite elements do not hold the solution. A higher degree mends that.
+    """The finite elements do not hold the solution. A higher degree or smaller cells mend that.
 
-    The error of the degree p is 1.15 ‖q_(p+1) - q_p‖. See `estimators/mesh.py`.
+    The error of the degree p is 1.15 ‖q_(p+1) - q_p‖; see `estimators/mesh.py`. That of a source
+    which both degrees overlook comes from `estimators/sources.py`.
     """
 
     name, is_urgent = "mesh", True
@@ -85,10 +87,20 @@ class MeshCause(SolveCause):
             errors = nodal_mesh_error(estimator.comparison)
         else:
             errors = modal_mesh_error(estimator.comparison, estimator.truncation)
+        if hidden := estimator.scan.hidden_source():
+            errors = Errors(*np.maximum(errors, hidden.errors).tolist())
         if solution.has_layer:
             return errors
         # One degree more holds little more of a q_T that jumps, so that gap is measured by itself.
         return errors._replace(q=max(errors.q, estimator.terminal_gap()))
+
+    def estimate(self, attempt: Attempt) -> None:
+        """A solve that may refine the mesh also pays for the model of that error."""
+        super().estimate(attempt)
+        estimator, known = attempt.estimator, attempt.solution.known
+        if estimator and attempt.request.mesh_refiner and self.name in attempt.measured:
+            with attempt.request.watch.stage("refinement"):
+                known[self.name] = estimator.measured(lambda e: e.model.corrected(known[self.name]))
 
     def is_due(self, attempt: Attempt) -> bool:
         return super().is_due(attempt) and not attempt.is_poor
@@ -100,19 +112,34 @@ class MeshCause(SolveCause):
         tol, adapter, errors = attempt.request.tol, attempt.request.adapter, attempt.errors
         if not (tol and adapter) or attempt.error <= SAFETY * tol:
             return plan
-        # The elements of a given basis give way only where the solve would otherwise be refused.
+        # Unasked, a given basis's elements give way only where the solve would else be refused.
         is_blocked = max(errors.total({"mesh", "modes"})) > NO_ROOM * SAFETY * tol
         mesh, time = (max(errors.total({cause})) for cause in ("mesh", "time"))
-        if not (mesh > _MESH_SHARE * tol and (is_blocked or adapter.given is None)):
+        is_open = is_blocked or adapter.given is None or attempt.request.mesh_refiner
+        if not (mesh > _MESH_SHARE * tol and is_open):
             return plan
         # Where the steps cannot grow and leave more than this, `tol` is missed in any elements.
         if time > max(tol, mesh) and not attempt.refiner.allows_more_steps(plan.settings):
             return plan
-        with attempt.request.watch.stage("modes"):
-            source = adapter.raised(attempt.solution)
-            if source is None and is_blocked:
+        source = self._in_finer_elements(attempt, adapter, tol)
+        if source is None and is_blocked:
+            with attempt.request.watch.stage("modes"):
                 source = self._in_closer_modes(attempt, adapter, tol)
         return replace(plan, source=source or plan.source)
+
+    @staticmethod
+    def _in_finer_elements(attempt: Attempt, adapter: Adapter, tol: float) -> Discretisation | None:
+        refiner, estimator, watch = (
+            attempt.request.mesh_refiner,
+            attempt.estimator,
+            attempt.request.watch,
+        )
+        if not (refiner and estimator):
+            with watch.stage("modes"):
+                return adapter.raised(attempt.solution)
+        with watch.stage("refinement"):
+            error = max(attempt.errors.total({"mesh"}))
+            return refiner.finer(estimator, adapter, error, _MESH_GOAL * tol)
 
     @staticmethod
     def _in_closer_modes(attempt: Attempt, adapter: Adapter, tol: float) -> Discretisation | None:

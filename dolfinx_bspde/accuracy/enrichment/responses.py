@@ -112,6 +112,15 @@ def error_scales(snapshots: Snapshots, sizes: Errors, rates: Array) -> Array:
     return np.minimum(whole / at_most, initial / at_0)
 
 
+def scaled_residual(
+    result: SweepResult, snapshots: Snapshots, scales: Array, precision: float
+) -> Residual:
+    """The residual in units of `scales`, as far as rounding lets it be known to the precision."""
+    sizes = np.array([fit.magnitude() for fit in result.trajectory.q])
+    floor = _FINEST * np.interp(snapshots.times, result.trajectory.law.times, sizes)[:, None]
+    return Residual(result, snapshots, np.maximum(scales, floor / precision).clip(1e-100))
+
+
 def enriched_basis(
     result: SweepResult,
     snapshots: Snapshots,
@@ -127,14 +136,8 @@ def enriched_basis(
     q_T causes one of ‖e‖ exp(-λ (T - until)), for the slowest rate λ.
     """
     basis, shift, T = result.source.basis, result.source.elements.shift, snapshots.times[-1]
-    sizes = np.array([fit.magnitude() for fit in result.trajectory.q])
-    floor = _FINEST * np.interp(snapshots.times, result.trajectory.law.times, sizes)[:, None]
-    scales = np.maximum(scales, floor / effort.precision).clip(1e-100)
-    residual, space, least = (
-        Residual(result, snapshots, scales),
-        subspace_of(basis),
-        effort.precision,
-    )
+    residual = scaled_residual(result, snapshots, scales, effort.precision)
+    space, least = subspace_of(basis), effort.precision
 
     # Errors count up to `until`, and a persistent load builds its response up for a while.
     lasting = max(np.exp(-responses.slowest_rate * (T - until)), 1e-100)

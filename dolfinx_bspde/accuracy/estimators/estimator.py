@@ -23,8 +23,10 @@ from ...support.errors import FAILURES, NonFiniteError
 from ..enrichment.responses import Effort
 from ..enrichment.snapshots import Snapshots
 from .comparison import Comparison
+from .indicators import ErrorModel
 from .mesh import terminal_gap
 from .modes import Truncation
+from .sources import HiddenSource, SourceScan
 
 FINEST = 1e-5
 """The relative errors of the modes and the rule are resolved down to this."""
@@ -37,6 +39,8 @@ _TIMES = 20, 64  # The residual is taken once in each step, but within these num
 _DEPTH, _WIDTH = 4, 48  # The next round's residual is a better guide than a larger Krylov space.
 _ROUGH = Effort(1e-2, 2, 24)  # This suffices to see an error of some percent.
 _ROUGH_PATHS, _ROUGH_TIMES = 6, 4  # So do these.
+# Narrow sources are looked for at so many times, and at fewer if no estimate was asked for.
+_SCANNED_TIMES, _ROUGHLY_SCANNED_TIMES = 6, 2
 _POSTPROCESSING = Effort(1e-6, 10, _WIDTH)
 _NOT_MEASURABLE = Errors(*[np.inf] * 4)  # A callable may give NaN just off the solution.
 
@@ -86,9 +90,23 @@ class Estimator:
     def truncation(self) -> Truncation:
         """The comparison of a solution in modes with more modes."""
         effort = Effort(self._precision, _DEPTH, _WIDTH)
-        snapshots = _snapshots(self.solution, self._stream)
         with np.errstate(all="ignore"):
-            return Truncation.resolved(self.comparison, snapshots, effort, self._enough)
+            return Truncation.resolved(self.comparison, self.snapshots, effort, self._enough)
+
+    @cached_property
+    def snapshots(self) -> Snapshots:
+        """The times and states at which the residual is taken."""
+        return _snapshots(self.solution, self._stream)
+
+    @cached_property
+    def scan(self) -> SourceScan:
+        """What the mesh's Gauss points miss of the data."""
+        return SourceScan(self.solution.result, self.sizes, _SCANNED_TIMES)
+
+    @cached_property
+    def model(self) -> ErrorModel:
+        """Which cells the mesh's error comes from."""
+        return ErrorModel(self.comparison, self.snapshots, self.scan)
 
     def upper_half(self) -> float:
         """The relative size of the upper half of the modes, which shows how fast they fall off."""
@@ -129,6 +147,13 @@ def rough_modes_error(solution: SolutionData, sizes: Errors) -> Errors:
         errors = _NOT_MEASURABLE if truncation.is_enriched else errors
         errors = truncation.modes_error
     return comm.bcast(errors)
+
+
+def rough_hidden_source(solution: SolutionData, sizes: Errors) -> HiddenSource | None:
+    """Any source that lies between the Gauss points for much of the time. Collective."""
+    with suppress(*FAILURES):
+        return SourceScan(solution.result, sizes, _ROUGHLY_SCANNED_TIMES).hidden_source()
+    return None
 
 
 def postprocessed(solution: SolutionData, field: FieldName, t: float, state: Array) -> Array:

@@ -209,11 +209,14 @@ class Truncation:
     @cached_property
     def enrichment(self) -> Enrichment:
         """The solution's basis with the responses to its residual."""
-        result, until = self._solution.result, self._comparison.until
-        if self._solution.basis.is_complete:
-            return Enrichment(self._solution.basis, 0.0)
-        responses = Responses.beyond_modes(result)
-        return enriched_basis(result, self.snapshots, self.scales, until, self.effort, responses)
+        return self.enriched(self._solution.result, self.effort)
+
+    def enriched(self, result: SweepResult, effort: Effort) -> Enrichment:
+        """The same for the solution as it is written in other modes or elements."""
+        if result.source.basis.is_complete:
+            return Enrichment(result.source.basis, 0.0)
+        responses, until = Responses.beyond_modes(result), self._comparison.until
+        return enriched_basis(result, self.snapshots, self.scales, until, effort, responses)
 
     @cached_property
     def reference(self) -> SweepResult:

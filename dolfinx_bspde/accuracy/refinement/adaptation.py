@@ -13,13 +13,16 @@ from ...backward.result.compression import compressed_basis, ritz_basis
 from ...backward.result.fields import SweepResult
 from ...backward.result.solution import SolutionData
 from ...backward.schemes.exponential import ExponentialTrapezoid
+from ...geometry.nesting import Nesting
 from ...space.basis import BasisData, adapted_basis, assembled
+from ...space.nested import moved_basis
 from ...space.operator import Operator
 from ...space.petsc import multiply
 from ...space.subspace import Subspace, ritz_pairs
 from ...support.errors import TooLargeError
 from ...support.parallel import total
 from ..enrichment.degree import DEGREES, in_higher_degree
+from ..estimators.estimator import Estimator
 from ..estimators.modes import Truncation
 from .cost import modal_seconds, nodal_seconds, nodal_steps
 
@@ -111,6 +114,21 @@ class Adapter:
                 self.given, self._errors = None, []
                 return solution.require_source("").in_basis(higher)
         return None
+
+    def on_mesh(self, estimator: Estimator, nesting: Nesting, degree: int) -> Discretisation:
+        """The same space in finer elements. Any given modes are no eigenfunctions there.
+
+        The modes that hold the solution start the next round, with the responses to its residual.
+        """
+        solution, self.given, self._errors = estimator.solution, None, []
+        source = solution.require_source("")
+        if solution.settings.space == "nodes":
+            return source.on_mesh(nesting, moved_basis(nesting, solution.basis.leading(1), degree))
+        truncation = estimator.truncation
+        few = compressed_basis(solution.result, None, _CUT * self.goal / truncation.amplification)
+        result = solution.result.projected(source.in_basis(few)).moved(nesting, degree)
+        basis = truncation.enriched(result, truncation.effort._replace(share=0.0)).basis
+        return result.source.in_basis(basis, result.trajectory)
 
     def closer(
         self, solution: SolutionData, truncation: Truncation, goal: float

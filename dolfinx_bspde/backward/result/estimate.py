@@ -10,7 +10,7 @@ from ...support.arrays import Array
 from .norms import Errors, Pair
 
 CURES = {
-    "mesh": "a finer mesh or a higher degree",
+    "mesh": "refine=True, a finer mesh or a higher degree",
     "modes": "adapt=True, or a larger n",
     "time": "more steps",
     "regression": "a larger regression space and more samples",

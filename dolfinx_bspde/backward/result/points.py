@@ -25,10 +25,12 @@ class PointErrors:
     Attributes:
         contrast: How many times q(0) is larger, as a root mean square in x, than at any point. An
             error that is spread over the domain counts so many times more there.
+        sizes: (points,), what the errors at the points are relative to.
     """
 
     def __init__(self, result: SweepResult) -> None:
         self._points, self.contrast = result.source.problem.points, 1.0
+        self.sizes = np.empty(0)
         if self._points is None:
             return
         V, q = result.source.basis.V, result.initial_q @ result.modes.T
@@ -37,15 +39,15 @@ class PointErrors:
         sizes = np.maximum(
             np.linalg.norm(self._values(result), axis=0), _FLOOR * np.linalg.norm(around, axis=0)
         )
-        self._sizes = sizes.clip(_ROUNDING * typical + 1e-300)
-        self.contrast = V.mesh.comm.bcast(max(1.0, float(typical / self._sizes.min())))
+        self.sizes = sizes.clip(_ROUNDING * typical + 1e-300)
+        self.contrast = V.mesh.comm.bcast(max(1.0, float(typical / self.sizes.min())))
 
     def __call__(self, first: SweepResult, second: SweepResult) -> float:
         """The largest relative distance at a point, or 0 if there are none."""
         if self._points is None:
             return 0.0
         gaps = np.linalg.norm(self._values(first) - self._values(second), axis=0)
-        return first.source.basis.comm.bcast(float(np.max(gaps / self._sizes)))
+        return first.source.basis.comm.bcast(float(np.max(gaps / self.sizes)))
 
     def _values(self, result: SweepResult) -> Array:
         """(components, points)."""
