@@ -94,6 +94,9 @@ class SolveTask:
         if settings != self.plan.settings and self._attempts < _ATTEMPTS:
             info(self._comm, f"Trying other settings. {error}")
             return replace(self.plan, settings=settings)
+        if self.best is None and (plan := self._on_finer_mesh()):
+            info(self._comm, f"Trying smaller cells. {error}")
+            return plan
         if self.best is None:
             release(self._warnings)
             raise self._failure from None
@@ -119,6 +122,18 @@ class SolveTask:
             self._find_reason(attempt)
             attempt.budget = self._budget(attempt.errors)
         return plan if self._attempts < _ATTEMPTS else None
+
+    def _on_finer_mesh(self) -> Plan | None:
+        """A new start where nothing has succeeded, unless all nodes are yet to be tried."""
+        adapter, refiner, old = self._request.adapter, self._request.mesh_refiner, self.plan.source
+        if not (adapter and refiner) or (adapter.may_switch and not old.basis.is_complete):
+            return None
+        if (source := refiner.halved(old)) is None:
+            return None
+        old.release()
+        settings, adapter.given = self._diverged or self.plan.settings, None
+        self.refiner, self._attempts, self._diverged = self._new_refiner(), 0, None
+        return Plan(source, settings)
 
     def _record(self, attempt: Attempt) -> None:
         """Log the attempt, and keep it if it is the best."""

@@ -11,7 +11,7 @@ import numpy as np
 
 import dolfinx_bspde as bspde
 from tests.helpers.studies import COMM, conduct, say
-from tests.reference.random_fields import RandomField
+from tests.reference.random_fields import CELLS, RandomField
 
 TOL = 1e-2
 MEASURABLE = 1e-3  # fronts and bumps meet insulated walls to about half of this
@@ -28,19 +28,20 @@ class Outcome:
     seconds: float
 
 
-def run(seed):
+def run(seed, cells=CELLS, refine=False):
     case, refused = RandomField(seed), False
-    space, start = case.space(COMM), time.perf_counter()
+    space, start = case.space(COMM, cells), time.perf_counter()
     try:
-        solution = bspde.solve(case.problem, space, tol=TOL)
+        solution = bspde.solve(case.problem, space, tol=TOL, refine=refine)
     except bspde.ToleranceError as error:
         solution, refused = error.solution, True
     seconds, estimate = time.perf_counter() - start, solution.estimate_error()
     largest, settings = max(estimate.q, estimate.r, *estimate.initial), solution.settings
     outcome = Outcome(case.errors(solution).max(), largest, refused, settings.space, seconds)
+    V = solution.basis.V
     say(
         f"{seed} {case.name}: error {outcome.error:.1e}, estimate {largest:.1e} ({estimate.cause}),"
-        f" {settings.space} of degree {solution.basis.V.ufl_element().degree},"
+        f" {settings.space} of degree {V.ufl_element().degree} ({V.dofmap.index_map.size_global}),"
         f" {settings.steps} steps, {settings.regression}, {seconds:.1f} s{' refused' * refused}"
     )
     return outcome

@@ -23,6 +23,7 @@ X, G = sp.symbols("x0:3"), sp.symbols("g0:3")
 _CUBE = sp.Function("cube")
 EXTENTS = {1: [1.0], 2: [1.0, 0.2], 3: [1.0, 0.1, 0.06]}
 CELLS = {1: [64], 2: [32, 4], 3: [32, 2, 1]}
+COARSE_CELLS = {1: [5], 2: [4, 1], 3: [6, 1, 1]}  # each is wider than a pulse or a front
 BETWEEN = np.array([7, 23, 37, 53, 67, 83, 97, 113]) / 128  # of T, in no usual partition
 POINTS, STATES = 2048, 64
 
@@ -253,15 +254,15 @@ class RandomField:
             return values
         return lambda t, x, state, q, grad_q: values(t, x, state, q, None, grad_q)
 
-    def space(self, comm):
+    def space(self, comm, cells=CELLS):
         """A bare mesh, or four eigenmodes with the walls' conditions."""
         c, is_layer = self.setting, self.kind == "layer"
         corners = [np.zeros(c.dim), np.array(EXTENTS[c.dim])]
         if c.dim == 1:
-            mesh = dolfinx.mesh.create_unit_interval(comm, *CELLS[1])
+            mesh = dolfinx.mesh.create_unit_interval(comm, *cells[1])
         else:
             create = dolfinx.mesh.create_rectangle if c.dim == 2 else dolfinx.mesh.create_box
-            mesh = create(comm, corners, CELLS[c.dim])
+            mesh = create(comm, corners, cells[c.dim])
         if is_layer:
             mesh.geometry.x[:, 0] **= 2
         if self._is_bare:

@@ -12,6 +12,7 @@ from ...geometry.nesting import Nesting
 from ...geometry.refinement import refined
 from ...space.basis import memory_needs
 from ...space.materials import owned_cells
+from ...space.nested import moved_basis
 from ...space.petsc import free_dropped
 from ...support.arrays import Array
 from ...support.errors import FAILURES, TooLargeError
@@ -27,10 +28,12 @@ _BULK = 0.75  # This is Dörfler's θ. Less would split the cells at a corner in
 _BISECTIONS = 20  # So many find the marking's threshold to a millionth of its logarithm's range.
 # The model knows only the present solution, so a round multiplies the work by no more than this.
 _MOST_GROWTH = 4.0
-_LITTLE_WORK = 2e5  # Up to so many entries of the cells' matrices, a round takes the same time.
+# Up to so many entries of the cells' matrices, a round in either space takes about the same time.
+_LITTLE_WORK = {"modes": 2e5, "nodes": 2e4}
 _DEGREE_GAIN = 20.0  # One degree more seldom lowers the error by a larger factor.
 _SMALLEST = 1e-10  # A cell of this share of the coordinates' size has few digits left.
 _STALLED, _ROUNDS = 0.7, 3  # An error above this share of that so many rounds before has stalled.
+_HALVINGS = 3  # A solution that truly blows up costs a whole search on each of these meshes.
 # With the model, the estimate and the last round's elements, a solve took up to this many times the
 # memory of a basis with so many modes in one degree more.
 _COPIES, _MODES = 4, 100
@@ -46,6 +49,7 @@ class MeshRefiner:
     def __init__(self, has_open_degree: bool) -> None:
         self._has_open_degree, self.limit = has_open_degree, ""
         self._errors: list[float] = []
+        self._halvings = 0
 
     def finer(
         self, estimator: Estimator, adapter: Adapter, error: float, goal: float
@@ -58,7 +62,8 @@ class MeshRefiner:
         self.limit = "The cells cannot be divided further. Use a looser tol"
         try:
             model = estimator.model
-            best = self._improved(model, goal * model.own.error / error)
+            little = _LITTLE_WORK[estimator.solution.settings.space]
+            best = self._improved(model, goal * model.own.error / error, little)
             if best is model.own:
                 return None
             source = adapter.on_mesh(estimator, best.nesting, best.degree)
@@ -69,10 +74,22 @@ class MeshRefiner:
         info(mesh.comm, f"Going on in {_cells(mesh)} cells of the degree {best.degree}.")
         return source
 
-    def _improved(self, model: ErrorModel, goal: float) -> Indicators:
+    def halved(self, source: Discretisation) -> Discretisation | None:
+        """For a problem whose sweeps all fail: the same in cells half as wide, if that is cheap.
+
+        On cells wider than a front, q overshoots, and a nonlinear driver may then blow up.
+        """
+        mesh, degree = source.basis.V.mesh, source.basis.V.ufl_element().degree
+        if self._halvings == _HALVINGS or _work(mesh, degree) > _LITTLE_WORK["modes"]:
+            return None
+        self._halvings += 1
+        nesting = refined(mesh, np.ones(len(owned_cells(mesh)), dtype=bool))
+        return source.on_mesh(nesting, moved_basis(nesting, source.basis, degree))
+
+    def _improved(self, model: ErrorModel, goal: float, little: float) -> Indicators:
         """The elements after as many steps as the model's error needs to reach the goal."""
         now = model.own
-        most = max(_MOST_GROWTH * _work(now.nesting.fine, now.degree), _LITTLE_WORK)
+        most = max(_MOST_GROWTH * _work(now.nesting.fine, now.degree), little)
         while now.error > goal and _work(now.nesting.fine, now.degree) < most:
             if (better := self._step(model, now, goal)) is None:
                 break
