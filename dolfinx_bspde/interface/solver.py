@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..accuracy.causes.attempt import Request
 from ..accuracy.checked_sweep import Sweeper
 from ..accuracy.refinement.adaptation import Adapter, bare_basis, seeded
-from ..accuracy.refinement.mesh import MeshRefiner
+from ..accuracy.refinement.mesh import COARSE, MeshRefiner
 from ..accuracy.refinement.settings import has_open_steps
 from ..accuracy.search import Search
 from ..backward.discretisation.discretisation import Discretisation
@@ -209,6 +209,8 @@ def _search(
             source = seeded(source)
 
     adapter = Adapter(kept, tol, may_switch, is_open and tol is not None) if adapts else None
+    if adapter and refiner:
+        adapter.mesh_error = COARSE
     sweeper: Sweeper = saved.sweep if saved else lambda run, rule, _: run.sweep(rule)
     search = Search(source, Request(tol, given, adapter, watch, refiner), sweeper)
     with saved.listening() if saved else nullcontext():

@@ -179,11 +179,13 @@ def local_matrix(form: ufl.Form) -> sparse.csr_array:
 
 def with_ghosts(V: fem.FunctionSpace, owned: Array, columns: Array) -> Array:
     """The functions that have these values at some owned degrees of freedom, and else 0."""
-    if V.mesh.comm.size == 1:  # NumPy allocates large arrays several times faster.
-        values = np.zeros((V.dofmap.index_map.size_local, columns.shape[1]))
+    index_map = V.dofmap.index_map
+    # NumPy allocates large arrays several times faster, and DOLFINx none without columns.
+    if V.mesh.comm.size == 1 or not columns.shape[1]:
+        values = np.zeros((index_map.size_local + index_map.num_ghosts, columns.shape[1]))
         values[owned] = columns
         return values
-    vector = dolfinx.la.vector(V.dofmap.index_map, bs=columns.shape[1])
+    vector = dolfinx.la.vector(index_map, bs=columns.shape[1])
     values = vector.array.reshape(-1, columns.shape[1])
     values[owned] = columns
     vector.scatter_forward()

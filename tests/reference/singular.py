@@ -161,13 +161,21 @@ def in_disc(profile, reach, background):
 
 @dataclass(frozen=True)
 class Case:
-    """`start(comm)` is a mesh or a basis, and `steady()` gives u as a function of x."""
+    """`mesh(comm)` is a coarse one, and `steady()` gives u as a function of x."""
 
-    start: Callable
+    mesh: Callable
     driver: Callable
     steady: Callable
     tol: float
     T: float = 2.0
+    materials: dict | None = None
+
+    def start(self, comm):
+        """The bare mesh, or a basis if there are materials."""
+        return self.basis(comm) if self.materials else self.mesh(comm)
+
+    def basis(self, comm, degree=None):
+        return bspde.eigenbasis(self.mesh(comm), 2, degree, diffusion=self.materials)
 
     @property
     def problem(self):
@@ -190,11 +198,6 @@ def _uniform(w):
     return -np.cos(w)
 
 
-def _checkerboard(comm):
-    materials = {"black": CONTRAST, "white": 1.0}
-    return bspde.eigenbasis(meshed(comm, CHECKERBOARD, 0.5), 2, diffusion=materials)
-
-
 def _narrow(profile, reach, background):
     def driver(x, w):
         return -np.cos(w) * (background + profile(np.hypot(x[0] - CENTRE[0], x[1] - CENTRE[1])))
@@ -214,10 +217,11 @@ SINGULAR = {
     ),
     "sector": Case(lambda comm: meshed(comm, SECTOR, 0.5), _uniform, lambda: in_sector, 1e-4),
     "checkerboard": Case(
-        _checkerboard,
+        lambda comm: meshed(comm, CHECKERBOARD, 0.5),
         lambda x, w: -np.cos(w) * (1 + x[0] + x[1]),
         lambda: on_orthants(2, 13, 6, CONTRAST, 1),
         1e-4,
+        materials={"black": CONTRAST, "white": 1.0},
     ),
     "Fichera corner": Case(
         lambda comm: meshed(comm, FICHERA, 0.5),

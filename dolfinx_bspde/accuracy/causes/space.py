@@ -106,9 +106,19 @@ class MeshCause(SolveCause):
         return super().is_due(attempt) and not attempt.is_poor
 
     def persists(self, earlier: Attempt, solution: SolutionData) -> bool:
-        return earlier.solution.basis.V is solution.basis.V
+        """Not if it was measured in modes that lacked some of the solution."""
+        had_modes = max(earlier.errors.total({"modes"})) <= earlier.request.aim
+        return had_modes and earlier.solution.basis.V is solution.basis.V
 
     def refine(self, attempt: Attempt, plan: Plan) -> Plan:
+        """If the mesh stays, modes that were held back for a finer one are refined."""
+        better, adapter = self._refined(attempt, plan), attempt.request.adapter
+        if better == plan and adapter and adapter.mesh_error and self.name in attempt.solution.known:
+            adapter.mesh_error = 0.0
+            return ModesCause().refine(attempt, plan)
+        return better
+
+    def _refined(self, attempt: Attempt, plan: Plan) -> Plan:
         tol, adapter, errors = attempt.request.tol, attempt.request.adapter, attempt.errors
         if not (tol and adapter) or attempt.error <= SAFETY * tol:
             return plan

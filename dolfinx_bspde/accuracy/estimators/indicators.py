@@ -138,7 +138,7 @@ class ErrorModel:
         if points is None:
             return np.empty((len(basis.matrices.free), 0))
         probe, loads = Probe(basis.V, points), np.zeros((len(basis.modes), len(points)))
-        loads[probe.dofs] = probe.values().T * self._point_weights
+        loads[probe.dofs] = probe.values().toarray().T * self._point_weights
         return owned_sums(basis.V, loads)[basis.matrices.free]
 
     def _boundary_part(self, result: SweepResult) -> Array:

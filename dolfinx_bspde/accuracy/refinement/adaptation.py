@@ -52,17 +52,22 @@ class Adapter:
         has_open_steps: Whether it may then take more steps.
 
     Attributes:
-        goal: The error that the modes may have.
+        mesh_error: What is expected of a mesh that is yet to be refined, or else 0.
     """
 
     def __init__(
         self, given: BasisData | None, tol: float | None, may_switch: bool, has_open_steps: bool
     ) -> None:
-        self.given, self.goal = given, _GOAL if tol is None else _SHARE * tol
-        self.may_switch = may_switch
+        self.given, self._goal = given, _GOAL if tol is None else _SHARE * tol
+        self.may_switch, self.mesh_error = may_switch, 0.0
         self._has_tol, self._has_open_steps = tol is not None, has_open_steps
         self._errors: list[float] = []
         self._spent = 0.0
+
+    @property
+    def goal(self) -> float:
+        """The error that the modes may have. On a mesh that will not stay, it is larger."""
+        return max(self._goal, _SHARE * self.mesh_error)
 
     def next_space(
         self, solution: SolutionData, truncation: Truncation
@@ -82,7 +87,8 @@ class Adapter:
         # The past rounds count too. Otherwise slow progress could always promise to end soon.
         self._spent += each
         in_modes = self._spent + self._rounds() * each + rest
-        is_far = self.may_switch and error > _NEAR * self.goal
+        # Nodes that are cheap on a coarse mesh may be very costly on the last one.
+        is_far = self.may_switch and not self.mesh_error and error > _NEAR * self.goal
         if is_far and self._nodal_seconds(solution, truncation.richer) < in_modes:
             return "nodes"
         return self._compressed(solution, truncation)
@@ -134,7 +140,7 @@ class Adapter:
         self, solution: SolutionData, truncation: Truncation, goal: float
     ) -> Discretisation | None:
         """The problem in better modes, if their error is over this lower goal, which then stays."""
-        self.goal = min(self.goal, goal)
+        self._goal = min(self._goal, goal)
         better = self.next_space(solution, truncation)
         return None if better == "nodes" else better
 

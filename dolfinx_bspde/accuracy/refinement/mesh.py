@@ -24,6 +24,10 @@ from ..estimators.estimator import Estimator
 from ..estimators.indicators import ErrorModel, Indicators
 from .adaptation import Adapter
 
+COARSE = 0.02
+"""This error is expected of a mesh before it is measured."""
+
+_NEAR = 1.5  # A mesh that should come within this factor of the goal is likely to be the last.
 _BULK = 0.75  # This is Dörfler's θ. Less would split the cells at a corner in separate steps.
 _BISECTIONS = 20  # So many find the marking's threshold to a millionth of its logarithm's range.
 # The model knows only the present solution, so a round multiplies the work by no more than this.
@@ -66,6 +70,8 @@ class MeshRefiner:
             best = self._improved(model, goal * model.own.error / error, little)
             if best is model.own:
                 return None
+            expected = min(error * best.error / model.own.error, COARSE)
+            adapter.mesh_error = expected if expected > _NEAR * goal else 0.0
             source = adapter.on_mesh(estimator, best.nesting, best.degree)
         except FAILURES as failure:
             self.limit = f"Refinement failed: {str(failure).rstrip('.')}"
