@@ -39,6 +39,7 @@ _TIMES = 20, 64  # The residual is taken once in each step, but within these num
 _DEPTH, _WIDTH = 4, 48  # The next round's residual is a better guide than a larger Krylov space.
 _ROUGH = Effort(1e-2, 2, 24)  # This suffices to see an error of some percent.
 _ROUGH_PATHS, _ROUGH_TIMES = 6, 4  # So do these.
+_MODEL_PATHS, _MODEL_TIMES = 8, 16  # These rank the cells, and each round takes other ones.
 # Narrow sources are looked for at so many times, and at fewer if no estimate was asked for.
 _SCANNED_TIMES, _ROUGHLY_SCANNED_TIMES = 6, 2
 _POSTPROCESSING = Effort(1e-6, 10, _WIDTH)
@@ -90,13 +91,9 @@ class Estimator:
     def truncation(self) -> Truncation:
         """The comparison of a solution in modes with more modes."""
         effort = Effort(self._precision, _DEPTH, _WIDTH)
+        snapshots = _snapshots(self.solution, self._stream)
         with np.errstate(all="ignore"):
-            return Truncation.resolved(self.comparison, self.snapshots, effort, self._enough)
-
-    @cached_property
-    def snapshots(self) -> Snapshots:
-        """The times and states at which the residual is taken."""
-        return _snapshots(self.solution, self._stream)
+            return Truncation.resolved(self.comparison, snapshots, effort, self._enough)
 
     @cached_property
     def scan(self) -> SourceScan:
@@ -106,7 +103,9 @@ class Estimator:
     @cached_property
     def model(self) -> ErrorModel:
         """Which cells the mesh's error comes from."""
-        return ErrorModel(self.comparison, self.snapshots, self.scan)
+        paths = 1 if self._source.problem.is_deterministic else _MODEL_PATHS
+        few = Snapshots.along_paths(self._comm, self._trajectory, _MODEL_TIMES, paths, self._stream)
+        return ErrorModel(self.comparison, few, self.scan)
 
     def upper_half(self) -> float:
         """The relative size of the upper half of the modes, which shows how fast they fall off."""
