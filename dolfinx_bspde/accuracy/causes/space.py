@@ -113,7 +113,12 @@ class MeshCause(SolveCause):
     def refine(self, attempt: Attempt, plan: Plan) -> Plan:
         """If the mesh stays, modes that were held back for a finer one are refined."""
         better, adapter = self._refined(attempt, plan), attempt.request.adapter
-        if better == plan and adapter and adapter.mesh_error and self.name in attempt.solution.known:
+        if (
+            better == plan
+            and adapter
+            and adapter.mesh_error
+            and self.name in attempt.solution.known
+        ):
             adapter.mesh_error = 0.0
             return ModesCause().refine(attempt, plan)
         return better

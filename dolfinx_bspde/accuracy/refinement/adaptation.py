@@ -78,7 +78,8 @@ class Adapter:
             self._errors, self._spent = [], 0.0
             return None
         added = len(solution.basis) - len(self.given or ())
-        is_stalled = len(earlier) > 1 and error > _STALLED * earlier[-2]
+        # A rise after a round that dropped functions is the compression's fault, and is no stall.
+        is_stalled = _has_slowed(earlier) and error > _STALLED * earlier[-2]
         is_spent = len(earlier) == ROUNDS or added > _MOST_ADDED
         if is_stalled or is_spent or not (math.isfinite(error) and truncation.is_enriched):
             return "nodes" if self.may_switch and not error < _TOLERABLE * self.goal else None
@@ -95,9 +96,8 @@ class Adapter:
 
     def _compressed(self, solution: SolutionData, truncation: Truncation) -> Discretisation:
         """The problem in the few modes that hold the richer sweep."""
-        *earlier, error = self._errors
         kept, precision = self.given, _CUT * self.goal / truncation.amplification
-        if earlier and _SLOW_GAIN * error > earlier[-1]:
+        if _has_slowed(self._errors):
             # At a singularity or with strong advection, functions that add little to the solution
             # still matter to its equation. Dropping them would stall the rounds.
             kept, precision = solution.basis, precision / _SLOW_GAIN**2
@@ -157,6 +157,10 @@ class Adapter:
         return nodal_seconds(
             solution, max(steps, needed, self._has_open_steps * _FIRST_STEPS), self._has_tol
         )
+
+
+def _has_slowed(errors: list[float]) -> bool:
+    return len(errors) > 1 and _SLOW_GAIN * errors[-1] > errors[-2]
 
 
 def bare_basis(data: MeshData, make_operator: Callable[[], Operator]) -> BasisData:
