@@ -9,6 +9,7 @@ DEFAULT = [
     "versus_direct",
     "transport",
     "adaptive_scaling",
+    "refinement",
     "field_family",
     "accuracy",
     "stages",
