@@ -6,11 +6,16 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from dolfinx.mesh import exterior_facet_indices
 from scipy.integrate import solve_ivp
 from scipy.special import j0, j1, jn_zeros
 
+import dolfinx_bspde as bspde
 from demos import own_mesh
 from tests.helpers.launch import ROOT, run
+from tests.reference import point_values
 from tests.reference.direct import Direct, Elements, Periodic
 from tests.reference.options import heston_puts
 
@@ -105,6 +110,33 @@ def test_ball(tmp_path):
 def test_two_materials(tmp_path):
     figures = demo("two_materials", tmp_path, ranks=2)
     assert figures["relative distance of q(0) from the steady state"] < 1e-2
+
+
+@pytest.mark.validation
+def test_refined_part(tmp_path):
+    """Long before T, q(0) solves (1/2 - Δ) u = g. Here Gmsh grades a mesh for that."""
+    figures = demo("refined_part", tmp_path, ranks=2)
+    script, distance = tmp_path / "part.geo", "Sqrt((x - {})^2 + (y - {})^2)".format
+    size = (
+        f"Min({distance(2.9, 0.7)} + 0.1, Min({distance(1.6, 1)}, {distance(2.4, 1)}) + 0.002) / 5"
+    )
+    grading = f'Field[1] = MathEval; Field[1].F = "{size}"; Background Field = 1;\n'
+    script.write_text(script.read_text() + grading)
+    mesh = bspde.read_mesh(script, COMM).mesh
+    V, x = fem.functionspace(mesh, ("Lagrange", 3)), ufl.SpatialCoordinate(mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    g = 1 + ufl.exp(-((x[0] - 2.9) ** 2 + (x[1] - 0.7) ** 2) / 0.03**2) / (np.pi * 0.03**2)
+    mesh.topology.create_connectivity(1, 2)
+    wall = fem.locate_dofs_topological(V, 1, exterior_facet_indices(mesh.topology))
+    steady = LinearProblem(
+        (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v / 2) * ufl.dx(degree=8),
+        g * v * ufl.dx(degree=8),
+        bcs=[fem.dirichletbc(0.0, wall, V)],
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
+        petsc_options_prefix="steady_",
+    ).solve()
+    exact = point_values(steady, [(2.0, 0.5)])[0]
+    assert figures["q(0) under the notch"] == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.validation
