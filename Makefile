@@ -15,10 +15,11 @@ BENCH := $(SINGLE) MPI_TIME_LIMIT=3600 $(BIN)/python -m benchmarks.run
 test: .venv/installed
 	$(PYTEST) -m "not validation"
 
-# The first seed and the number of random problems, of the scalar, field and contract studies.
+# The first seed and the number of random problems, of each study.
 SEEDS := 8000 200
 FIELD_SEEDS := 5000 100
 CONTRACT_SEEDS := 1000 100
+REFINEMENT_SEEDS := 7100 30
 
 validate: .venv/installed
 	$(PYTEST) -m "validation and not alone"
@@ -26,6 +27,7 @@ validate: .venv/installed
 	$(SINGLE) $(BIN)/python -m tests.accuracy.study $(SEEDS)
 	$(SINGLE) $(BIN)/python -m tests.accuracy.field_study $(FIELD_SEEDS)
 	$(SINGLE) $(BIN)/python -m tests.accuracy.contract_study $(CONTRACT_SEEDS)
+	$(SINGLE) $(BIN)/python -m tests.accuracy.refinement_study $(REFINEMENT_SEEDS)
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
