@@ -137,7 +137,7 @@ def evaluate(rule: Rule, call: Call) -> Array:
     Collective if the rule is distributed; all its ranks must then pass the same samples.
     """
     with collective(rule.comm):
-        return _evaluate_locally(rule, call)
+        return evaluate_locally(rule, call)
 
 
 def require_pointwise(rule: Rule, call: Call) -> None:
@@ -162,7 +162,8 @@ def integrate(rule: Rule, values: Array) -> Array:
     return total(rule.comm, sums.reshape(*values.shape[1:], rule.modes.shape[1]))
 
 
-def _evaluate_locally(rule: Rule, call: Call) -> Array:
+def evaluate_locally(rule: Rule, call: Call) -> Array:
+    """As `evaluate`, but it waits for no other rank."""
     result = np.empty((call.samples, call.integrand.width, len(rule)))
     for rows, points, values in _blocks(rule, call):
         result[rows, :, points] = values.swapaxes(0, 1)
@@ -193,7 +194,7 @@ def _test_locally(rule: Rule, call: Call, tests: Array) -> Array:
         if not isinstance(tests, np.ndarray):  # Such a table tests all of its points at once.
             most = min(_SPARSE_SAMPLES, _HELD // max(len(rule), 1))
             for rows in slices(call.samples, max(most, _BLOCK // max(len(rule), 1))):
-                values = flatten_rows(_evaluate_locally(rule, call[rows])).T
+                values = flatten_rows(evaluate_locally(rule, call[rows])).T
                 weighted = np.multiply(values, rule.weights, order="F" if issparse(tests) else "C")
                 result[rows] = (weighted @ tests).reshape(result[rows].shape)
             return result

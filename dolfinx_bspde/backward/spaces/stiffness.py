@@ -16,6 +16,7 @@ from ..equation.problem import ProblemData
 from ..quadrature.empirical import EmpiricalInterpolation, norms_of, spread_over
 from ..quadrature.interpolative import MOST_COLUMNS
 from ..quadrature.kernel import Call, evaluate
+from .pointwise import pointwise_matrices
 
 # This is relative to the least diffusion among the samples, which may be far below the others.
 _PRECISION = 1e-9
@@ -25,6 +26,7 @@ _ROUNDING = 1e-11
 _CHUNK = 8192
 # Training starts with so many, as most diffusions are a mix of fewer fields.
 _TRAINING_SAMPLES = 16
+_REPEATING = 0.95  # With this share of the most fields, nearly each sample has needed its own.
 
 
 class Stiffness(Protocol):
@@ -70,7 +72,9 @@ class Scaled:
 
 
 class Assembled:
-    """Any diffusion. It is a mix of a few fields, whose matrices are assembled once.
+    """Any diffusion. If it is a mix of a few fields, their matrices are assembled once.
+
+    A random field of many terms is no such mix. Each sample's is then summed over the points.
 
     Args:
         gradients: Those of the modes at the full rule's points, a table (Q, n + p) a direction.
@@ -89,7 +93,7 @@ class Assembled:
         self._gradients, self._rest, self._n = gradients, rest, rest.shape[1]
         self._interpolation: EmpiricalInterpolation | None = None
         self._training: list[Call] = []
-        self._matrices = np.empty((0, *rest.shape))
+        self._matrices, self._is_mix = np.empty((0, *rest.shape)), True
         size = abs(rest).max()
         self._shift = float(rest[0, 0])
         self._commutes = abs(rest - self._shift * np.eye(*rest.shape)).max() <= _ROUNDING * size
@@ -97,17 +101,19 @@ class Assembled:
     def __call__(self, t: float, states: Array) -> Spectrum:
         call = diffusion_call(self._problem, t, states)
         parts = list(self._mixes(call))
-        if len(parts) == 1 and (shared := self._shared(*parts[0][1:])) is not None:
+        if self._is_mix and len(parts) == 1 and (shared := self._shared(*parts[0][1:])) is not None:
             return shared
-        return _diagonalised(self._summed(call.samples, parts))
+        return _diagonalised(self._summed(call, parts))
 
     def product(self, t: float, states: Array) -> Callable[[Array], Array]:
         call = diffusion_call(self._problem, t, states)
-        matrices = self._summed(call.samples, list(self._mixes(call)))
+        matrices = self._summed(call, list(self._mixes(call)))
         return lambda fields: fields @ matrices
 
-    def _summed(self, samples: int, parts: list[tuple[Array, Array, Array]]) -> Array:
-        matrices = np.empty((samples, *self._rest.shape))
+    def _summed(self, call: Call, parts: list[tuple[Array, Array, Array]]) -> Array:
+        if not self._is_mix:
+            return self._rest + pointwise_matrices(self._full, self._gradients, call, self._n)
+        matrices = np.empty((call.samples, *self._rest.shape))
         for rows, mix, terms in parts:
             matrices[rows] = np.tensordot(mix, terms, 1) + self._rest
         return matrices
@@ -116,7 +122,7 @@ class Assembled:
         """Samples with their mix of some matrices. New fields are trained on the others."""
         comm, rows = self._full.comm, np.arange(call.samples)
         count, trained_on = _TRAINING_SAMPLES, rows[:0]
-        while True:
+        while self._is_mix:
             if self._interpolation is not None:
                 with collective(comm):
                     mix = self._interpolation(call[rows])
@@ -130,6 +136,8 @@ class Assembled:
             most = MOST_COLUMNS // call.integrand.width
             training, picks = spread_over(comm, call[rows], min(count, most))
             self._learn(training, most)
+            # Fields that only repeat their own samples will not hold the others.
+            self._is_mix = len(self._matrices) < _REPEATING * most * call.integrand.width
             count, trained_on = most, rows[picks]
 
     def _learn(self, training: Call, most: int) -> None:
