@@ -111,14 +111,23 @@ class _BridgedPaths:
 
 def _require_stable_steps(sde: SDE, law: RecordedLaw) -> None:
     """The step is explicit, and so must be shorter than the time in which the drift reverts."""
-    for t, h, states in zip(law.times[1:], np.diff(law.times), law.paths[1:, :128], strict=True):
-        offsets = states - states.mean(axis=0)
-        varies = offsets.std(axis=0) > 1e-9 * abs(states).max(axis=0)
-        scale = offsets[:, varies].std(axis=0)
-        drift = sde.drift(float(t), states)[:, varies]
-        slopes = np.linalg.lstsq(offsets[:, varies] / scale, drift / scale, rcond=1e-3)[0]
-        if (rate := -np.linalg.eigvals(slopes).real.min(initial=0.0)) * h > _LONGEST_STEP:
+    for j, (t, h) in enumerate(zip(law.times[1:], np.diff(law.times), strict=True), 1):
+        if _fastest_rate(sde, law, j) * h > _LONGEST_STEP:
+            # Few noises need a step for each entry before the paths spread in all directions.
+            rate = max(_fastest_rate(sde, law, k) for k in range(j, len(law.times))[: sde.dim + 1])
             raise LongStepError(
                 f"The step h = {h:.3g} at t = {t:.6g} is too long for the state's drift, which"
-                f" reverts at a rate of {rate:.3g}. Use steps shorter than {1 / rate:.3g}."
+                f" reverts at a rate of {rate:.3g}. Use steps shorter than {1 / rate:.3g}. With a"
+                " linear drift and a constant volatility, OrnsteinUhlenbeck has no such limit."
             ).by(2 * rate * h)
+
+
+def _fastest_rate(sde: SDE, law: RecordedLaw, j: int) -> float:
+    """That of a linear fit of the drift to some paths at the j-th time."""
+    states = law.paths[j, :128]
+    offsets = states - states.mean(axis=0)
+    varies = offsets.std(axis=0) > 1e-9 * abs(states).max(axis=0)
+    scale = offsets[:, varies].std(axis=0)
+    drift = sde.drift(float(law.times[j]), states)[:, varies]
+    slopes = np.linalg.lstsq(offsets[:, varies] / scale, drift / scale, rcond=1e-3)[0]
+    return float(-np.linalg.eigvals(slopes).real.min(initial=0.0))
