@@ -15,10 +15,12 @@ from .interface.problem import Problem
 from .interface.solution import Solution
 from .interface.solver import solve
 from .stochastic.regression.polynomials import Polynomials
+from .stochastic.regression.sparse import SparsePolynomials
 from .stochastic.regression.splines import Splines
 from .stochastic.states.chaos import WienerChaos
 from .stochastic.states.diffusion import Diffusion
 from .stochastic.states.gaussian import Brownian
+from .stochastic.states.reverting import OrnsteinUhlenbeck
 from .support.errors import BSPDEError, ToleranceError
 
 __version__ = "0.2.0"
@@ -27,9 +29,11 @@ __all__ = [
     "Brownian",
     "Diffusion",
     "Eigenbasis",
+    "OrnsteinUhlenbeck",
     "Polynomials",
     "Problem",
     "Solution",
+    "SparsePolynomials",
     "Splines",
     "ToleranceError",
     "WienerChaos",

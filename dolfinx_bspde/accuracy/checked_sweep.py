@@ -18,9 +18,11 @@ from ..space.rule import Rule
 from ..stochastic.sampling import Drift
 from ..support.reporting import release, withheld
 from .causes.attempt import Plan, Request
-from .estimators.fallback import check_by_comparison
+from .estimators.fallback import check_by_comparison, compared_regression
+from .refinement.budget import DEFAULT_GOAL
 from .refinement.settings import Refiner
 from .refinement.start import for_rough_data, for_smooth_data
+from .refinement.terminal_space import TerminalSpace
 from .self_check.check import self_check
 from .self_check.fresh_paths import covering_drift
 
@@ -57,6 +59,8 @@ class CheckedSweep:
         run, warnings = self._scanned(
             replace(plan, settings=self._for_layer(plan, refiner)), refiner
         )
+        if is_first and not plan.source.problem.is_deterministic:
+            run, warnings = self._for_terminal_value(run, warnings, plan, refiner)
         settings = run.settings
         if tol is not None and is_first and not self.is_rough:
             settings = for_smooth_data(refiner, run, tol)
@@ -88,10 +92,31 @@ class CheckedSweep:
         solution.has_layer = has_layer and self._request.aim > 0
         with self._watch.stage("self-check"):
             check = self_check(run, state, solution, has_layer)
-            solution.check, drift, solution.sizes = check or check_by_comparison(
-                solution, has_layer
-            )
+            check = check or check_by_comparison(solution, has_layer)
+            solution.check, drift, solution.sizes, solution.misfits = check
+            regression = run.settings.regression
+            is_ridge = regression.is_local and regression.directions and not drift
+            if is_ridge and not tol and max(solution.check.errors["regression"]) > DEFAULT_GOAL:
+                solution.check = compared_regression(solution, check).estimate
         return solution, drift
+
+    def _for_terminal_value(
+        self, run: Run, warnings: list[LogRecord], plan: Plan, refiner: Refiner
+    ) -> tuple[Run, list[LogRecord]]:
+        """The run in a regression space that holds the terminal value, and its warnings."""
+
+        def make(settings: Settings) -> Run:
+            return self._run(replace(plan, settings=settings), refiner)
+
+        with withheld(), self._watch.stage("terminal"):
+            space = TerminalSpace(
+                run.problem.state, refiner, make, self._request.tol or DEFAULT_GOAL
+            )
+            settings = space.settings(run, self.is_rough)
+        if settings == run.settings:
+            return run, warnings
+        with withheld() as warnings:
+            return make(settings), warnings
 
     def _for_layer(self, plan: Plan, refiner: Refiner) -> Settings:
         """The settings for what is known of a layer at T."""

@@ -19,6 +19,8 @@ from .messages import check_warning, divergence, modes_warning, refusal, source_
 from .refinement.adaptation import Adapter
 from .task import SolveTask, meets_tol
 
+_FEW_NOISES = 8  # With more, the fields of r cost more in all nodes than the solves do.
+
 
 class Search:
     """Its methods are collective."""
@@ -88,12 +90,14 @@ class Search:
         """Whether modes are worth a try.
 
         They cannot follow a free boundary, and their ripples lift q. On an interval modes gain
-        only if there are many samples with one operator, which is then diagonal for all of them.
+        only if there are many samples with one operator, which is then diagonal for all of them;
+        or if there are many noises, since r has a field for each.
         """
         problem, is_interval = self._source.problem, self._source.basis.V.mesh.topology.dim == 1
         is_free = adapter.given is None and "times" not in self._request.given
         shares_work = not (problem.has_random_diffusion or problem.is_deterministic)
-        return not problem.has_varying_obstacle and (shares_work or not (is_interval and is_free))
+        prefers_nodes = is_interval and is_free and problem.state.noises <= _FEW_NOISES
+        return not problem.has_varying_obstacle and (shares_work or not prefers_nodes)
 
     def _loop(self, settings: Settings, is_resumed: bool = False) -> SolveTask:
         plan = Plan(self._source, settings)

@@ -124,6 +124,8 @@ class FieldProcess:
     A few noises drive all modes, so the paths alone span too few directions to fit a slope in each.
     """
 
+    is_additive = False
+
     def __init__(self, scheme: Explicit, paths: Paths, sampling: Sampling, jitter: Array) -> None:
         self.times, self.sampling, self.noises = paths.times, sampling, scheme.noises
         self._scheme, self._jitter, self._comm = scheme, jitter, scheme.model.plant.comm

@@ -23,7 +23,7 @@ from ..backward.discretisation.discretisation import Discretisation
 from ..backward.equation.problem import ProblemData
 from ..backward.equation.time_grid import Breakpoints
 from ..backward.result.solution import SolutionData
-from ..backward.sweep.settings import Settings, choose_settings
+from ..backward.sweep.settings import Settings, choose_settings, is_open_space
 from ..geometry.refinement import require_refinable
 from ..geometry.tags import as_mesh_data
 from ..space.basis import BasisData
@@ -142,6 +142,7 @@ def solve(
     if isinstance(steps, Integral):  # This must precede the array of all times.
         require_memory(comm, {"Lower steps": _STEP_BYTES * int(steps)})
     given = {name.replace("steps", "times") for name, value in options.items() if value is not None}
+    given -= {"regression"} if is_open_space(regression) else set()
     if scheme is None:
         options["scheme"] = "euler" if tol is None else "exponential"
     given |= {"space"} if space != "auto" else set()

@@ -66,6 +66,12 @@ class Chart:
             centre, axes, warp, REACH * np.sqrt(covariance.diagonal()) + 1e-3 * abs(centre) + 1e-12
         )
 
+    def turned(self, vectors: Array) -> "Chart":
+        """With first axes that span these offsets (dim, k) of the state, in their order."""
+        axes, triangle = np.linalg.qr(self.axes @ vectors, mode="complete")
+        axes[:, : min(triangle.shape)] *= np.where(triangle.diagonal() < 0, -1, 1)
+        return replace(self, axes=axes.T @ self.axes)
+
     @property
     def rank(self) -> int:
         """The number of coordinates."""

@@ -1,15 +1,36 @@
 """Conditional expectations of a fit over one step. They are exact for each sampled state."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..support.arrays import Array, flatten_rows
+from .chart import Chart
 from .cubature import fifth_degree
 from .fit import Fit
 from .protocols import LinearTransition, Transition
 
 _BLOCK = 2**20  # The table of next values holds at most so many numbers.
+
+
+@dataclass(frozen=True)
+class _TurnedStep:
+    """A step whose normals are the orthonormal `axes` (normals, fewer) times fewer ones."""
+
+    step: Transition
+    axes: Array
+    factor = None
+
+    @property
+    def normals(self) -> int:
+        return self.axes.shape[1]
+
+    def strides(self, chart: Chart) -> Array:
+        return self.step.strides(chart) @ self.axes
+
+    def __call__(self, states: Array, nodes: Array) -> Array:
+        return self.step(states, nodes @ self.axes.T)
 
 
 def expect(
@@ -26,6 +47,10 @@ def expect(
             states = step(states, np.zeros((1, 1, step.normals)))[:, 0]
             # Gaussian integration by parts turns the product with ΔW into a derivative.
             return blurred(states), blurred.derivative(states, step.factor[None, :, :noises])
+        if step.normals > len(step.factor):  # A cubature needs no more normals than entries.
+            axes = np.linalg.qr(step.factor.T)[0]
+            mean, slope = expect(later, _TurnedStep(step, axes), states, axes.shape[1], most)
+            return mean, np.moveaxis(np.tensordot(axes[:noises], slope, (1, 1)), 0, 1)
 
     if isinstance(step, LinearTransition):
         return _along_curved_axes(

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +13,10 @@ from ..support.parallel import Comm, collective, total
 from ..support.reporting import warn
 from .expectation import expect
 from .fit import Fit
-from .protocols import Process, Regression
+from .protocols import ClosedSpace, Misfit, Process, Regression, Reverting
+from .relaxation import Relaxation
+
+_MISFIT_COLUMNS = 6  # So many principal components of a field show how it depends on the state.
 
 
 class Levels:
@@ -98,6 +103,21 @@ class Level:
             for part, array in zip(parts, values, strict=True)
         ]
 
+    def misfit(self, fit: Fit, values: Array, weight: float = 1.0) -> Misfit:
+        """For what a fit leaves at the samples, (m, ...), in few columns. Collective."""
+        columns, coefficients = (
+            flatten_rows(values[: len(self.index)]),
+            flatten_rows(fit.coefficients),
+        )
+        grams = (
+            total(self.comm, (columns.T * self.weights) @ columns),
+            coefficients.T @ coefficients,
+        )
+        both = sum(gram / (gram.trace() + 1e-300) for gram in grams)
+        axes = self.comm.bcast(np.linalg.eigh(both)[1][:, -_MISFIT_COLUMNS:])
+        parts = coefficients @ axes, weight * columns @ axes
+        return Misfit(self.comm, self.design, self.space, *parts)
+
     def mean(self, values: Array, weights: Array | None = None) -> Array:
         """The samples' mean of values (m, ...), by default with their weights. Collective."""
         rows = np.c_[np.ones(len(self.index)), flatten_rows(values[: len(self.index)])]
@@ -105,20 +125,24 @@ class Level:
         return (sums[1:] / sums[0]).reshape(values.shape[1:])
 
     def expect(
-        self, first: Fit, *others: Fit | None, drift: Array | None = None
+        self, first: Fit, *others: Fit | None, drift: Array | None = None, with_slope: bool = True
     ) -> tuple[list[Array], Array]:
         """E[F] for fits F of one shape at the next time, and E[F ΔW] / h for the first.
 
         The latter has the noises as its last axis but one. With a `drift` of the noise, ΔW is taken
-        from its mean. None stands for 0. Collective.
+        from its mean. It is 0 unless it is wanted. None stands for 0. Collective.
         """
         fits = [first, *filter(None, others)]
         joint = Fit(first.space, first.chart, np.stack([fit.coefficients for fit in fits], axis=1))
+        noises = self.process.noises * with_slope
         with collective(self.comm):
             step = self.process.transition(self.j, self.next, drift)
-            mean, slope = expect(joint, step, self.states, self.process.noises, self.most)
+            mean, slope = expect(joint, step, self.states, noises, self.most)
         found = iter(mean.swapaxes(0, 1))
         means = [next(found) if fit else np.zeros_like(mean[:, 0]) for fit in (first, *others)]
+        if not with_slope:
+            *shape, n = means[0].shape
+            return means, np.broadcast_to(0.0, (*shape, self.process.noises, n))
         return means, np.moveaxis(slope[:, :, 0], 1, -2) / np.sqrt(self.h)
 
     def midway(self, drift: Array) -> Array:
@@ -135,8 +159,23 @@ class Level:
             step = self.process.transition(self.j, self.next)
             return step(self.states, np.zeros((1, 1, step.normals)))[:, 0]
 
+    @cached_property
+    def is_relaxed(self) -> bool:
+        """Whether the state reverts, and the space can tell what it forgets within a step."""
+        reverts = isinstance(self.process, Reverting) and self.process.reverts
+        return reverts and isinstance(self.space, ClosedSpace)
+
     def sharp_part(self, fit: Fit, share: float) -> Fit:
-        """What the noise erases of a local fit in this share of the step, roughly."""
+        """What the noise erases of a local fit in this share of the step, roughly.
+
+        If the level `is_relaxed`, it is the part that `relaxation.py` defines.
+        """
+        if self.is_relaxed:
+            process, space = cast(Reverting, self.process), cast(ClosedSpace, fit.space)
+            j = self.j if fit.chart is self.design.chart else self.next
+            relaxation = Relaxation(space.generator(*process.coefficients(j)), self.h)
+            part = relaxation(flatten_rows(fit.coefficients))
+            return replace(fit, coefficients=part.reshape(fit.coefficients.shape))
         strides = self.process.transition(self.j, self.next).strides(fit.chart)
         return fit - replace(
             fit, coefficients=fit.space.softened(fit.coefficients, share**0.5 * strides)
@@ -145,8 +184,10 @@ class Level:
     def smoothed(self, fit: Fit, share: float) -> Fit:
         """A fit less such a sharp part, but changed only to second order where it is smooth.
 
-        It stays whole if the noise dies out at an end of the chart, and so erases nothing there.
+        A global fit stays whole. So does any, if the noise dies out at an end of the chart.
         """
+        if self.is_relaxed:
+            return fit
         if fit.chart.closed is not None and fit.chart.closed.any():
             return fit
         return fit - self.sharp_part(self.sharp_part(fit, share), share)
@@ -165,6 +206,11 @@ class Level:
         """
         with collective(self.comm):
             volatility = self.process.volatility(self.j, self.states)
+        if self.process.is_additive:
+            columns, directions = flatten_rows(fit.coefficients), fit.chart.axes @ volatility[0]
+            if (exact := fit.space.differentiated(columns, directions)) is not None:
+                exact = exact.reshape(*exact.shape[:2], *fit.shape)
+                return replace(fit, coefficients=np.ascontiguousarray(np.moveaxis(exact, 1, -2)))
         values = np.moveaxis(fit.derivative(self.states, volatility), 1, -2)
         (plain,) = self.fit(values)
         if not fit.chart.warp.any():  # A state whose noise dies out is skewed, and so has a warp.

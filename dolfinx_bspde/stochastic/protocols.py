@@ -1,14 +1,16 @@
 """What the sweep asks of a state and of a regression space."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
+
+from scipy import sparse
 
 from ..support.arrays import Array
 from ..support.parallel import Comm
 from .chart import Chart
 from .cubature import Cubature
-from .sampling import Sampling
+from .sampling import Directions, Sampling, Widening
 
 PATH_STEPS = 256
 """The terminal value sees a path at this many equal steps."""
@@ -41,7 +43,7 @@ class Transition(Protocol):
 
     @property
     def factor(self) -> Array | None:
-        """The matrix (dim, normals), if the step only adds it times the normals, and a constant."""
+        """The matrix (dim, normals), if the normals enter only as their product with it."""
 
     def strides(self, chart: Chart) -> Array:
         """How far each normal moves a chart's coordinates, (some states, rank, normals)."""
@@ -73,6 +75,10 @@ class Law(Protocol):
     def noises(self) -> int:
         """The number of Brownian motions. Like `nudge`, a law from a file need not have it."""
 
+    @property
+    def memory(self) -> float:
+        """A jump of the noise by its root moves the state by about a deviation. It is T at most."""
+
     def arguments(self, states: Array) -> dict[str, Array]:
         """The arguments that it offers the user's exact fields, with the samples first."""
 
@@ -102,11 +108,16 @@ class Law(Protocol):
 
 
 class Process(Protocol):
-    """A state on a partition, with a rank's samples."""
+    """A state on a partition, with a rank's samples.
+
+    Attributes:
+        is_additive: Whether its volatility is the same at all states, and its charts are linear.
+    """
 
     times: Array
     sampling: Sampling
     noises: int
+    is_additive: bool
 
     def design(self, j: int) -> Design:
         """The samples at the j-th time. The sweep asks for the last time first."""
@@ -122,6 +133,18 @@ class Process(Protocol):
 
     def law(self, levels: Array) -> Law:
         """The law at the times with these indices."""
+
+
+@runtime_checkable
+class Reverting(Protocol):
+    """A process that may have a linear drift."""
+
+    @property
+    def reverts(self) -> bool:
+        """Whether it has one."""
+
+    def coefficients(self, j: int) -> tuple[Array, Array, Array]:
+        """C, b and K of dz = (b - K z) dt + C^½ dW, in the j-th chart."""
 
 
 @runtime_checkable
@@ -194,6 +217,9 @@ class Space(Protocol):
     def derivative(self, z: Array, coefficients: Array, directions: Array) -> Array:
         """The derivatives (m, k, columns) along directions (m or 1, rank, k)."""
 
+    def differentiated(self, coefficients: Array, directions: Array) -> Array | None:
+        """The coefficients (size, k, columns) of those along (rank, k), if the space holds them."""
+
     def convolve(self, coefficients: Array, factor: Array) -> Array | None:
         """The coefficients of z ↦ E F(z + factor ξ), or None if that is not in the space."""
 
@@ -214,12 +240,45 @@ class Space(Protocol):
 
 
 @runtime_checkable
+class ClosedSpace(Protocol):
+    """A space that the generator of a `Reverting` process maps into itself, or nearly."""
+
+    def generator(self, covariance: Array, push: Array, pull: Array) -> sparse.csc_array:
+        """The matrix of G F = ½ C : ∇∇F + (b - K z)·∇F, for C, b and K."""
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """A fit with what it leaves at a rank's samples, from which a space learns how to grow.
+
+    Attributes:
+        coefficients: (size, columns).
+        values: (m, columns), the fit less the data. Before T they are weighted by
+            how much they count in the solution's error.
+    """
+
+    comm: Comm
+    design: Design
+    space: Space
+    coefficients: Array
+    values: Array
+
+
+@runtime_checkable
 class Regression(Protocol):
     """A choice of regression space, for any number of coordinates."""
 
     @property
     def is_local(self) -> bool:
         """Whether each function lives on a small part of the states, so that kinks stay local."""
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the misfits decide how it is refined."""
+
+    @property
+    def directions(self) -> Directions:
+        """Those that the first coordinates must span, if any."""
 
     def overlap(self, rank: int) -> int:
         """How many functions are not zero at one state."""
@@ -230,7 +289,7 @@ class Regression(Protocol):
     def samples_each(self, state: State) -> int:
         """The random samples for each function, with which a fit is as good as the best one."""
 
-    def widening(self, rank: int) -> float:
+    def widening(self, rank: int) -> Widening:
         """How much wider than the state's law the samples should be spread."""
 
     def space(self, chart: Chart) -> Space:
@@ -239,8 +298,8 @@ class Regression(Protocol):
     def coarsened(self) -> "Regression":
         """A smaller space of the same kind, or an equal one if there is none."""
 
-    def refined(self, rank: int) -> "Regression":
-        """A space of the same kind whose error is a few times smaller."""
+    def refined(self, rank: int, misfits: Sequence[Misfit]) -> "Regression":
+        """A space of the same kind whose error is a few times smaller. Collective."""
 
     def trimmed(self, coefficients: Array, rank: int, loss: float) -> "Regression":
         """A space of the same kind, smaller if one holds all but this share of a fit."""

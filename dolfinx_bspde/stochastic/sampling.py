@@ -10,6 +10,12 @@ from scipy.special import ndtr, ndtri
 
 from ..support.arrays import Array
 
+type Widening = float | tuple[float, ...]
+"""A factor on the deviation: for all coordinates, or for each."""
+
+type Directions = tuple[tuple[float, ...], ...]
+"""Linear combinations of a state's entries, one in each row."""
+
 REACH = 5.5
 """Samples lie within this many standard deviations of the mean, along each axis."""
 
@@ -57,15 +63,17 @@ class Sampling:
         drift: What is added to their noise, if anything.
         fills: Whether they must fill the whole range of every coordinate, as a local fit needs.
         is_gauss: Whether they are the nodes of Gauss's rule, for a normal state of one entry.
+        directions: Those that a Gaussian state's first coordinates are to span at T.
     """
 
     seed: int
     count: int
     rows: range
-    widening: float = 1.0
+    widening: Widening = 1.0
     drift: Drift | None = None
     fills: bool = False
     is_gauss: bool = False
+    directions: Directions = ()
 
     def drifts(self, noises: int) -> Array:
         """Each sample's own drift, (rows, noises). Some have none, to keep the law's tails."""
@@ -92,11 +100,18 @@ class Sampling:
             uniforms = sobol(
                 self.seed, _interleaved(index, self.count) if interleaved else index, dim
             )
-        return widened_quantiles(uniforms, self.widening)
+        widening = self._widening(dim)
+        # Sobol's first axes are the most even, so the widest coordinates get them.
+        order = np.argsort(np.argsort(-widening, kind="stable"))
+        return widened_quantiles(uniforms.take(order, axis=1), widening)
 
     def weights(self, normals: Array) -> Array:
         """What turns stratified normals back into standard ones, up to a factor."""
-        return np.exp((self.widening**-2 - 1) / 2 * np.sum(normals**2, axis=1))
+        return np.exp(normals**2 @ (self._widening(normals.shape[1]) ** -2 - 1) / 2)
+
+    def _widening(self, dim: int) -> Array:
+        each = np.atleast_1d(self.widening)
+        return np.broadcast_to(each[:dim], dim)
 
     def _uniforms(self, stream: tuple[int, ...], dim: int) -> Array:
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=stream))
@@ -112,7 +127,7 @@ def _interleaved(index: Array, count: int) -> Array:
     return (sizes.cumsum() - sizes)[order.argsort()][index % STRIDE] + index // STRIDE
 
 
-def widened_quantiles(shares: Array, widening: float) -> Array:
+def widened_quantiles(shares: Array, widening: float | Array) -> Array:
     """Quantiles of the normal law of this deviation, cut off at `REACH`."""
     tail = ndtr(-REACH / widening)
     return widening * ndtri(tail + (1 - 2 * tail) * shares)

@@ -127,7 +127,7 @@ class Trajectory:
 
 def in_modes(fit: Fit, overlap: Array) -> Fit:
     """As `Trajectory.in_modes`, for one fit."""
-    return replace(fit, coefficients=fit.coefficients @ overlap)
+    return replace(fit, coefficients=np.tensordot(fit.coefficients, overlap, 1))
 
 
 def locate(times: Array, t: float) -> list[tuple[int, float]]:

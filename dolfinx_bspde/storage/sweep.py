@@ -1,6 +1,6 @@
 """Stores settings, fits and laws. docs/storage.md describes the format."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import h5py
 import numpy as np
@@ -10,17 +10,29 @@ from ..stochastic.chart import Chart
 from ..stochastic.fit import Fit
 from ..stochastic.protocols import Law, Record, Regression
 from ..stochastic.regression.polynomials import Polynomials
+from ..stochastic.regression.ridge import Ridge
+from ..stochastic.regression.sparse import SparsePolynomials
 from ..stochastic.regression.splines import Splines
 from ..stochastic.sampling import Drift
 from ..stochastic.states.chaos import WienerChaos
-from ..stochastic.states.gaussian import Brownian, GaussianLaw
+from ..stochastic.states.gaussian import Brownian, GaussianLaw, GaussianState
 from ..stochastic.states.recorded import RecordedLaw
+from ..stochastic.states.reverting import OrnsteinUhlenbeck
 from ..support.arrays import Array
 from ..support.errors import InputError
 from .archive import Writer
 
-_REGRESSIONS = {"Polynomials": Polynomials, "Splines": Splines}
-_GAUSSIAN_STATES = {"Brownian": Brownian, "WienerChaos": WienerChaos}
+_REGRESSIONS: dict[str, Callable[..., Regression]] = {
+    "Polynomials": Polynomials,
+    "Splines": Splines,
+    "SparsePolynomials": SparsePolynomials.of_record,
+    "Ridge": Ridge.of_record,
+}
+_GAUSSIAN_STATES: dict[str, Callable[..., GaussianState]] = {
+    "Brownian": Brownian,
+    "WienerChaos": lambda dim: WienerChaos(dim),
+    "OrnsteinUhlenbeck": OrnsteinUhlenbeck,
+}
 _NO_BOX = -1
 _PLAIN_SETTINGS = {
     "samples": int,
@@ -46,8 +58,7 @@ def write_settings(writer: Writer, settings: Settings) -> None:
 def read_settings(file: h5py.File) -> Settings:
     """Read what `write_settings` stored."""
     group = file["settings"]
-    sizes = dict(group["regression"].attrs)
-    regression = _REGRESSIONS[sizes.pop("kind")](**sizes)
+    regression = _read_record(group["regression"], _REGRESSIONS)
     plain = {name: kind(group.attrs[name]) for name, kind in _PLAIN_SETTINGS.items()}
     drift = Drift(*map(tuple, group["drift"][()].tolist())) if "drift" in group else None
     plain["space"] = str(group.attrs.get("space", "modes"))
@@ -124,7 +135,7 @@ def read_law(file: h5py.File, times: Array) -> Law:
     if attributes["kind"] == "paths":
         weights = file["law/weights"][()] if "weights" in file["law"] else None
         return RecordedLaw(times, file["law/paths"][()], None, weights)
-    return GaussianLaw(_GAUSSIAN_STATES[attributes["kind"]](attributes["dim"]), times)
+    return GaussianLaw(_read_record(file["law"], _GAUSSIAN_STATES), times)
 
 
 def _write_record(writer: Writer, group: str, record: Record, kinds: Collection[str]) -> None:
@@ -135,6 +146,11 @@ def _write_record(writer: Writer, group: str, record: Record, kinds: Collection[
             writer.array(f"{group}/{name}", value)
         else:
             writer.attributes(group, **{name: value})
+
+
+def _read_record[T](group: h5py.Group, kinds: Mapping[str, Callable[..., T]]) -> T:
+    record = {**group.attrs, **{name: array[()] for name, array in group.items()}}
+    return kinds[record.pop("kind")](**record)
 
 
 def _cut(rows: Array, counts: list[int]) -> list[Array]:

@@ -35,7 +35,7 @@ def test_a_state_beyond_the_samples_draws_a_warning(caplog):
 def test_a_poor_default_for_many_noises_draws_a_warning(caplog):
     case = HARD_CASES["twenty noises"]
     solution = case.solve()
-    assert "mostly from the regression on Polynomials(2)" in caplog.text
+    assert "mostly from the regression on SparsePolynomials" in caplog.text
     assert 1 / 3 < solution._data.check.initial.q / case.error(solution) < 3
 
 

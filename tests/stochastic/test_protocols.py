@@ -36,7 +36,7 @@ def deviation(t):
 
 
 class RevertingProcess:
-    noises = 1
+    noises, is_additive = 1, False
 
     def __init__(self, times, sampling):
         self.times, self.sampling = times, sampling
@@ -77,7 +77,7 @@ class RevertingStep:
 @dataclass
 class RevertingLaw:
     times: np.ndarray
-    initial, noises = np.zeros(1), 1
+    initial, noises, memory = np.zeros(1), 1, 0.5
 
     def points(self, j):
         nodes, weights = gauss_hermite(12, 1)
@@ -105,7 +105,7 @@ class Chebyshev:
     """Chebyshev polynomials of one coordinate: the choice of a space, and the space itself."""
 
     degree: int
-    is_local = False
+    is_local, is_adaptive, directions = False, False, ()
 
     def size(self, rank):
         return self.degree + 1
@@ -124,7 +124,7 @@ class Chebyshev:
     def coarsened(self):
         return Chebyshev(self.degree - 2)
 
-    def refined(self, rank):
+    def refined(self, rank, misfits):
         return Chebyshev(self.degree + 4)
 
     def trimmed(self, coefficients, rank, loss):
@@ -144,6 +144,9 @@ class Chebyshev:
     def derivative(self, z, coefficients, directions):
         slopes = self.evaluate(z, chebyshev.chebder(coefficients) / REACH)
         return directions.swapaxes(1, 2) * slopes[:, None]
+
+    def differentiated(self, coefficients, directions):
+        return None
 
     def convolve(self, coefficients, factor):
         return None

@@ -1,5 +1,6 @@
 """What the causes of error know of a call of `solve`, and of each of its attempts."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,7 +15,7 @@ from ...stochastic.sampling import Drift
 from ...support.reporting import Stopwatch
 from ..estimators.estimator import Estimator
 from ..refinement.adaptation import Adapter
-from ..refinement.budget import Budget
+from ..refinement.budget import SAFETY, Budget
 from ..refinement.mesh import MeshRefiner
 from ..refinement.settings import Refiner
 from ..self_check.check import weighted
@@ -29,6 +30,7 @@ _ADAPT_AIM = (
 # The self-check may be cautious, so comparison sweeps are made once it is within a factor of `tol`.
 # That factor grows from the third sweep on, when a needless refinement costs more than they do.
 _CHECK_SLACK = 2.0, 2.0, 12.0
+_GAINING = 0.75  # A round that leaves more than this share has not gained.
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,19 @@ class CheckTrust:
 
     def __init__(self, open_causes: Collection[str], aim: float) -> None:
         self._open_causes, self._aim = open_causes, aim
+        self._excess = math.inf
         self._slacks = chain(_CHECK_SLACK, repeat(_CHECK_SLACK[-1]))
 
     def __call__(self, solution: SolutionData) -> bool:
         assert solution.check is not None
         excess = max(weighted(solution.check).total(self._open_causes)) / self._aim
         has_failed, is_modal = solution.sizes is None, solution.settings.space == "modes"
+        regression, before, self._excess = solution.settings.regression, self._excess, excess
+        if regression.is_adaptive and regression.is_local:  # See `compared_regression`.
+            return has_failed
+        if regression.is_adaptive and not regression.directions:
+            # Sparse terms grow in many small rounds. They go on for as long as the check gains.
+            return has_failed or SAFETY < excess < _GAINING * before
         return excess > next(self._slacks) and (has_failed or is_modal)
 
 

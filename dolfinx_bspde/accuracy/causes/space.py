@@ -23,6 +23,9 @@ from .base import SolveCause
 _MESH_SHARE = 0.55
 _MESH_GOAL = 0.35  # Refinement aims at this share, as the next estimate may be half as large again.
 _MODES_SHARE = 0.7  # Of the room that such a mesh leaves, the modes may take half as a square.
+# An adaptive regression only adds terms. Where those are below this many times the aim, the modes
+# would have to miss a twentieth of them to matter.
+_NESTED = 10
 _MORE_TIMES = 2  # Up to this many times the steps show no parts of q that a comparison has missed.
 
 
@@ -51,7 +54,8 @@ class ModesCause(SolveCause):
     def persists(self, earlier: Attempt, solution: SolutionData) -> bool:
         """Not if a better regression or many more times may show parts that were not seen."""
         before, now = earlier.solution.settings, solution.settings
-        was_fitted = max(earlier.errors.total({"regression"})) < earlier.request.aim
+        allowed = earlier.request.aim * (_NESTED if before.regression.is_adaptive else 1)
+        was_fitted = max(earlier.errors.total({"regression"})) < allowed
         had_many = before.steps >= _MORE_TIMES * FEWEST_STEPS
         was_seen = had_many or now.steps <= _MORE_TIMES * max(before.steps, FEWEST_STEPS)
         is_alike = (was_fitted or before.regression == now.regression) and was_seen

@@ -59,7 +59,9 @@ class RegressionCause(SolveCause):
         if budget is None or budget.allow(self.name, budget.left_by_others(self.name)) <= 1:
             return plan
         error, goal = budget.error(self.name), budget.minor_share
-        settings = attempt.refiner.finer_regression(plan.settings, error, goal)
+        settings = attempt.refiner.finer_regression(
+            plan.settings, attempt.solution.misfits, error, goal
+        )
         return replace(plan, settings=settings)
 
 

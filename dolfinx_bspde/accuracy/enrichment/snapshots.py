@@ -57,7 +57,7 @@ class Snapshots:
         states = own[below] + (place - below)[:, None, None] * (own[below + 1] - own[below])
 
         # A jump of all noises with random signs has, on average, the square of the whole r.
-        size = NEARBY * np.sqrt(T / law.noises)
+        size = NEARBY * np.sqrt(law.memory / law.noises)
         jumps = size * random.choice([-1.0, 1.0], (paths, law.noises))
         with collective(comm):
             moved = [law.nudge(t, x, jumps) for t, x in zip(times.tolist(), states, strict=True)]

@@ -1,5 +1,6 @@
 """Further sweeps of a solution's problem, and the distances between their results."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +14,7 @@ from ...backward.result.fields import SweepResult
 from ...backward.result.norms import Errors, distance
 from ...backward.result.points import PointErrors
 from ...backward.result.solution import SolutionData
-from ...backward.sweep.settings import SCHEMES, Settings, default_samples
+from ...backward.sweep.settings import LEAST_EACH, SCHEMES, Settings, default_samples
 from ...space.rule import Rule
 from ...support.arrays import Array
 from ...support.errors import FAILURES
@@ -126,6 +127,8 @@ class Comparison:
         )
         regression, times = settings.regression, settings.times
         enough = default_samples(state, regression, settings.space)
+        if regression.is_adaptive and not regression.is_local:
+            enough = math.ceil(LEAST_EACH * regression.size(state.dim))
 
         def with_times(times: Array) -> Settings:
             has_end = np.isclose(times, self.until, rtol=1e-12, atol=0).any()

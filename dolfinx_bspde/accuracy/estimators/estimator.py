@@ -37,6 +37,7 @@ POOR_MODES = 0.03
 _PATHS = 32  # So many paths give a root mean square to some tenths.
 _TIMES = 20, 64  # The residual is taken once in each step, but within these numbers of times.
 _DEPTH, _WIDTH = 4, 48  # The next round's residual is a better guide than a larger Krylov space.
+_NARROW = 1, 40  # These take their place where each sample has its own matrix to diagonalise.
 _ROUGH = Effort(1e-2, 2, 24)  # This suffices to see an error of some percent.
 _ROUGH_PATHS, _ROUGH_TIMES = 6, 4  # So do these.
 _MODEL_PATHS, _MODEL_TIMES = 8, 16  # These rank the cells, and each round takes other ones.
@@ -90,7 +91,8 @@ class Estimator:
     @cached_property
     def truncation(self) -> Truncation:
         """The comparison of a solution in modes with more modes."""
-        effort = Effort(self._precision, _DEPTH, _WIDTH)
+        is_costly = self._source.problem.has_random_matrices
+        effort = Effort(self._precision, *(_NARROW if is_costly else (_DEPTH, _WIDTH)))
         snapshots = _snapshots(self.solution, self._stream)
         with np.errstate(all="ignore"):
             return Truncation.resolved(self.comparison, snapshots, effort, self._enough)

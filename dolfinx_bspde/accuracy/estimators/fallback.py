@@ -9,6 +9,18 @@ from .regression import regression_error
 from .time import time_error
 
 
+def compared_regression(solution: SolutionData, check: CheckResult) -> CheckResult:
+    """With the regression's error from a richer sweep. Collective.
+
+    The self-check takes a misfit to be smooth along the slowest axis. What a ridge leaves lies at
+    its kink, and is soon erased, so that figure is several times too large.
+    """
+    estimator = Estimator(replace(solution, has_layer=check.estimate.has_layer))
+    errors = {"regression": estimator.measured(lambda each: regression_error(each.comparison))}
+    errors = {**check.estimate.errors, **finite_parts(errors)}
+    return check._replace(estimate=replace(check.estimate, errors=errors))
+
+
 def check_by_comparison(solution: SolutionData, has_layer: bool) -> CheckResult:
     """If those sweeps fail too, the error counts as 100%. Collective."""
     worst = at_worst(float(solution.settings.times[-1]), has_layer)

@@ -33,7 +33,7 @@ def regression_error(comparison: Comparison) -> Errors:
     settings = comparison.coarse[1] if comparison.steps_cancel else comparison.solution.settings
     state, errors = problem.state, check.errors["regression"]
     regression = settings.regression
-    spaces = [regression.refined(state.dim)]
+    spaces = [regression.refined(state.dim, comparison.solution.misfits)]
     if not regression.is_local and (splines := default_splines(problem, None, settings.space)):
         # A few degrees more gain next to nothing at a kink, and are ill-conditioned on paths.
         is_high = regression.size(state.dim) >= default_polynomials(state, None).size(state.dim)

@@ -32,6 +32,7 @@ ROUNDS = 12
 # The modes may have the first error with no `tol`, and else this share of `tol`.
 _GOAL, _SHARE = 3e-4, 0.45
 _CUT = 0.08  # Compression may leave this share of the goal, after the driver's growth.
+_CLOSE_CUT = 0.25  # It leaves this where each sample has its own matrix, whose cost is cubic.
 _GAIN = 30.0  # A round lowers the error by this factor at best.
 _SLOW_GAIN = 3.0  # After a round that gained less, the next keeps more of its functions.
 # Modes that stall at this many times the goal still leave room for the other errors.
@@ -96,7 +97,8 @@ class Adapter:
 
     def _compressed(self, solution: SolutionData, truncation: Truncation) -> Discretisation:
         """The problem in the few modes that hold the richer sweep."""
-        kept, precision = self.given, _CUT * self.goal / truncation.amplification
+        cut = _CLOSE_CUT if solution.require_source("").problem.has_random_matrices else _CUT
+        kept, precision = self.given, cut * self.goal / truncation.amplification
         if _has_slowed(self._errors):
             # At a singularity or with strong advection, functions that add little to the solution
             # still matter to its equation. Dropping them would stall the rounds.

@@ -18,6 +18,7 @@ _DECOMPOSITION = 1.5e-9  # The eigenvectors of a sample's own operator take this
 _TABLE = 1e-7  # It takes this long to tabulate one mode at one point, and to train a rule on it.
 _ROUND = 0.2  # This is the overhead of a residual.
 _SOLVE = 4e-9  # A sparse solve takes this times N^1.25 for N unknowns, and twice that in 3-D.
+_FIELD = 2e-7  # It takes this long to compress and compare one nodal coefficient of r.
 _FACTORISATION = 80  # A factorisation takes as long as so many solves.
 # A step in nodes makes so many solves, and any step so many calls of the driver. Both double if the
 # driver names r.
@@ -55,7 +56,9 @@ def nodal_seconds(solution: SolutionData, steps: float, has_tol: bool) -> float:
     sample = solves * _solve_seconds(solution) + calls
     settings = solution.settings
     samples = min(settings.samples, default_samples(problem.state, settings.regression, "nodes"))
-    return steps * (_STEP + samples * sample) * (_SEARCH_SWEEPS if has_tol else 1)
+    size = problem.state.noises * solution.basis.V.dofmap.index_map.size_global
+    fields = _FIELD * settings.regression.size(problem.state.dim) * size
+    return steps * (_STEP + samples * sample + fields) * (_SEARCH_SWEEPS if has_tol else 1)
 
 
 def nodal_steps(result: SweepResult, goal: float) -> float:

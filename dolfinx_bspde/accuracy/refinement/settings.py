@@ -1,7 +1,7 @@
 """The ways in which the settings that the user left open can be made finer."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +12,15 @@ from ...backward.sweep.settings import (
     MOST_FUNCTIONS,
     SCHEMES,
     Settings,
+    choosing_samples,
     default_polynomials,
+    default_ridge,
     default_samples,
     default_splines,
     has_costly_samples,
 )
-from ...stochastic.protocols import Regression
+from ...stochastic.protocols import Misfit, Regression
+from ...stochastic.regression.directions import GradientSpectrum
 from ...support.errors import BSPDEError, LongStepError, NonFiniteError, TooLargeError
 
 MOST_UNCONFIRMED = 16
@@ -55,7 +58,9 @@ class Limits:
 
     def allow(self, space: Regression, dim: int, steps: int) -> bool:
         """Whether a sweep of so many steps may have this regression space."""
-        most = self.local_functions[dim - 1] if space.is_local else self.functions
+        most = self.functions
+        if space.is_local:  # A ridge's normal equations are dense, but have no weights.
+            most = 2 * self.functions if space.directions else self.local_functions[dim - 1]
         return space.size(dim) <= min(most, self.work / steps)
 
 
@@ -86,6 +91,11 @@ class Refiner:
         self._last_misfit: tuple[Regression | None, float] = None, 0.0
         self._rescues = 0
 
+    @property
+    def has_open_regression(self) -> bool:
+        """Whether the user has left the space to the solve."""
+        return "regression" not in self._given
+
     def changed(self, settings: Settings, **changes: Any) -> Settings:
         """With those of the changes that the user allows."""
         allowed = {name: value for name, value in changes.items() if name not in self._given}
@@ -114,26 +124,44 @@ class Refiner:
             return settings
         return self.changed(settings, times=time_grid(times[-1], nominal_steps(times), True))
 
-    def local(self, settings: Settings) -> Settings:
-        """With splines in place of a global space. What needs them changes fast near T too."""
-        if settings.regression.is_local:
+    def local(self, settings: Settings, misfits: Sequence[Misfit] = ()) -> Settings:
+        """With splines in place of a global space. What needs them changes fast near T too.
+
+        Above two dimensions they run along the active directions of the fits, if there are any.
+        """
+        problem, regression = self._problem, settings.regression
+        if regression.is_local:
             return settings
         samples = settings.samples if "samples" in self._given else None
-        splines = default_splines(self._problem, samples, settings.space)
-        local = settings if splines is None else self._with_space(settings, splines)
+        splines: Regression | None = default_splines(problem, samples, settings.space)
+        if misfits and problem.has_normal_state and (splines is None or regression.directions):
+            directions = regression.directions
+            if not 0 < len(directions) <= 2:
+                directions = GradientSpectrum.of_fits(misfits).active(min(2, self._state.dim - 1))
+            splines = default_ridge(problem, directions, settings.space) if directions else splines
+        local = settings if splines is None else self.with_space(settings, splines)
         return settings if local == settings else self.graded(local)
 
-    def finer_regression(self, settings: Settings, error: float, goal: float) -> Settings:
+    def finer_regression(
+        self, settings: Settings, misfits: Sequence[Misfit], error: float, goal: float
+    ) -> Settings:
         """With what is most likely to bring the regression's error down to the goal."""
         (space, earlier), self._last_misfit = self._last_misfit, (settings.regression, error)
         if "regression" in self._given:
             return self.changed(settings, samples=4 * settings.samples)
         # A kink in the driver puts one as large as the step into q, which no knots resolve.
-        had_more_knots = space is not None and space.is_local and space != settings.regression
+        has_grown = space is not None and space != settings.regression
+        has_stalled = has_grown and error > _KINK_GAIN * earlier
+        had_more_knots = space is not None and space.is_local and not space.is_adaptive
         is_open = has_open_steps(self._given, self._has_tol, settings.scheme)
-        if had_more_knots and error > _KINK_GAIN * earlier and is_open:
+        if had_more_knots and has_stalled and is_open:
             return self.more_steps(settings, min(error / goal, 4))
-        return self._richer(settings, is_far=error > _NEARLY * goal)
+        is_far = error > _NEARLY * goal
+        if not settings.regression.is_adaptive:
+            return self._richer(settings, misfits, is_far)
+        if is_far and has_stalled and (local := self.local(settings, misfits)) != settings:
+            return local
+        return self.with_space(settings, settings.regression.refined(self._state.dim, misfits))
 
     def rescued(self, settings: Settings, error: BSPDEError) -> Settings:
         """Settings with which a sweep that raised this error may succeed."""
@@ -152,12 +180,12 @@ class Refiner:
         self._rescues += 1
         return self.more_steps(settings, 4) if self._rescues <= _RESCUES else settings
 
-    def _richer(self, settings: Settings, is_far: bool) -> Settings:
+    def _richer(self, settings: Settings, misfits: Sequence[Misfit], is_far: bool) -> Settings:
         """With the next space of the same kind, the default polynomials, or splines."""
         space, dim = settings.regression, self._state.dim
-        candidates = [space.refined(dim)]
+        candidates = [space.refined(dim, misfits)]
         if not space.is_local:
-            default, local = default_polynomials(self._state, None), self.local(settings)
+            default, local = default_polynomials(self._state, None), self.local(settings, misfits)
             is_exhausted = space.size(dim) > default.size(dim)
             # Splines for costly samples start with few knots, and are worth trying all the same.
             is_larger = local.regression.size(dim) > _SPLINE_PRICE * space.size(dim)
@@ -169,7 +197,7 @@ class Refiner:
         for candidate in candidates:
             is_new = candidate not in [space, *self._left]
             if is_new and self.limits.allow(candidate, dim, settings.steps):
-                return self._with_space(settings, candidate)
+                return self.with_space(settings, candidate)
         return settings
 
     def _coarser(self, settings: Settings) -> Settings:
@@ -177,11 +205,14 @@ class Refiner:
         smaller = settings.regression.coarsened()
         if self._state.dim <= 2 or smaller == settings.regression:
             return settings
-        return self._with_space(settings, smaller)
+        return self.with_space(settings, smaller)
 
-    def _with_space(self, settings: Settings, space: Regression) -> Settings:
+    def with_space(self, settings: Settings, space: Regression) -> Settings:
+        """With this regression space and samples that suit it, if the user and the limits allow."""
         dim, old = self._state.dim, settings.regression
-        if "regression" in self._given:
+        if "regression" in self._given or space == old:
+            return settings
+        if space.is_adaptive and not self.limits.allow(space, dim, settings.steps):
             return settings
         if "samples" in self._given and settings.samples < LEAST_EACH * space.size(dim):
             return settings
@@ -191,6 +222,7 @@ class Refiner:
             samples = min(
                 samples, math.ceil(1.5 * settings.samples * space.size(dim) / old.size(dim))
             )
+        samples = max(samples, choosing_samples(self._problem, space, settings.space))
         return self.changed(settings, regression=space, samples=samples)
 
 

@@ -6,7 +6,13 @@ import numpy as np
 
 from ...backward.equation.time_grid import time_grid
 from ...backward.sweep.run import CALLS_EACH, Run
-from ...backward.sweep.settings import SCHEMES, Settings, default_samples
+from ...backward.sweep.settings import (
+    SCHEMES,
+    Settings,
+    choosing_samples,
+    default_samples,
+    lean_splines,
+)
 from ...space.reduction import expected_size
 from ...space.rule import Tables
 from ...stochastic.protocols import State
@@ -26,6 +32,10 @@ def for_smooth_data(refiner: Refiner, run: Run, tol: float) -> Settings:
     """Less than the defaults, which is enough for many smooth problems and a loose `tol`."""
     state, scheme = run.problem.state, SCHEMES[run.settings.scheme]
     settings = refiner.changed(run.settings, quadrature_tolerance=min(tol / 3, _LOOSEST_RULE))
+    if state.is_simulated and state.dim == 1 and settings.regression.is_local:
+        lean = lean_splines(state)
+        is_smaller = lean.size(1) < settings.regression.size(1)
+        return refiner.with_space(settings, lean) if is_smaller else settings
     if state.is_simulated or settings.regression.is_local:
         return settings
     fit = run.terminal.fits.q
@@ -36,7 +46,8 @@ def for_smooth_data(refiner: Refiner, run: Run, tol: float) -> Settings:
     settings = refiner.changed(settings, regression=space, times=times)
     few = _FIRST_SAMPLES_EACH * settings.regression.size(state.dim)
     enough = default_samples(state, settings.regression, settings.space)
-    return refiner.changed(settings, samples=min(few, enough))
+    least = choosing_samples(run.problem, settings.regression, settings.space)
+    return refiner.changed(settings, samples=max(min(few, enough), least))
 
 
 def for_rough_data(refiner: Refiner, settings: Settings, tables: Tables, state: State) -> Settings:
@@ -51,7 +62,7 @@ def for_rough_data(refiner: Refiner, settings: Settings, tables: Tables, state: 
     reduced = min(points, expected_size(len(tables.rates), tables.dim))
     sweep = CALLS_EACH * settings.steps * settings.samples * reduced
     count = min(
-        refiner.limits.denser[state.dim - 1] * settings.samples,
+        refiner.limits.denser[min(state.dim, 2) - 1] * settings.samples,
         _MOST_TERMINAL,
         _TERMINAL_ENTRIES / len(tables.rates),
         max(sweep, _FREE_POINTS) / points / 2,

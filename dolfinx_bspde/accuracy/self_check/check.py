@@ -8,7 +8,7 @@ It estimates the errors of the time steps and the regression in three stages.
 3. The defects are interpolated to all steps, carried back in time and summed (`propagation.py`).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from ...backward.result.norms import HORIZON, Errors, floored_sizes, last_level,
 from ...backward.result.solution import SolutionData
 from ...backward.sweep.run import Run
 from ...backward.sweep.stepping import Progress
+from ...stochastic.protocols import Misfit
 from ...stochastic.sampling import Drift
 from ...support.arrays import Array
 from ...support.errors import ConvergenceError, NonFiniteError
@@ -44,6 +45,7 @@ class CheckResult(NamedTuple):
     estimate: ErrorEstimate
     drift: Drift | None
     sizes: Errors | None
+    misfits: Sequence[Misfit] = ()
 
 
 class _Defects(NamedTuple):
@@ -71,7 +73,10 @@ def self_check(
     worst = at_worst(run.problem.T, has_layer)
     try:
         with np.errstate(all="ignore"):
-            errors, drift, sizes = run.comm.bcast(_check(run, state, solution, worst.until))
+            misfits: list[Misfit] = []
+            errors, drift, sizes = run.comm.bcast(
+                _check(run, state, solution, worst.until, misfits)
+            )
     except ConvergenceError:  # A double step has no solution, so the sweep's were barely possible.
         return CheckResult(worst, None, None)
     except NonFiniteError:  # A fresh path has left the domain of a callable.
@@ -80,7 +85,7 @@ def self_check(
         errors = finite_parts(errors) | {"regression": _UNKNOWN}
     elif not np.isfinite([*errors.values()]).all():
         return None
-    return CheckResult(replace(worst, errors=errors), drift, sizes)
+    return CheckResult(replace(worst, errors=errors), drift, sizes, misfits)
 
 
 def at_worst(T: float, has_layer: bool) -> ErrorEstimate:
@@ -101,11 +106,11 @@ def weighted(check: ErrorEstimate) -> ErrorEstimate:
 
 
 def _check(
-    run: Run, state: Progress, solution: SolutionData, until: float
+    run: Run, state: Progress, solution: SolutionData, until: float, misfits: list[Misfit]
 ) -> tuple[dict[str, Errors], Drift | None, Errors]:
     coordinates, times = coordinates_of(solution), run.levels.process.times
     paths = FreshPaths(run, solution.trajectory, coordinates)
-    defects = _measure(DefectMeter(run, state, coordinates, paths), until < run.problem.T)
+    defects = _measure(DefectMeter(run, state, coordinates, paths, misfits), until < run.problem.T)
     errors = _absolute_errors(defects, times, coordinates.rates, run.scheme.order, until)
     if len(times) == 2:  # A single step has no window.
         errors["time"] = _UNKNOWN.times(np.inf)

@@ -1,5 +1,7 @@
 """The numbers c and b with which c q + b·r stands in for the driver along a fresh path."""
 
+from itertools import batched, chain
+
 import numpy as np
 
 from ...backward.equation.linearisation import directional_derivatives
@@ -8,6 +10,7 @@ from ...support.arrays import Array, flatten_rows, row_norms
 from .coordinates import Coordinates
 
 _STEP = 1e-6  # This is the relative size of the differences' steps.
+_BATCH = 8  # So many directions are held at a time, as each has a copy of r.
 
 
 def effective_slopes(
@@ -33,17 +36,23 @@ def effective_slopes(
     shape /= row_norms(shape)[:, None, None]
     lowest = np.zeros_like(shape)
     lowest[:, :, 0] = shape.shape[1] ** -0.5
-    in_r = np.eye(noises)[:, None, None, :, None] * shape[:, :, None]
-    directions = [(shape, 0 * beta), *((0 * alpha, each) for each in in_r), (lowest, 0 * beta)]
+    named = noises if run.problem.depends_on("r") else 0
+    in_r = ((0 * alpha, unit[:, None] * shape[:, :, None]) for unit in np.eye(noises)[:named])
+    directions = chain([(shape, 0 * beta)], in_r, [(lowest, 0 * beta)])
 
     def loads(alphas: Array, betas: Array) -> Array:
-        tiled = np.tile(states, (len(directions) + 1, 1))
+        tiled = np.tile(states, (len(alphas) // max(len(states), 1), 1))
         fields = coordinates.fields(alphas), coordinates.fields(betas)
         return flatten_rows(coordinates.tested(run.driver.loads(t, tiled, *fields)))
 
     steps = _STEP * (row_norms(alpha) + row_norms(beta))
     steps[steps == 0] = _STEP
-    *of_shape, of_lowest = directional_derivatives(loads, alpha, beta, directions, steps)
+    *of_shape, of_lowest = np.concatenate(
+        [
+            directional_derivatives(loads, alpha, beta, some, steps)
+            for some in batched(directions, _BATCH)
+        ]
+    )
     with np.errstate(all="ignore"):
         slopes = np.einsum("kmi,mi->mk", of_shape, flatten_rows(shape))
         # A slope in r that varies in x drifts some parts of the field faster, and others slower.
@@ -58,4 +67,4 @@ def effective_slopes(
         net = slopes[:, 0] + np.sum(shape**2 * excess, axis=(1, 2))
         bound = np.minimum(net, np.sum(of_lowest * flatten_rows(lowest), axis=1))
         slopes[:, 0] = np.maximum(slopes[:, 0], bound)
-    return slopes
+    return np.pad(slopes, [(0, 0), (0, noises - named)])

@@ -47,9 +47,10 @@ class FreshPaths:
         self.count = int(np.clip(run.settings.samples // 4, _FEWEST, _MOST))
         self._sampling = Sampling(run.settings.seed, self.count, owned(run.comm, self.count))
         self.index = np.array(self._sampling.rows, dtype=np.int64)
-        jumps = NEARBY * np.sqrt(run.problem.T) * self._sampling.normals((_STREAM,), noises)
+        deviation = np.sqrt(trajectory.law.memory)
+        jumps = NEARBY * deviation * self._sampling.normals((_STREAM,), noises)
         # Each path has a twin that starts a little off, to show how fast the state forgets.
-        self._lead = _TWIN * np.sqrt(run.problem.T) * np.eye(noises)[self.index % noises]
+        self._lead = _TWIN * deviation * np.eye(noises)[self.index % noises]
         with collective(run.comm):
             both = trajectory.law.nudge(
                 0.0, trajectory.law.initial[None], np.r_[jumps, jumps + self._lead]

@@ -1,6 +1,6 @@
 """Measures a sweep's defects, at its own samples and at the fresh paths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,9 @@ from scipy.special import exprel
 
 from ...backward.sweep.run import Run
 from ...backward.sweep.stepping import Progress
+from ...stochastic.fit import Fit
 from ...stochastic.level import Level
+from ...stochastic.protocols import Misfit
 from ...stochastic.sampling import REACH
 from ...support.arrays import Array, row_norms
 from .coordinates import Coordinates
@@ -45,12 +47,17 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class DefectMeter:
-    """The paths must be at the time that is measured. All methods are collective."""
+    """The paths must be at the time that is measured. All methods are collective.
+
+    Attributes:
+        misfits: It adds those that it sees, if the regression can learn from them.
+    """
 
     run: Run
     state: Progress
     coordinates: Coordinates
     paths: FreshPaths
+    misfits: list[Misfit]
 
     def window(self, j: int) -> Window:
         """Take one step over the sweep's two from the j-th time, and compare.
@@ -84,6 +91,8 @@ class DefectMeter:
         time = norms.of_steps(q_gap, r_gap)
         time = time._replace(size=time.size / (both - first - np.exp(-h1 * rates) * second))
 
+        # The misfits of all steps add up, though with changing signs.
+        self._keep(level, own.q, misfit, (run.problem.T / level.h) ** 0.5)
         regression = _of_misfit(norms, level, misfit)
         duration = level.h * exprel(-level.h * (rates + regression.damping))
         regression = regression._replace(size=regression.size / duration)
@@ -115,7 +124,9 @@ class DefectMeter:
             fresh -= run.space.terminal(paths.states)
         # The scatter of a path's replicas is the state's error, and not the regression's.
         scatter = 0.0 if terminal.scatter is None else coordinates.of(terminal.scatter)
-        squares = coordinates.of(terminal.misfits) ** 2 - scatter**2
+        misfits = coordinates.of(terminal.misfits)
+        self._keep(terminal.level, terminal.fits.q, misfits, 1.0)
+        squares = misfits**2 - scatter**2
         return DefectNorms(terminal.level, paths).of_misfit(squares, coordinates.of(fresh), bias)
 
     def decays(self, level: Level) -> Array:
@@ -123,6 +134,11 @@ class DefectMeter:
         return self.paths.mean_discount() + np.array(
             [0.0, self.paths.forgetting(level.design.chart)]
         )
+
+    def _keep(self, level: Level, fit: Fit, values: Array, weight: float) -> None:
+        if self.run.settings.regression.is_adaptive or self.run.problem.state.dim > 2:
+            fit = replace(fit, coefficients=self.coordinates.of(fit.coefficients))
+            self.misfits.append(level.misfit(fit, values, weight))
 
     def _with_paths(self, j: int, to: int) -> tuple[Level, Array]:
         """The j-th level with those of the paths that are within its reach, and which those are."""

@@ -55,6 +55,11 @@ class ProblemData:
         return not any(self.is_random(term) for term in terms if term)
 
     @property
+    def has_normal_state(self) -> bool:
+        """Whether the state is Gaussian, and the data depend on nothing else of the path."""
+        return not self.state.is_simulated and self.state.paths is None
+
+    @property
     def is_american(self) -> bool:
         """Whether there is an obstacle at all times."""
         return self.obstacle is not None and self.dates is None

@@ -83,7 +83,7 @@ def fresh_states(law: Law, j: int) -> Cubature:
 
 def around_initial(law: Law, distance: float) -> Cubature:
     """The initial state, and those that a jump of so many √T in one noise leads to."""
-    jumps = distance * np.sqrt(law.times[-1]) * np.eye(law.noises)
+    jumps = distance * np.sqrt(law.memory) * np.eye(law.noises)
     states = law.nudge(0.0, law.initial[None], np.r_[0 * jumps[:1], jumps, -jumps])[0]
     return states, np.full(len(states), 1 / len(states))
 

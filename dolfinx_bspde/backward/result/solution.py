@@ -1,6 +1,6 @@
 """A solution as plain data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...space.basis import BasisData
 from ...space.probe import Probe
 from ...space.rule import Rule
 from ...stochastic.fit import Fit
+from ...stochastic.protocols import Misfit
 from ...stochastic.trajectory import FieldName, Trajectory
 from ...support.arrays import Array, Rows
 from ...support.errors import InputError
@@ -35,6 +36,7 @@ class SolutionData:
         check: What the self-check found. A file of version 1 has none.
         estimate: The error estimate, once it is made.
         sizes: What the self-check's errors are relative to.
+        misfits: What some fits leave at this rank's samples, if a space may learn from that.
         has_layer: Whether its errors count up to 15T/16 only.
         known: The parts of the estimate that the solve has measured.
         rough_modes: A rough figure for the modes' error, if that is not among them.
@@ -60,6 +62,7 @@ class SolutionData:
     check: ErrorEstimate | None = None
     estimate: ErrorEstimate | None = None
     sizes: Errors | None = None
+    misfits: Sequence[Misfit] = ()
     has_layer: bool = False
     known: dict[str, Errors] = field(default_factory=dict)
     rough_modes: Errors | None = None

@@ -17,7 +17,7 @@ from .protocol import Fits, Step, solve_step
 
 # The trapezoid takes f at the step's start unaveraged, and so would copy a kink of f into α. With f
 # averaged over this share of the step at one end, and as much less at the other, a kink that stands
-# still is integrated to some percent, and the order is kept.
+# still is integrated to some percent, and the order is kept. A reverting state needs the same.
 _SOFTENING = 1 / 6
 
 
@@ -74,7 +74,7 @@ class ExponentialTrapezoid:
         alpha, f_values = solve(beta, predicted, rough=problem.depends_on("r"))
         if problem.depends_on("r"):
             # Euler's β is of first order. So α from it, and then β from α, are of second order.
-            beta = level.derivative(_fitted(level, propagator, alpha, f_values)[0])
+            beta = level.derivative(self._fitted(level, propagator, alpha, f_values)[0])
             alpha, f_values = solve(beta, alpha.copy, rough=False)
 
         alpha, mu = self._constraint.within_step(space, level, propagator, alpha, guess)
@@ -82,13 +82,15 @@ class ExponentialTrapezoid:
         if mu is not None:
             f_values = self._load_at(level, alpha, beta, f_values + guess_load) - space.mass(mu)
             (multiplier,) = level.fit(mu)
-        q, f, softened = _fitted(level, propagator, alpha, f_values)
+        q, f, softened = self._fitted(level, propagator, alpha, f_values)
         # Each point that meets an obstacle puts a small kink into q, which would be a jump in r.
         r = level.fit_derivative(level.smoothed(q, _SOFTENING) if problem.has_free_boundary else q)
         operator_load = None if problem.diffusion is None else level.fit(operator(softened))[0]
         return Step(
             Fits(q, r, f - self._along_drift(r), operator_load, multiplier),
-            partial(_smooth_values, level, propagator, alpha, f_values, f),
+            partial(_smooth_values, level, propagator, alpha, f_values, f)
+            if level.space.is_local
+            else lambda: softened,
             self._driver.calls(level.t, level.states, alpha, beta),
         )
 
@@ -99,9 +101,16 @@ class ExponentialTrapezoid:
         next time's μ with no noise. That μ is in f' too, where only what the noise spreads stays.
         """
         later_f = later.f + self._along_drift(later.r)
-        later_f += level.sharp_part(later_f, _SOFTENING)
+        load = later_f
+        if later.operator_load and self._softens_operator(level):
+            load += later.operator_load
+        later_f += level.sharp_part(load, _SOFTENING)
         (q, f, operator_load), beta = level.expect(
-            later.raised_q or later.q, later_f, later.operator_load, drift=self.drift
+            later.raised_q or later.q,
+            later_f,
+            later.operator_load,
+            drift=self.drift,
+            with_slope=self._space.problem.depends_on("r"),
         )
         guess = None
         if later.multiplier:
@@ -110,6 +119,22 @@ class ExponentialTrapezoid:
             f = f + self._driver_misfit(level, later, ahead, self._space.mass(guess))
         varies = self._space.problem.diffusion is not None
         return Later(q, f, operator_load if varies else None), beta, guess
+
+    def _fitted(
+        self, level: Level, propagator: Propagator, alpha: Array, f_values: Array
+    ) -> tuple[Fit, Fit, Array]:
+        """The fits of q and f; and q at the samples, less the part of f that the step erases."""
+        (f,) = (load,) = level.fit(f_values)
+        if self._softens_operator(level):
+            (load,) = level.fit(f_values + propagator.operator_load(alpha))
+        if level.space.is_local or level.is_relaxed:
+            sharp = level.sharp_part(load, _SOFTENING)
+            alpha = alpha + propagator.explicit_part(sharp(level.states))
+        return level.fit(alpha)[0], f, alpha
+
+    def _softens_operator(self, level: Level) -> bool:
+        """A random operator is frozen for the step, though a reverting state soon forgets it."""
+        return level.is_relaxed and self._space.problem.has_random_diffusion
 
     def _solve(
         self,
@@ -154,25 +179,13 @@ class ExponentialTrapezoid:
 
     def _along_drift(self, r: Fit) -> Fit:
         """The load that one step takes from its f, and the next gives back."""
-        field = np.einsum("pckn,k->pcn", r.coefficients, self.drift)
+        field = self.drift @ r.coefficients
         return Fit(r.space, r.chart, self._space.mass(field))
-
-
-def _fitted(
-    level: Level, propagator: Propagator, alpha: Array, f_values: Array
-) -> tuple[Fit, Fit, Array]:
-    """The fits of q and f, and q at the samples, less any kink that the trapezoid copied from f."""
-    (f,) = level.fit(f_values)
-    if level.space.is_local:
-        alpha = alpha + propagator.explicit_part(level.sharp_part(f, _SOFTENING)(level.states))
-    return level.fit(alpha)[0], f, alpha
 
 
 def _smooth_values(
     level: Level, propagator: Propagator, alpha: Array, f_values: Array, f: Fit
 ) -> Array:
     """α with all of f's sharp part taken out, also that which the knots miss."""
-    if not level.space.is_local:
-        return alpha
     smooth = (f - level.sharp_part(f, _SOFTENING))(level.states)
     return alpha + propagator.explicit_part(f_values - smooth)

@@ -90,7 +90,14 @@ class Run:
         rows, fills = owned(self.comm, settings.samples), settings.regression.is_local
         is_gauss = has_gauss_nodes(problem.state, settings)
         sampling = Sampling(
-            settings.seed, settings.samples, rows, widening, settings.drift, fills, is_gauss
+            settings.seed,
+            settings.samples,
+            rows,
+            widening,
+            settings.drift,
+            fills,
+            is_gauss,
+            settings.regression.directions,
         )
         with watch.stage("sweep"), collective(self.comm):
             if suited := [each for each in known if _suits(each, times, sampling)]:
@@ -225,7 +232,8 @@ def _memory_needs(space: SweepSpace, settings: Settings) -> dict[str, float]:
     size = settings.regression.size(state.dim)
     # Splines have few functions at each point, and a banded Gram matrix.
     row = settings.regression.overlap(state.dim)
-    gram = size * (7 * size**0.5 if settings.regression.is_local else size)
+    is_banded = settings.regression.is_local and not settings.regression.directions
+    gram = size * (7 * size**0.5 if is_banded else size)
     per_sample = (
         fields * (_WORK_FIELDS + 4 * state.noises)
         + 4 * row

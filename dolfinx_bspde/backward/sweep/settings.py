@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...stochastic.protocols import Regression, State
+from ...stochastic.regression.hermite import Term
 from ...stochastic.regression.polynomials import SAMPLES_EACH, Polynomials
+from ...stochastic.regression.ridge import Ridge
+from ...stochastic.regression.sparse import SparsePolynomials
 from ...stochastic.regression.splines import Splines
-from ...stochastic.sampling import Drift
+from ...stochastic.sampling import Directions, Drift
 from ...support.arrays import Array
 from ...support.errors import InputError
 from ...support.validation import instance, integer, one_of, partition, positive
@@ -23,13 +26,16 @@ SCHEMES: dict[str, type[BackwardEuler | ExponentialTrapezoid]] = {
 }
 # By the state's dimension: the highest degrees with at most a few hundred functions.
 _DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
+_DENSE_DIMENSIONS = 3  # Up to here, all terms of a high degree are cheap.
 # A global space has no more unless the user chose it, as a fit costs their cube.
 MOST_FUNCTIONS = 1000
+_CHOOSING_EACH, _MOST_CHOOSING = 96, 4096  # With these, such a share is a hundred times its noise.
 _LARGEST_BLOCK = 2048  # Rounding the samples up to a larger block would waste too many.
 # A space that is not the user's leaves this many of the user's samples to each function.
 LEAST_EACH = 2.4
 _KNOTS = (96, 28)  # In 1 and 2 dimensions, these leave about the default steps' error at a kink.
 _LEAN_KNOTS = (24, 14)  # Costly samples start with these. The diffusion in x smooths their kinks.
+_RIDGE_KNOTS = (32, 20)  # Each spline of a ridge has many terms across.
 _SPLINE_SAMPLES_EACH = 6  # Fewer for each function leave cells empty.
 # In all nodes each sample costs sparse solves. For a simulated state of one entry, so many samples
 # for each spline leave no cell empty. They are too few for a kink in the state.
@@ -95,8 +101,16 @@ def choose_settings(
         regression, samples = Polynomials(0), samples or least_samples(1)
     elif regression is None:
         regression = default_regression(problem, samples, space)
+    elif is_open_space(regression):
+        regression = first_terms(state, samples)
     instance("regression", regression, Regression, "a space such as Polynomials(8)")
-    samples = samples or default_samples(state, regression, space)
+    if regression.directions and not (
+        problem.has_normal_state and len(regression.directions[0]) == state.dim
+    ):
+        raise InputError(f"{regression} was made for another state. Leave regression out.")
+    samples = samples or max(
+        default_samples(state, regression, space), choosing_samples(problem, regression, space)
+    )
     checked_samples(samples, regression, state.dim)
     if quadrature_tolerance is None:
         quadrature_tolerance = DEFAULT_TOLERANCE
@@ -112,6 +126,11 @@ def choose_settings(
     )
 
 
+def is_open_space(regression: object) -> bool:
+    """Whether the user has left the space to the solve, or has only named its kind."""
+    return regression is None or regression == SparsePolynomials()
+
+
 def has_gauss_nodes(state: State, settings: Settings) -> bool:
     """Whether the samples are the nodes of Gauss's rule. Where there are many, they are random."""
     is_few = settings.samples < SAMPLES_EACH * settings.regression.size(state.dim)
@@ -124,7 +143,20 @@ def default_samples(state: State, regression: Regression, space: str) -> int:
         return least_samples(regression.size(state.dim))
     if space == "nodes" and state.is_simulated and state.dim == 1 and regression.is_local:
         return round_samples(_NODAL_SAMPLES_EACH * regression.size(1))
-    return round_samples(regression.samples_each(state) * regression.size(state.dim))
+    enough = regression.samples_each(state) * regression.size(state.dim)
+    # In many dimensions, Sobol's points gain little from a round number.
+    return enough if regression.is_adaptive else round_samples(enough)
+
+
+def choosing_samples(problem: ProblemData, regression: Regression, space: str) -> int:
+    """Those that show which terms are missing, if all noises weigh alike and samples are cheap."""
+    is_chosen = regression.is_adaptive and (regression.is_local or not regression.directions)
+    return ample_samples(problem.state) * (is_chosen and not has_costly_samples(problem, space))
+
+
+def ample_samples(state: State) -> int:
+    """So many show a term or a direction that holds 1 / dim of a misfit."""
+    return min(_CHOOSING_EACH * state.dim, _MOST_CHOOSING)
 
 
 def _gauss_pays(state: State, regression: Regression, space: str) -> bool:
@@ -145,9 +177,28 @@ def default_regression(problem: ProblemData, samples: int | None, space: str) ->
     """Polynomials; but on paths their tails are free, and for one entry splines cost no more."""
     state = problem.state
     is_single = state.is_simulated and state.dim == 1 and state.leading is None
-    return (is_single and default_splines(problem, samples, space)) or default_polynomials(
-        state, samples
-    )
+    if is_single and (splines := default_splines(problem, samples, space)):
+        return splines
+    if state.dim > _DENSE_DIMENSIONS and state.leading is None:
+        return first_terms(state, samples)
+    return default_polynomials(state, samples)
+
+
+def first_terms(state: State, samples: int | None) -> SparsePolynomials:
+    """Those of the default polynomials; in many dimensions, the linear ones."""
+    space = default_polynomials(state, samples) if state.dim in _DEGREES else Polynomials(1)
+    return SparsePolynomials(terms=space.terms(state.dim))
+
+
+def turned_terms(dim: int, directions: Directions) -> tuple[Term, ...]:
+    """The default polynomials of a state of these directions alone, and linear terms across."""
+    return Polynomials(_DEGREES[len(directions)], leading=len(directions)).terms(dim)
+
+
+def default_ridge(problem: ProblemData, directions: Directions, space: str) -> Ridge:
+    """Splines along these directions, which are constant across."""
+    knots = _LEAN_KNOTS if has_costly_samples(problem, space) else _RIDGE_KNOTS
+    return Ridge(Splines(knots[len(directions) - 1]), SparsePolynomials(terms=((),)), directions)
 
 
 def default_polynomials(state: State, samples: int | None) -> Polynomials:
@@ -175,6 +226,11 @@ def default_splines(problem: ProblemData, samples: int | None, space: str) -> Sp
     if samples is not None:
         knots = min(knots, int((samples / _SPLINE_SAMPLES_EACH) ** (1 / state.dim)) - 2)
     return Splines(knots) if knots >= _FEWEST_KNOTS else None
+
+
+def lean_splines(state: State) -> Splines:
+    """Those that suffice for most smooth data."""
+    return Splines(_LEAN_KNOTS[state.dim - 1])
 
 
 def round_samples(least: int) -> int:

@@ -111,7 +111,7 @@ def error_of_regression(iterate: Iterate, final: Paths) -> ControlErrors:
     """The distance δu from a sweep in a richer space. It raises the cost by ν ∫ ‖δu‖² dt / 2."""
     try:
         compared = iterate.swept(
-            regression=iterate.regression.refined(iterate.idle.plant.n), seed=1
+            regression=iterate.regression.refined(iterate.idle.plant.n, ()), seed=1
         )
     except (ConvergenceError, NonFiniteError):  # A high degree overshoots at a bound's kink.
         compared = iterate.swept(regression=iterate.regression.coarsened(), seed=1)

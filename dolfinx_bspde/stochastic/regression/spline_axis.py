@@ -14,12 +14,16 @@ class HeatFlow:
     """The expectation over a normal step. It damps every spline, at any ratio of step to knots.
 
     The slopes at the two ends stay, as a fit goes on linearly beyond them.
+
+    Attributes:
+        slope: Takes a spline to the L² projection of its derivative.
     """
 
     def __init__(self, inner: Array) -> None:
         z, weights = _gauss_points(inner)
         values, slopes = _table(inner, z), _table(inner, z, 1)
         mass = ((values.T * weights) @ values).toarray()
+        self.slope = np.linalg.solve(mass, ((values.T * weights) @ slopes).toarray())
         rates, self._waves = eigh(((slopes.T * weights) @ slopes).toarray(), mass)
         self._rates, self._duals = rates.clip(0), self._waves.T @ mass
         # The parabolas that have the slope 1 at one end and 0 at the other. Their flow is known.

@@ -14,8 +14,9 @@ from ...support.parallel import Comm, total
 from ..cubature import Cubature, fifth_degree, resolving
 from .spline_axis import HeatFlow, thinned, to_powers
 
-# A penalty on curvature, relative to a typical sample weight, carries a fit across empty cells.
-_PENALTY = 1e-4
+PENALTY = 1e-4
+"""A penalty on curvature, relative to a typical sample weight, carries a fit across empty cells."""
+
 # By the number of normals: the knots' spacing after a blur, in deviations of the step. The step's
 # density is then a spline to 0.2% and 1%. The last suits the few nodes of three normals and more.
 _BLUR = (0.7, 1.0, 1.7)
@@ -43,13 +44,9 @@ class SplineSpace:
         self, z: Array, weights: Array, comm: Comm
     ) -> tuple[Callable[[Array], Array], bool]:
         # A local fit needs no weights: it is the best one near each point.
-        size = math.prod(self._shape)
-        rows = sparse.csr_array((size, 0))
-        if len(z):
-            design = NdBSpline.design_matrix(z, self._knots, 3)
-            rows = sparse.csr_array((design.data, design.indices, design.indptr), (len(z), size)).T
+        size, rows = math.prod(self._shape), self.design(z).T
         gram = total(comm, self._banded(rows @ rows.T))
-        gram += _PENALTY * gram[-1].mean() * self._curvature
+        gram += PENALTY * gram[-1].mean() * self._penalty
         gram[-1] += 1e-12 * gram[-1].mean()
         solve = partial(cho_solve_banded, (cholesky_banded(gram), False), check_finite=False)
         inverse = cache(lambda: solve(np.eye(size)))
@@ -61,6 +58,14 @@ class SplineSpace:
 
         return project, False
 
+    def design(self, z: Array) -> sparse.csr_array:
+        """The B-splines at the points, (m, size)."""
+        shape = len(z), math.prod(self._shape)
+        if not len(z):
+            return sparse.csr_array(shape)
+        design = NdBSpline.design_matrix(np.ascontiguousarray(z), self._knots, 3)
+        return sparse.csr_array((design.data, design.indices, design.indptr), shape)
+
     def evaluate(self, z: Array, coefficients: Array) -> Array:
         return self._spline(coefficients)(z)
 
@@ -69,18 +74,29 @@ class SplineSpace:
         orders = np.eye(len(self._shape), dtype=int)
         return directions.swapaxes(1, 2) @ np.stack([spline(z, nu=o) for o in orders], axis=1)
 
+    def differentiated(self, coefficients: Array, directions: Array) -> None:
+        return None
+
+    def sloped(self, coefficients: Array, axis: int) -> Array:
+        """The L² projection of the derivative along an axis."""
+        values = np.tensordot(
+            self._flows[axis].slope, coefficients.reshape(*self._shape, -1), (1, axis)
+        )
+        return np.moveaxis(values, 0, axis).reshape(coefficients.shape)
+
     def convolve(self, coefficients: Array, factor: Array) -> Array | None:
         """Galerkin's solution of the heat equation, if the noise moves each axis by itself."""
         covariance = factor @ factor.T
         variances = covariance.diagonal()
         if abs(covariance - np.diag(variances)).max() > 1e-12 * variances.max():
             return None
-        return self._flowed(coefficients, variances)
+        return self.flowed(coefficients, variances)
 
     def softened(self, coefficients: Array, strides: Array) -> Array:
-        return self._flowed(coefficients, np.median(np.sum(strides**2, axis=2), axis=0))
+        return self.flowed(coefficients, np.median(np.sum(strides**2, axis=2), axis=0))
 
-    def _flowed(self, coefficients: Array, variances: Array) -> Array:
+    def flowed(self, coefficients: Array, variances: Array) -> Array:
+        """After independent normal steps along the axes."""
         values = coefficients.reshape(*self._shape, -1)
         for axis, (flow, variance) in enumerate(zip(self._flows, variances, strict=True)):
             values = flow(values.swapaxes(0, axis), variance).swapaxes(0, axis)
@@ -142,7 +158,12 @@ class SplineSpace:
         return [HeatFlow(inner) for inner in self._inner]
 
     @cached_property
-    def _curvature(self) -> Array:
+    def _penalty(self) -> Array:
+        return self._banded(self.curvature)
+
+    @cached_property
+    def curvature(self) -> sparse.sparray:
+        """The quadratic form of the penalty."""
         squares = []
         for knots in reversed(self._knots):
             # Differences of slopes between the coefficients' own places vanish for a line.
@@ -151,7 +172,7 @@ class SplineSpace:
             bends = np.diff(slopes, axis=0)
             bends = sparse.csr_array(bends / abs(bends).max(axis=1, keepdims=True))
             squares.append(bends.T @ bends)
-        return self._banded(reduce(sparse.kronsum, squares))
+        return reduce(sparse.kronsum, squares)
 
     def _banded(self, matrix: sparse.sparray) -> Array:
         entries = sparse.triu(matrix, format="coo")

@@ -1,6 +1,7 @@
 """Regression on cubic B-splines, for data with kinks and jumps."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,7 +11,7 @@ from ...support.arrays import Array
 from ...support.errors import InputError
 from ...support.validation import integer
 from ..chart import Chart
-from ..protocols import Record, Space, State
+from ..protocols import Misfit, Record, Space, State
 from ..sampling import BOX_KNOT_WIDENING, KNOT_WIDENING, REACH, widened_quantiles
 from .polynomials import Polynomials
 from .spline_space import SplineSpace
@@ -26,7 +27,7 @@ class Splines:
     """
 
     knots: int
-    is_local = True
+    is_local, is_adaptive, directions = True, False, ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", integer("knots", self.knots, minimum=2))
@@ -37,7 +38,7 @@ class Splines:
     def size(self, rank: int) -> int:
         if rank > 2:
             raise InputError(
-                f"Splines need a state of 1 or 2 dimensions, not {rank}. Use Polynomials."
+                f"Splines need a state of 1 or 2 dimensions, not {rank}. Leave regression out."
             )
         return (self.knots + 2) ** rank
 
@@ -53,13 +54,15 @@ class Splines:
     def space(self, chart: Chart) -> Space:
         widening = KNOT_WIDENING if chart.closed is None else BOX_KNOT_WIDENING
         return (
-            _space(chart.rank, self.knots, widening) if chart.rank else Polynomials(0).space(chart)
+            spline_space(chart.rank, self.knots, widening)
+            if chart.rank
+            else Polynomials(0).space(chart)
         )
 
     def coarsened(self) -> "Splines":
         return Splines(max(2, 2 * self.knots // 3))
 
-    def refined(self, rank: int) -> "Splines":
+    def refined(self, rank: int, misfits: Sequence[Misfit] = ()) -> "Splines":
         return Splines(2 * self.knots if rank == 1 else math.ceil(1.5 * self.knots))
 
     def trimmed(self, coefficients: Array, rank: int, loss: float) -> "Splines":
@@ -70,7 +73,8 @@ class Splines:
 
 
 @cache
-def _space(rank: int, knots: int, widening: float) -> SplineSpace:
+def spline_space(rank: int, knots: int, widening: float) -> SplineSpace:
+    """With knots at equal quantiles of a normal law of this deviation."""
     inner = widened_quantiles(np.linspace(0, 1, knots), widening)
     inner[[0, -1]] = -REACH, REACH
     return SplineSpace((inner,) * rank)

@@ -8,10 +8,10 @@ from numpy.polynomial.legendre import leggauss, legvander
 from ...support.arrays import Array
 from ...support.validation import integer
 from ..protocols import PATH_STEPS
-from .gaussian import WienerIntegrals
+from .gaussian import GaussianState, covariance_root
 
 
-class WienerChaos(WienerIntegrals):
+class WienerChaos(GaussianState):
     """The state ∫₀ᵗ e_k dW, for the first `terms` orthonormal Legendre polynomials e_k of [0, T].
 
     The terminal value may name `path`: `path.times` is (K,) and `path.w` is (K, M, 1). It is
@@ -41,6 +41,11 @@ class WienerChaos(WienerIntegrals):
     def covariance(self, start: float, end: float, T: float) -> Array:
         (values,) = self._at_gauss_points(np.array([start]), np.array([end]), T)
         return (end - start) / 2 * (values.T * self._gauss[1]) @ values
+
+    def hidden_factor(self, start: float, end: float, T: float) -> Array:
+        (driven,) = self.mean_integrand(np.array([start]), np.array([end]), T)
+        rest = self.covariance(start, end, T) - (end - start) * driven @ driven.T
+        return covariance_root(rest)[:, 1:]  # The first entry is W itself.
 
     @property
     def paths(self) -> Callable[[Array, Array, float], Array]:

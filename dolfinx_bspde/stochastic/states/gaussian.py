@@ -1,8 +1,9 @@
-"""Brownian motion, and what it shares with any state made of Wiener integrals."""
+"""Brownian motion, and what it shares with the other Gaussian states."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -15,11 +16,15 @@ from ..sampling import SPREAD, Sampling, on_both_grids
 
 # This is added to the widening of one noise, so that 32 paths reach 4 deviations.
 _TAIL_WIDENING = 0.8
+_LEAST_DECAY = 1e-8  # A direction that is all forgotten must not vanish.
 _BUNDLE_TIMES = np.linspace(0, 1, 33)  # These shares of T resolve the integrands of a dozen terms.
 
 
-class WienerIntegrals(ABC):
-    """A state X(t) = ∫₀ᵗ e(s) dW(s), for a matrix e that is not random."""
+class GaussianState(ABC):
+    """A state X(t) = m(t) + ∫₀ᵗ D(t - s) e(s) dW(s), where nothing but W is random.
+
+    The diagonal D is the `decay`. By default it is 1, and the `mean` m is 0.
+    """
 
     leading = None
     is_simulated = False
@@ -45,18 +50,47 @@ class WienerIntegrals(ABC):
 
     @abstractmethod
     def mean_integrand(self, start: Array, end: Array, T: float) -> Array:
-        """The means of e over intervals, which may have no length, (intervals, dim, noises)."""
+        """The means of D e over intervals, which may have no length, (intervals, dim, noises)."""
 
     @abstractmethod
     def covariance(self, start: float, end: float, T: float) -> Array:
-        """The covariance of X(end) - X(start)."""
+        """The covariance of X(end), given X(start)."""
+
+    @abstractmethod
+    def hidden_factor(self, start: float, end: float, T: float) -> Array:
+        """A root (dim, any) of what is left of that, given W's increment too."""
+
+    def mean(self, t: float) -> Array:
+        """(dim,)."""
+        return np.zeros(self.dim)
+
+    def decay(self, h: float) -> Array:
+        """(dim,)."""
+        return np.exp(-self.reversion()[0] * h)
+
+    def reversion(self) -> tuple[Array, Array]:
+        """The rates and the levels (dim,) of the drift -rate (X - level)."""
+        return np.zeros(self.dim), np.zeros(self.dim)
+
+    def memory(self, T: float) -> float:
+        """See `Law`."""
+        return T
+
+    def along(self, times: Array, w: Array, random: np.random.Generator | None) -> Array:
+        """The states (times, m, dim) along Brownian paths (times, m, noises), linear in between."""
+        increments = np.diff(w, axis=0) @ self.mean_integrand(times[:-1], times[1:], times[-1]).mT
+        return np.pad(increments.cumsum(axis=0), [(1, 0), (0, 0), (0, 0)])
+
+    def record(self) -> Record:
+        """What a file keeps of it."""
+        return {"kind": type(self).__name__, "dim": self.dim}
 
     def discretise(self, times: Array, sampling: Sampling) -> "GaussianProcess":
         """The state on a partition."""
         return GaussianProcess(self, times, sampling)
 
 
-class Brownian(WienerIntegrals):
+class Brownian(GaussianState):
     """The state W(t): `dim` independent Brownian motions, which callables name as `w`."""
 
     names = ("w", "state")
@@ -84,13 +118,20 @@ class Brownian(WienerIntegrals):
     def covariance(self, start: float, end: float, T: float) -> Array:
         return (end - start) * np.eye(self.dim)
 
+    def hidden_factor(self, start: float, end: float, T: float) -> Array:
+        return np.empty((self.dim, 0))
+
+    def along(self, times: Array, w: Array, random: np.random.Generator | None) -> Array:
+        return w - w[0]
+
 
 @dataclass(frozen=True)
 class AdditiveStep:
-    """The step that adds `factor` (dim, normals) times standard normals, and `offset`."""
+    """The step to `decay` X + `factor` ξ + `offset`, for standard normals ξ."""
 
     factor: Array
     offset: Array | float = 0.0
+    decay: Array | float = 1.0
 
     @property
     def normals(self) -> int:
@@ -100,34 +141,50 @@ class AdditiveStep:
         return (chart.axes @ self.factor)[None]
 
     def __call__(self, states: Array, nodes: Array) -> Array:
-        return states[:, None] + (nodes @ self.factor.T + self.offset)
+        return (self.decay * states)[:, None] + (nodes @ self.factor.T + self.offset)
 
 
 class GaussianProcess:
     """The same standardised samples serve every time, so one factorisation serves every fit."""
 
-    def __init__(self, state: WienerIntegrals, times: Array, sampling: Sampling) -> None:
+    is_additive = True
+
+    def __init__(self, state: GaussianState, times: Array, sampling: Sampling) -> None:
         self.times, self.sampling, self.noises = times, sampling, state.noises
         self._state, self._T = state, float(times[-1])
         self._index = np.array(sampling.rows, dtype=np.int64)
-        if sampling.is_gauss:
-            self._z, self._weights = (part[self._index] for part in truncated_gauss(sampling.count))
-        else:
-            self._z = sampling.stratified_normals(state.dim)
-            self._weights = sampling.weights(self._z)
         self._initial = SPREAD * state.covariance(0.0, self._T, self._T)
+        self.reverts = bool(state.reversion()[0].any())
+        self._samples, self._chart = cache(self._standardised), lru_cache(4)(self._charted)
 
     def design(self, j: int) -> Design:
-        covariance = self._initial + self._state.covariance(0.0, self.times[j], self._T)
-        centre = np.zeros(self._state.dim)
+        chart, offsets = self._chart(j)
+        z, weights = self._samples(chart.rank)
+        return Design(self._index, chart.centre + z @ offsets, chart, z, weights)
+
+    def _charted(self, j: int) -> tuple[Chart, Array]:
+        """The j-th chart, and the offset (rank, dim) of the state along each of its axes."""
+        state, t = self._state, self.times[j : j + 1]
+        decay, centre = state.decay(t[0]), state.mean(t[0])
+        covariance = np.outer(decay, decay) * self._initial + state.covariance(0.0, t[0], self._T)
         if (drift := self.sampling.drift) is not None:
-            t = self.times[j : j + 1]
-            moves = t * self._state.mean_integrand(0 * t, t, self._T)[0]
-            centre = moves @ drift.mean
+            moves = t * state.mean_integrand(0 * t, t, self._T)[0]
+            centre = centre + moves @ drift.mean
             covariance = covariance + (moves * np.square(drift.spread)) @ moves.T
-        factor = np.linalg.cholesky(covariance)
-        states, chart = centre + self._z @ factor.T, Chart.gaussian(factor, centre)
-        return Design(self._index, states, chart, self._z, self._weights)
+        chart = Chart.whitening(centre, covariance)
+        if directions := self.sampling.directions:
+            # The mean of a·X(T) depends on the state through a times the decay until T.
+            decayed = directions * state.decay(self._T - t[0]).clip(_LEAST_DECAY)
+            chart = chart.turned(covariance @ decayed.T)
+        return chart, chart.axes @ covariance
+
+    def _standardised(self, rank: int) -> tuple[Array, Array]:
+        sampling = self.sampling
+        if sampling.is_gauss:
+            z, weights = truncated_gauss(sampling.count)
+            return z[self._index], weights[self._index]
+        z = sampling.stratified_normals(rank)
+        return z, sampling.weights(z)
 
     def redrawn(self, sampling: Sampling) -> "GaussianProcess":
         return GaussianProcess(self._state, self.times, sampling)
@@ -136,14 +193,23 @@ class GaussianProcess:
         start, end = self.times[j : j + 1], self.times[k : k + 1]
         driven = self._state.mean_integrand(start, end, self._T)[0] * np.sqrt(end - start)
         offset = 0.0 if drift is None else driven @ drift * np.sqrt(end - start)
-        if self._state.dim == self._state.noises:
-            return AdditiveStep(driven, offset)
-        rest = self._state.covariance(start[0], end[0], self._T) - driven @ driven.T
-        return AdditiveStep(np.c_[driven, covariance_root(rest)[:, self._state.noises :]], offset)
+        state, decay = self._state, self._state.decay(end[0] - start[0])
+        offset = offset + state.mean(end[0]) - decay * state.mean(start[0])
+        return AdditiveStep(
+            np.c_[driven, state.hidden_factor(start[0], end[0], self._T)], offset, decay
+        )
 
     def volatility(self, j: int, states: Array) -> Array:
         t = self.times[j : j + 1]
         return self._state.mean_integrand(t, t, self._T)
+
+    def coefficients(self, j: int) -> tuple[Array, Array, Array]:
+        """See `Reverting`."""
+        (rates, levels), (chart, offsets) = self._state.reversion(), self._chart(j)
+        volatility = chart.axes @ self.volatility(j, chart.centre[None])[0]
+        pull = (chart.axes * rates) @ offsets.T
+        pull[abs(pull) < 1e-13 * rates.max()] = 0.0  # Rounding would fill a sparse matrix.
+        return volatility @ volatility.T, chart.axes @ (rates * (levels - chart.centre)), pull
 
     def law(self, levels: Array) -> "GaussianLaw":
         return GaussianLaw(self._state, self.times[levels])
@@ -151,46 +217,52 @@ class GaussianProcess:
 
 @dataclass(frozen=True)
 class GaussianLaw:
-    """The exact law of Wiener integrals."""
+    """The exact law of a Gaussian state."""
 
-    state: WienerIntegrals
+    state: GaussianState
     times: Array
 
     @property
     def initial(self) -> Array:
-        return np.zeros(self.state.dim)
+        return self.state.mean(0.0)
 
     @property
     def noises(self) -> int:
         return self.state.noises
+
+    @property
+    def memory(self) -> float:
+        return self.state.memory(float(self.times[-1]))
 
     def arguments(self, states: Array) -> dict[str, Array]:
         return self.state.arguments(states, self.times[-1])
 
     def points(self, j: int) -> Cubature:
         nodes, weights = for_statistics(self.state.dim)
-        return nodes @ covariance_root(
-            self.state.covariance(0.0, self.times[j], self.times[-1])
-        ).T, weights
+        t, T = self.times[j], self.times[-1]
+        root = covariance_root(self.state.covariance(0.0, t, T))
+        return self.state.mean(t) + nodes @ root.T, weights
 
     typical = points
 
     def sample(self, seed: int) -> Array:
         times = np.union1d(self.times, np.linspace(0.0, self.times[-1], PATH_STEPS + 1))
-        normals = np.random.default_rng(seed).normal(size=(len(times), self.state.noises))
+        random = np.random.default_rng(seed)
+        normals = random.normal(size=(len(times), self.state.noises))
         increments = normals * np.sqrt(np.diff(times, prepend=0.0))[:, None]
-        return self.follow(times, increments.cumsum(axis=0))
+        return self._along(times, increments.cumsum(axis=0)[:, None], random)[:, 0]
 
     def bundle(self, count: int, seed: int) -> Cubature:
         noises, T = self.state.noises, self.times[-1]
         sampling = Sampling(seed, count, range(count), 1 + _TAIL_WIDENING / np.sqrt(noises))
         ends = sampling.stratified_normals(noises, interleaved=True)
         times = np.union1d(self.times, T * _BUNDLE_TIMES)
-        normals = np.random.default_rng(seed).normal(size=(count, len(times), noises))
+        random = np.random.default_rng(seed)
+        normals = random.normal(size=(count, len(times), noises))
         w = (normals * np.sqrt(np.diff(times, prepend=0.0))[:, None]).cumsum(axis=1)
         w += (np.sqrt(T) * ends - w[:, -1])[:, None] * times[:, None] / T
         weights = sampling.weights(ends)
-        return np.stack([self.follow(times, path) for path in w], axis=1), weights / weights.sum()
+        return self._along(times, w.swapaxes(0, 1), random), weights / weights.sum()
 
     def nudge(self, t: float, states: Array, dw: Array) -> Array:
         (volatility,) = self.state.mean_integrand(np.array([t]), np.array([t]), self.times[-1])
@@ -198,13 +270,13 @@ class GaussianLaw:
 
     def follow(self, times: Array, w: Array) -> Array:
         times, w = on_both_grids(times, w, self.times)
-        integrand = self.state.mean_integrand(times[:-1], times[1:], times[-1])
-        increments = np.einsum("jdk,jk->jd", integrand, np.diff(w, axis=0))
-        states = np.r_[np.zeros((1, self.state.dim)), increments.cumsum(axis=0)]
-        return states[np.searchsorted(times, self.times)]
+        return self._along(times, w[:, None], None)[:, 0]
+
+    def _along(self, times: Array, w: Array, random: np.random.Generator | None) -> Array:
+        return self.state.along(times, w, random)[np.searchsorted(times, self.times)]
 
     def record(self) -> Record:
-        return {"kind": type(self.state).__name__, "dim": self.state.dim}
+        return self.state.record()
 
 
 def covariance_root(covariance: Array) -> Array:

@@ -85,6 +85,10 @@ class RecordedLaw:
         assert self.dynamics is not None
         return self.dynamics.noises
 
+    @property
+    def memory(self) -> float:
+        return float(self.times[-1])
+
     def at(self, levels: Array) -> "RecordedLaw":
         """The law at some of its times."""
         return replace(self, times=self.times[levels], paths=self.paths[levels])

@@ -107,6 +107,8 @@ class SimulatedProcess:
     A fixed number of pilot paths, the same on all ranks, gives each time its chart.
     """
 
+    is_additive = False
+
     def __init__(
         self, law: RecordedLaw, dynamics: SDE, explorer: Explorer, sampling: Sampling
     ) -> None:
@@ -182,7 +184,10 @@ def _is_amplified(sampling: Sampling) -> Array:
 
 
 def _widened(sampling: Sampling) -> Sampling:
-    return replace(sampling, widening=BOX_WIDENING) if sampling.fills else sampling
+    """The noises are widened, and all alike, since they are not the regression's coordinates."""
+    return replace(
+        sampling, widening=BOX_WIDENING if sampling.fills else float(np.max(sampling.widening))
+    )
 
 
 @lru_cache(maxsize=2)
