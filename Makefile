@@ -20,6 +20,7 @@ SEEDS := 8000 200
 FIELD_SEEDS := 5000 100
 CONTRACT_SEEDS := 1000 100
 REFINEMENT_SEEDS := 7100 30
+NOISE_SEEDS := 9100 30
 
 validate: .venv/installed
 	$(PYTEST) -m "validation and not alone"
@@ -28,6 +29,7 @@ validate: .venv/installed
 	$(SINGLE) $(BIN)/python -m tests.accuracy.field_study $(FIELD_SEEDS)
 	$(SINGLE) $(BIN)/python -m tests.accuracy.contract_study $(CONTRACT_SEEDS)
 	$(SINGLE) $(BIN)/python -m tests.accuracy.refinement_study $(REFINEMENT_SEEDS)
+	$(SINGLE) $(BIN)/python -m tests.accuracy.noise_study $(NOISE_SEEDS)
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
