@@ -10,6 +10,7 @@ DEFAULT = [
     "transport",
     "adaptive_scaling",
     "refinement",
+    "many_noises",
     "field_family",
     "accuracy",
     "stages",
