@@ -97,7 +97,8 @@ def check_warning(
         cause = f"the {settings.steps} time steps"
         cure += ', or scheme="exponential"' if SCHEMES[settings.scheme].order == 1 else ""
     elif settings.regression.is_adaptive:
-        cure = "a smaller state, as the data vary sharply or alike along too many of its directions"
+        cure = "more samples, if you gave those; or else a smaller state, as the data vary along"
+        cure += " too many of its directions"
     elif not settings.regression.is_local:
         cure += "; Splines suit kinks, jumps and fronts in up to 2 dimensions"
     q, r = map(_percent, check.total().by_field())

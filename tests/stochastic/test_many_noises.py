@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import exprel
+from scipy.stats import foldnorm
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde.stochastic.cubature import gauss_hermite
@@ -57,6 +58,18 @@ def test_a_correlated_step_is_convolved_as_a_cubature_does_it(k):
     expected = [weights @ space.evaluate(x + nodes @ factor.T, coefficients) for x in points]
     found = space.evaluate(points, space.convolve(coefficients, factor))
     assert_allclose(found, expected, atol=1e-3 if k else 1e-12)
+
+
+@pytest.mark.parametrize("correlation", [0.3, -0.7, 0.95])
+def test_a_long_correlated_step_of_a_kink_in_two_directions(correlation):
+    """E |x + s ξ| is known, and the mean of a sum does not depend on the correlation."""
+    space, z = RidgeSpace(2, 2, 20, ((),)), np.random.default_rng(0).uniform(-5.5, 5.5, (40_000, 2))
+    coefficients = space.projector(z, np.ones(len(z)), COMM)[0](abs(z).sum(axis=1, keepdims=True))
+    factor = 0.7 * np.linalg.cholesky([[1, correlation], [correlation, 1]])
+    points = np.array([[0, 0], [0.5, -1]])
+    exact = foldnorm(abs(points) / 0.7, scale=0.7).mean().sum(axis=1)
+    found = space.evaluate(points, space.convolve(coefficients, factor))[:, 0]
+    assert_allclose(found, exact, rtol=3e-3)
 
 
 def reverting_wave(rate, volatility, driver=None):

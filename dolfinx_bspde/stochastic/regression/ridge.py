@@ -1,8 +1,10 @@
 """Regression on splines along one or two directions of the state, times polynomials across."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import count
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +24,9 @@ from .spline_space import PENALTY, SplineSpace
 from .splines import Splines, spline_space
 
 _TABLE = 2**21  # So many numbers are held at a time.
-_SERIES = 40  # The series for mixed derivatives ends sooner, unless a step spans very many knots.
+# The mixed derivative magnifies fine waves by exp of this, and the flows undo that only roughly.
+_MOST_MIXED = 4.0
+_ROUNDING = 1e-11
 # The knots or the terms grow if they promise this share of what the other would gain.
 _WORTHWHILE = 0.25
 # A gain counts beyond this many times its noise, which at a jump comes from one or two cells.
@@ -179,34 +183,38 @@ class RidgeSpace:
 
     def differentiated(self, coefficients: Array, directions: Array) -> Array:
         """The derivatives along u are projected onto the splines."""
-        (splines, terms), k, count = self._shape, self._k, directions.shape[1]
+        (splines, terms), k, many = self._shape, self._k, directions.shape[1]
         wide = coefficients.reshape(splines, -1)
         slopes = np.array([self._along.sloped(wide, i) for i in range(k)])
         along = np.tensordot(slopes.reshape(k, *coefficients.shape), directions[:k], (0, 0))
         by_term = wide.reshape(splines, terms, -1).swapaxes(0, 1).reshape(terms, -1)
         across = self._across.differentiated(by_term, directions[k:])
-        across = np.moveaxis(across.reshape(terms, count, splines, -1), 2, 0)
-        return along.mT + across.reshape(len(coefficients), count, -1)
+        across = np.moveaxis(across.reshape(terms, many, splines, -1), 2, 0)
+        return along.mT + across.reshape(len(coefficients), many, -1)
 
     def convolve(self, coefficients: Array, factor: Array) -> Array:
-        """The heat semigroup: that of each u, that of v, and a series in the mixed derivatives."""
-        k, covariance = self._k, factor @ factor.T
-        values = self._along.flowed(
-            coefficients.reshape(self._shape[0], -1), covariance.diagonal()[:k]
-        )
-        values = self._on_terms(lambda c: self._across.convolve(c, factor[k:]), values)
-        mixed = np.triu(covariance, 1)[:k]
-        if abs(mixed).max(initial=0.0) <= 1e-12 * covariance.max():
-            return values.reshape(coefficients.shape)
-        term = values
-        for n in range(1, _SERIES):
-            inner = self.differentiated(term.reshape(coefficients.shape), mixed.T)
+        """The heat semigroup, in steps that are short enough for the series in ∂u₀ ∂u₁."""
+        mixed = abs(factor[0] @ factor[1]) * self._along.steepest**2 if self._k == 2 else 0.0
+        steps = max(math.ceil(mixed / _MOST_MIXED), 1)
+        for _ in range(steps):
+            coefficients = self._flowed(coefficients, factor / math.sqrt(steps))
+        return coefficients
+
+    def _flowed(self, coefficients: Array, factor: Array) -> Array:
+        """The semigroup of each u, that of v, and the series in the mixed derivatives."""
+        k, covariance, shape = self._k, factor @ factor.T, coefficients.shape
+        values = coefficients.reshape(self._shape[0], -1)
+        values = self._along.flowed(values, covariance.diagonal()[:k])
+        term = values = self._on_terms(lambda c: self._across.convolve(c, factor[k:]), values)
+        mixed, size = np.triu(covariance, 1)[:k], abs(values).max(initial=0.0)
+        for n in count(1) if abs(mixed).max() > _ROUNDING * covariance.max() else ():
+            inner = self.differentiated(term.reshape(shape), mixed.T)
             parts = [self._along.sloped(inner[:, i].reshape(values.shape), i) for i in range(k)]
             term = np.sum(parts, axis=0) / n
             values = values + term
-            if abs(term).max() <= 1e-14 * abs(values).max():
+            if not abs(term).max() > _ROUNDING * size:
                 break
-        return values.reshape(coefficients.shape)
+        return values.reshape(shape)
 
     def softened(self, coefficients: Array, strides: Array) -> Array:
         wide = coefficients.reshape(self._shape[0], -1)

@@ -84,6 +84,11 @@ class SplineSpace:
         )
         return np.moveaxis(values, 0, axis).reshape(coefficients.shape)
 
+    @cached_property
+    def steepest(self) -> float:
+        """The spectral radius of that map."""
+        return max(float(abs(np.linalg.eigvals(flow.slope)).max()) for flow in self._flows)
+
     def convolve(self, coefficients: Array, factor: Array) -> Array | None:
         """Galerkin's solution of the heat equation, if the noise moves each axis by itself."""
         covariance = factor @ factor.T

@@ -174,7 +174,7 @@ class GaussianProcess:
         chart = Chart.whitening(centre, covariance)
         if directions := self.sampling.directions:
             # The mean of a·X(T) depends on the state through a times the decay until T.
-            decayed = directions * state.decay(self._T - t[0]).clip(_LEAST_DECAY)
+            decayed = np.array(directions) * state.decay(self._T - t[0]).clip(_LEAST_DECAY)
             chart = chart.turned(covariance @ decayed.T)
         return chart, chart.axes @ covariance
 
