@@ -186,7 +186,7 @@ def test_a_hard_field_of_the_study(seed):
     case = random_fields.RandomField(seed)
     solution = bspde.solve(case.problem, case.space(COMM), tol=TOL)
     assert case.errors(solution).max() < TOL
-    assert isinstance(solution.settings.regression, bspde.Polynomials)
+    assert not solution.settings.regression.is_local
 
 
 @long

@@ -18,6 +18,7 @@ from ...backward.sweep.settings import (
 from ...stochastic.protocols import Misfit, Regression, State
 from ...stochastic.regression.directions import GradientSpectrum
 from ...stochastic.regression.sparse import SparsePolynomials
+from ...stochastic.sampling import Directions
 from ...support.arrays import row_norms
 from ...support.parallel import total
 from .settings import Refiner
@@ -63,15 +64,30 @@ class TerminalSpace:
         may_turn = dim > 1 and (is_adaptive or has_costly_samples(problem, settings.space))
         if not (may_turn or is_adaptive):
             return settings
-        trial = _trial(run)
-        if may_turn and problem.has_normal_state and problem.is_random(problem.terminal):
-            trial = self._turned(trial, run)
+        first = _trial(run)
+        if not (may_turn and problem.has_normal_state and problem.is_random(problem.terminal)):
+            return self._grown(first, dim).settings
+        spectrum, most = _spectrum(run), min(_MOST_TURNED, dim - 1)
+        if directions := spectrum.active(most, 1 - (_NEGLIGIBLE * self._aim) ** 2):
+            return self._grown(self._turned(first, directions, dim), dim).settings
+        # Directions that hold only most of the gradient may mix entries that are better left apart.
+        trials = [self._grown(first, dim)]
+        if (
+            is_adaptive
+            and trials[0].error > _SHARE * self._aim
+            and (directions := spectrum.active(most))
+        ):
+            trials.append(self._grown(self._turned(first, directions, dim), dim))
+        return min(trials, key=lambda trial: trial.error).settings
+
+    def _grown(self, trial: _Trial, dim: int) -> _Trial:
+        """With more terms, for as long as they are needed and help."""
         while trial.settings.regression.is_adaptive and trial.error > _SHARE * self._aim:
             larger = self._tried(trial, trial.settings.regression.refined(dim, [trial.misfit]))
             if not _GAIN * larger.error < trial.error:
                 break
             trial = larger
-        return trial.settings
+        return trial
 
     def _along_kink(self, run: Run) -> Settings:
         """A jump has no gradient to read, so the directions come from fits, each from the last."""
@@ -97,17 +113,10 @@ class TerminalSpace:
             ridge, trial = wider, larger
         return trial.settings
 
-    def _turned(self, first: _Trial, run: Run) -> _Trial:
-        """The same in turned axes, if fewer functions do as well there, or others far better."""
-        dim, spectrum = run.problem.state.dim, _spectrum(run)
-        most, whole = min(_MOST_TURNED, dim - 1), 1 - (_NEGLIGIBLE * self._aim) ** 2
-        if not (directions := spectrum.active(most, whole) or spectrum.active(most)):
-            return first
-        space = SparsePolynomials(terms=turned_terms(dim, directions), directions=directions)
-        trial = self._tried(first, space)
-        is_smaller = trial.settings.regression.size(dim) < first.settings.regression.size(dim)
-        enough = max(first.error, _SHARE * self._aim) if is_smaller else first.error / _GAIN**2
-        return trial if spectrum.active(most, whole) or trial.error < enough else first
+    def _turned(self, trial: _Trial, directions: Directions, dim: int) -> _Trial:
+        """In polynomials of a high degree along these directions."""
+        terms = turned_terms(dim, directions)
+        return self._tried(trial, SparsePolynomials(terms=terms, directions=directions))
 
     def _tried(self, trial: _Trial, space: Regression) -> _Trial:
         """In another space, or the same trial if the user's samples or the limits forbid it."""
