@@ -133,7 +133,18 @@ def multiply(matrix: PETSc.Mat, columns: Array) -> Array:
     """The local rows of a distributed matrix times distributed columns."""
     if not (columns.shape[1] and matrix.size[1]):
         return np.zeros((matrix.sizes[0][0], columns.shape[1]))
-    return _all_columns(matrix, matrix.matMult, columns)
+    if np.diff(matrix.getOwnershipRangesColumn()).all():
+        return _all_columns(matrix, matrix.matMult, columns)
+    # PETSc's product of matrices crashes if a rank has no columns, as one with no boundary does.
+    given, found = matrix.createVecs()
+    results = np.empty((columns.shape[1], found.local_size))
+    for column, result in zip(columns.T, results, strict=True):
+        given.array[:] = column
+        matrix.mult(given, found)
+        result[:] = found.array_r
+    given.destroy()
+    found.destroy()
+    return results.T
 
 
 def _all_columns(

@@ -13,10 +13,12 @@ import pytest
 import ufl
 from dolfinx import fem
 from numpy.testing import assert_allclose
+from petsc4py import PETSc
 
 import dolfinx_bspde as bspde
 from dolfinx_bspde import control
 from dolfinx_bspde.accuracy.refinement.mesh import doerfler_marks
+from dolfinx_bspde.space.petsc import multiply
 from dolfinx_bspde.support import memory
 from tests.helpers.launch import on_ranks, raised
 from tests.reference.singular import CENTRE, SINGULAR
@@ -51,6 +53,19 @@ def test_so_they_do_on_several_ranks(ranks, name):
     error, estimate = on_ranks(ranks, errors, name)[0]
     assert error < SINGULAR[name].tol / 1.5
     assert 0.7 < estimate / error < 3
+
+
+def products(comm):
+    """The second rank has rows but no columns, as one with no Dirichlet boundary has."""
+    width = 2 - 2 * comm.rank
+    csr = np.array([0, 2, 4], np.int32), np.array([0, 1, 0, 1], np.int32), np.ones(4)
+    matrix = PETSc.Mat().createAIJ(((2, 4), (width, 2)), csr=csr, comm=comm)
+    return multiply(matrix, np.ones((width, 1)) * [1, 2, 3])
+
+
+@long
+def test_a_rank_may_have_no_columns_of_a_matrix():
+    assert on_ranks(2, products) == [[[2, 4, 6]] * 2] * 2
 
 
 @long
