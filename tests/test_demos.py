@@ -140,6 +140,15 @@ def test_refined_part(tmp_path):
 
 
 @pytest.mark.validation
+def test_random_medium(tmp_path):
+    """The first term only rescales the time, so a steady q would have r = -q at no reversion."""
+    figures = demo("random_medium", tmp_path, "--terms", 12, ranks=2)
+    q, r = figures["q(0) at (1.4, 0.5)"], figures["r(0) there for the first term"]
+    assert 0.4 < q < 1  # With no conduction it would be T.
+    assert -q < r < -q / 10
+
+
+@pytest.mark.validation
 def test_convergence(tmp_path):
     figures = demo("convergence", tmp_path)
     assert figures["slope against 1/lambda_{n+1}"] == pytest.approx(1, abs=0.15)
