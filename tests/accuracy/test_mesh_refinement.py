@@ -221,10 +221,10 @@ def test_a_checkpoint_resumes_on_its_refined_mesh(tmp_path, caplog):
 
 @long
 def test_the_memory_ends_the_refinement_and_the_result_is_kept(monkeypatch):
-    monkeypatch.setattr(memory, "node_memory", lambda: 30_000_000)
+    monkeypatch.setattr(memory, "node_memory", lambda: 8_000_000)
     with pytest.raises(bspde.ToleranceError, match="would not fit in memory") as caught:
-        bspde.solve(L_SHAPE.problem, L_SHAPE.start(COMM), tol=2e-5, refine=True)
-    assert 2e-5 < L_SHAPE.error(caught.value.solution) < 2e-3
+        bspde.solve(L_SHAPE.problem, L_SHAPE.start(COMM), tol=3e-4, refine=True)
+    assert 3e-4 < L_SHAPE.error(caught.value.solution) < 2e-2
 
 
 def test_without_refine_a_narrow_source_is_warned_of(caplog):

@@ -35,6 +35,9 @@ _NEARLY = 10
 _SPLINE_PRICE = 2  # Splines need this many times the functions to hold as much of smooth data.
 # Finer splines that leave this share of the error have met a kink of the scheme's.
 _KINK_GAIN = 0.6
+# A ridge starts with no terms across. So it takes over only from fits that have this share of their
+# gradient along it, which a random field's first terms do not.
+_RIDGE = 0.99
 _RESCUES = 2  # If a failure stays after so many quadruplings of the steps, they are not its cause.
 _FREE_BOUNDARY_WORK = 2e4  # A free boundary needs a hundred modes and the full rule, so less work.
 
@@ -135,9 +138,11 @@ class Refiner:
         samples = settings.samples if "samples" in self._given else None
         splines: Regression | None = default_splines(problem, samples, settings.space)
         if misfits and problem.has_normal_state and (splines is None or regression.directions):
-            directions = regression.directions
-            if not 0 < len(directions) <= 2:
-                directions = GradientSpectrum.of_fits(misfits).active(min(2, self._state.dim - 1))
+            directions = GradientSpectrum.of_fits(misfits).active(
+                min(2, self._state.dim - 1), _RIDGE
+            )
+            if len(regression.directions) == len(directions):  # These came from exact gradients.
+                directions = regression.directions
             splines = default_ridge(problem, directions, settings.space) if directions else splines
         local = settings if splines is None else self.with_space(settings, splines)
         return settings if local == settings else self.graded(local)
