@@ -189,6 +189,10 @@ class Refiner:
         """With the next space of the same kind, the default polynomials, or splines."""
         space, dim = settings.regression, self._state.dim
         candidates = [space.refined(dim, misfits)]
+        if space.is_local and dim == 1 and "samples" not in self._given:
+            # Few knots were only a first try for smooth data, and a doubling may not show a gain.
+            usual = default_splines(self._problem, None, settings.space)
+            candidates[:0] = [usual] if usual and usual.size(dim) > space.size(dim) else []
         if not space.is_local:
             default, local = default_polynomials(self._state, None), self.local(settings, misfits)
             is_exhausted = space.size(dim) > default.size(dim)

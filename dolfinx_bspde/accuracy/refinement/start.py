@@ -15,7 +15,8 @@ from ...backward.sweep.settings import (
 )
 from ...space.reduction import expected_size
 from ...space.rule import Tables
-from ...stochastic.protocols import State
+from ...stochastic.protocols import Regression, State
+from ...support.arrays import flatten_rows, row_norms
 from .settings import Refiner
 
 _FIRST_STEPS = {1: 16, 2: 8}  # By the scheme's order, the fewest from which to extrapolate.
@@ -35,7 +36,8 @@ def for_smooth_data(refiner: Refiner, run: Run, tol: float) -> Settings:
     if state.is_simulated and state.dim == 1 and settings.regression.is_local:
         lean = lean_splines(state)
         is_smaller = lean.size(1) < settings.regression.size(1)
-        return refiner.with_space(settings, lean) if is_smaller else settings
+        is_enough = is_smaller and _holds(run, lean, _TERMINAL_SHARE * tol)
+        return refiner.with_space(settings, lean) if is_enough else settings
     if state.is_simulated or settings.regression.is_local:
         return settings
     fit = run.terminal.fits.q
@@ -48,6 +50,17 @@ def for_smooth_data(refiner: Refiner, run: Run, tol: float) -> Settings:
     enough = default_samples(state, settings.regression, settings.space)
     least = choosing_samples(run.problem, settings.regression, settings.space)
     return refiner.changed(settings, samples=max(min(few, enough), least))
+
+
+def _holds(run: Run, regression: Regression, loss: float) -> bool:
+    """Whether a space leaves no more than this share of the terminal value. Collective."""
+    level = run.last_level
+    space, values = regression.space(level.design.chart), run.terminal.fits.q(level.states)
+    project, _ = space.projector(level.design.z, level.weights, run.comm)
+    rows = flatten_rows(values)
+    gaps = space.evaluate(level.design.z, project(rows)) - rows
+    missed, whole = level.mean(np.c_[row_norms(gaps), row_norms(rows)] ** 2)
+    return run.comm.bcast(bool(missed <= loss**2 * whole))
 
 
 def for_rough_data(refiner: Refiner, settings: Settings, tables: Tables, state: State) -> Settings:

@@ -96,8 +96,9 @@ class TerminalSpace:
         trial = self._tried(
             trial, run.settings.regression.refined(run.problem.state.dim, [trial.misfit])
         )
-        if not (directions := GradientSpectrum.of_fits([trial.misfit]).active(2)):
-            return run.settings
+        # The wiggles of a polynomial at a jump may hide its direction, so one is tried anyway.
+        spectrum, least = GradientSpectrum.of_fits([trial.misfit]), trial.error / _GAIN
+        directions = spectrum.active(2) or spectrum.directions[:1]
         ridge = default_ridge(run.problem, directions, run.settings.space)
         first = trial = self._tried(trial, ridge)
         if first.settings.regression != ridge:
@@ -111,7 +112,7 @@ class TerminalSpace:
             if not _GAIN**0.5 * (larger := self._tried(trial, wider)).error < trial.error:
                 break
             ridge, trial = wider, larger
-        return trial.settings
+        return trial.settings if spectrum.active(2) or trial.error < least else run.settings
 
     def _turned(self, trial: _Trial, directions: Directions, dim: int) -> _Trial:
         """In polynomials of a high degree along these directions."""
