@@ -36,7 +36,7 @@ class ForwardField:
     """A state for `Problem`: the solution of a `HeatEquation`, which callables name as `y`.
 
     The state is y's coefficients in the basis, which must be the one given to `solve`. By default
-    the regression is cubic in the first three and affine in the rest.
+    the regression starts cubic in the first three and affine in the rest, and adds what it needs.
 
     Args:
         equation: The forward equation.

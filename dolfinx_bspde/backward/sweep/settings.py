@@ -151,7 +151,10 @@ def default_samples(state: State, regression: Regression, space: str) -> int:
 def choosing_samples(problem: ProblemData, regression: Regression, space: str) -> int:
     """Those that show which terms are missing, if all noises weigh alike and samples are cheap."""
     is_chosen = regression.is_adaptive and (regression.is_local or not regression.directions)
-    return ample_samples(problem.state) * (is_chosen and not has_costly_samples(problem, space))
+    is_alike = problem.state.leading is None
+    return ample_samples(problem.state) * (
+        is_chosen and is_alike and not has_costly_samples(problem, space)
+    )
 
 
 def ample_samples(state: State) -> int:
@@ -179,14 +182,15 @@ def default_regression(problem: ProblemData, samples: int | None, space: str) ->
     is_single = state.is_simulated and state.dim == 1 and state.leading is None
     if is_single and (splines := default_splines(problem, samples, space)):
         return splines
-    if state.dim > _DENSE_DIMENSIONS and state.leading is None:
+    if state.dim > _DENSE_DIMENSIONS:
         return first_terms(state, samples)
     return default_polynomials(state, samples)
 
 
 def first_terms(state: State, samples: int | None) -> SparsePolynomials:
-    """Those of the default polynomials; in many dimensions, the linear ones."""
-    space = default_polynomials(state, samples) if state.dim in _DEGREES else Polynomials(1)
+    """Those of the default polynomials; of many entries that may all matter, the linear ones."""
+    is_few = state.dim in _DEGREES or state.leading
+    space = default_polynomials(state, samples) if is_few else Polynomials(1)
     return SparsePolynomials(terms=space.terms(state.dim))
 
 
