@@ -218,7 +218,7 @@ def medium_errors(comm, noises, dim, path):
 
 
 @long
-@pytest.mark.parametrize(("noises", "dim"), [(30, 1), (6, 2)])
+@pytest.mark.parametrize(("noises", "dim"), [(30, 1), (12, 2)])
 def test_a_random_medium_on_2_ranks(tmp_path, noises, dim):
     on_ranks(2, medium_errors, noises, dim, tmp_path / "q.h5")
     assert Medium(noises, dim).errors(bspde.load(tmp_path / "q.h5")).max() < 2e-2 / 3
