@@ -24,7 +24,7 @@ from ...support.parallel import total
 from .settings import Refiner
 
 _SHARE = 0.2  # The fit may miss this share of the aim, as r's error is a few times q's.
-_NEGLIGIBLE = 0.02  # Terms that hold this share of the aim together are dropped.
+_NEGLIGIBLE = 0.02  # Directions that hold this share of the aim together are left out.
 _GRADIENTS, _STEP = 48, 1e-6  # The gradient is read at so many samples, with this step in z.
 _TURNS = 4  # Each fit about squares the error of the directions.
 _MOST_TURNED = 4  # Polynomials of a high degree in more directions are too many.

@@ -29,13 +29,13 @@ _DEGREES = {1: 12, 2: 10, 3: 7, 4: 6, 5: 5, 6: 4, 7: 4, 8: 3, 9: 3, 10: 3}
 _DENSE_DIMENSIONS = 3  # Up to here, all terms of a high degree are cheap.
 # A global space has no more unless the user chose it, as a fit costs their cube.
 MOST_FUNCTIONS = 1000
-_CHOOSING_EACH, _MOST_CHOOSING = 96, 4096  # With these, such a share is a hundred times its noise.
+_CHOOSING_EACH, _MOST_CHOOSING = 96, 4096  # These resolve 1 / dim of a misfit to 1% noise.
 _LARGEST_BLOCK = 2048  # Rounding the samples up to a larger block would waste too many.
 # A space that is not the user's leaves this many of the user's samples to each function.
 LEAST_EACH = 2.4
 _KNOTS = (96, 28)  # In 1 and 2 dimensions, these leave about the default steps' error at a kink.
 _LEAN_KNOTS = (24, 14)  # Costly samples start with these. The diffusion in x smooths their kinks.
-_RIDGE_KNOTS = (32, 20)  # Each spline of a ridge has many terms across.
+_RIDGE_KNOTS = (32, 20)  # These are fewer, as each may get many terms across.
 _SPLINE_SAMPLES_EACH = 6  # Fewer for each function leave cells empty.
 # In all nodes each sample costs sparse solves. For a simulated state of one entry, so many samples
 # for each spline leave no cell empty. They are too few for a kink in the state.
